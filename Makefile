@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench soak
+
+demo: .venv/demo.installed
+	$(BIN)/flowmeter2mqtt demo $(ARGS)
+
+# The tests mostly wait for wires and timers, so more workers than cores pay off.
+test: .venv/test.installed
+	$(BIN)/pytest -n 6 --dist worksteal $(ARGS)
+
+lint: .venv/lint.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/test.installed
+	$(BIN)/python -m tests.bench $(ARGS)
+
+soak: .venv/test.installed
+	$(BIN)/python -m tests.soak $(ARGS)
+
+.venv/%.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	@touch $@
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv

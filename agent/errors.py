@@ -1,0 +1,61 @@
+"""Everything that is expected to go wrong. Each message is written for the user."""
+
+
+class Failure(Exception):
+    """`code` is the one that a command's error response carries."""
+
+    code = "internal"
+
+
+class BadRequest(Failure):
+    code = "bad_request"
+
+
+class Unsupported(Failure):
+    code = "unsupported"
+
+
+class Forbidden(Failure):
+    code = "forbidden"
+
+
+class Busy(Failure):
+    code = "busy"
+
+
+class Cancelled(Failure):
+    code = "cancelled"
+
+
+class HostClockUnsynchronised(Failure):
+    code = "host_clock_unsynchronised"
+
+
+class StepTooLarge(Failure):
+    code = "step_too_large"
+
+
+class ExchangeFailure(Failure):
+    """One request and its reply did not work out. Another attempt may."""
+
+
+class NoReply(ExchangeFailure):
+    code = "no_reply"
+
+
+class BadReply(ExchangeFailure):
+    code = "bad_reply"
+
+
+class PortUnavailable(ExchangeFailure):
+    code = "port_unavailable"
+
+
+class PortHeld(PortUnavailable):
+    """Another process has locked the port, most likely a running agent."""
+
+
+class TooLate(Failure):
+    """A request with a deadline was not sent, because the line came free after it."""
+
+    code = "busy"

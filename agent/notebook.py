@@ -1,0 +1,38 @@
+"""A few facts that should outlive a restart, in a JSON file. Losing them costs little."""
+
+import json
+import logging
+import os
+from pathlib import Path
+from typing import Any
+
+from agent.notices import Trouble
+
+log = logging.getLogger(__name__)
+
+
+class Notebook:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._trouble = Trouble(log)
+
+    def read(self) -> dict[str, Any]:
+        try:
+            notes = json.loads(self._path.read_bytes())
+        except (OSError, ValueError):
+            return {}
+        return notes if isinstance(notes, dict) else {}
+
+    def write(self, notes: dict[str, Any]) -> None:
+        if notes == self.read():
+            return
+        draft = self._path.with_suffix(".new")
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            with draft.open("w") as file:
+                json.dump(notes, file)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self._path)
+        except OSError as error:
+            self._trouble.report(f"cannot write {self._path}: {error.strerror}. Check state_dir and its disk")

@@ -1,0 +1,74 @@
+"""Hours, days and months.
+
+An *instant* is seconds since the epoch. A *stamp* is a naive datetime, as a meter's clock shows it.
+Aware datetimes are avoided, because Python compares and subtracts them by their wall time.
+"""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta, tzinfo
+from enum import StrEnum
+
+HOUR = 3600
+DAY = 24 * HOUR
+
+
+class Period(StrEnum):
+    HOUR = "hour"
+    DAY = "day"
+    MONTH = "month"
+
+    def floor(self, stamp: datetime) -> datetime:
+        stamp = stamp.replace(minute=0, second=0, microsecond=0)
+        if self is Period.HOUR:
+            return stamp
+        return stamp.replace(hour=0, day=1 if self is Period.MONTH else stamp.day, fold=0)
+
+    def ceil(self, stamp: datetime) -> datetime:
+        floor = self.floor(stamp)
+        return floor if floor == stamp else self.shift(floor, 1)
+
+    def shift(self, boundary: datetime, count: int) -> datetime:
+        if self is Period.MONTH:
+            year, month = divmod(boundary.year * 12 + boundary.month - 1 + count, 12)
+            return boundary.replace(year=year, month=month + 1)
+        return boundary + count * timedelta(hours=1 if self is Period.HOUR else 24)
+
+    def previous(self, boundary: datetime, zone: tzinfo) -> datetime:
+        earlier = self.shift(boundary, -1)
+        return earlier if self.occurs(earlier, zone) else self.shift(boundary, -2)
+
+    def occurs(self, boundary: datetime, zone: tzinfo) -> bool:
+        """Daylight saving can skip an hour. A day whose midnight it skips still begins."""
+        return self is not Period.HOUR or exists(boundary, zone)
+
+    def boundaries(self, first: datetime, last: datetime, zone: tzinfo) -> Iterator[datetime]:
+        """From `first` to `last` inclusive. A repeated hour has one stamp, so it comes once."""
+        while first <= last:
+            if self.occurs(first, zone):
+                yield first
+            first = self.shift(first, 1)
+
+
+def to_instant(stamp: datetime, zone: tzinfo) -> int:
+    return int(stamp.replace(tzinfo=zone).timestamp())
+
+
+def to_stamp(instant: float, zone: tzinfo) -> datetime:
+    return datetime.fromtimestamp(instant, zone).replace(tzinfo=None)
+
+
+def to_iso(instant: float, zone: tzinfo) -> str:
+    return datetime.fromtimestamp(instant, zone).isoformat(timespec="seconds")
+
+
+def exists(stamp: datetime, zone: tzinfo) -> bool:
+    return to_stamp(to_instant(stamp, zone), zone) == stamp.replace(microsecond=0)
+
+
+def is_repeated(stamp: datetime, zone: tzinfo) -> bool:
+    return to_instant(stamp.replace(fold=0), zone) < to_instant(stamp.replace(fold=1), zone)
+
+
+def hour_start(instant: float, zone: tzinfo) -> int:
+    """When the local hour last turned."""
+    return to_instant(Period.HOUR.floor(to_stamp(instant, zone)), zone)

@@ -1,0 +1,1 @@
+"""Pure codecs: bytes in, values out. No port, clock or thread."""

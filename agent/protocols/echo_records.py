@@ -1,0 +1,104 @@
+"""The data in an ЭХО's replies, which is the same on both protocols."""
+
+import struct
+from datetime import datetime
+from decimal import Decimal
+from typing import NamedTuple
+
+from agent.errors import BadReply
+from agent.protocols.numbers import measured
+
+_FAULTS = {
+    0: "none",
+    **dict.fromkeys(range(1, 6), "memory fault"),
+    **dict.fromkeys(range(6, 12), "timer fault"),
+    12: "clock not set",
+    13: "temperature too low or out of range",
+    14: "no echo",
+    15: "overflow",
+    16: "power supply fault",
+    17: "temperature too high",
+    18: "short in the transducer's supply",
+}
+_LEVEL_METER = 2
+_MODELS = {1: "ЭХО-Р", _LEVEL_METER: "ЭХО-АС", 7: "ЭХО-Р-03", 8: "ЭХО-Р-03", 9: "ЭХО-Р-03"}
+_UNSET_CLOCK_YEAR = 2000  # a clock that lost its time restarts there, years before this firmware
+
+
+class Identity(NamedTuple):
+    model: str
+    firmware: str
+    serial: str
+    measures_flow: bool
+
+
+class Live(NamedTuple):
+    level: float
+    flow_or_stored: float  # m³/s on an ЭХО-Р, m³ on an ЭХО-АС
+    counts: int
+    run_minutes: int
+    scale: int
+    fault_code: int
+
+
+class Maxima(NamedTuple):
+    level: float
+    flow_or_stored: float
+    scale: int
+
+
+def decode_identity(data: bytes) -> Identity:
+    kind, version, serial = data[0], data[1], data[2:]
+    if kind not in _MODELS:
+        raise BadReply(f"instrument type {kind} is neither an ЭХО-Р nor an ЭХО-АС")
+    number = str(int.from_bytes(serial[:2], "little")) if kind >= 7 else _printable(serial)
+    firmware = f"{version >> 4}.{version & 0xF}" if version > 0xF else str(version)
+    return Identity(_MODELS[kind], firmware, number, measures_flow=kind != _LEVEL_METER)
+
+
+def decode_live(data: bytes) -> Live:
+    if data == b"\xff" * len(data):
+        raise BadReply("the live values are all ones")
+    return Live(*struct.unpack("<ffIIBB", data))
+
+
+def decode_maxima(data: bytes) -> Maxima:
+    if not data.strip(b"\0") or not data.strip(b"\xff"):
+        raise BadReply("the maxima are blank")
+    return Maxima(*struct.unpack("<ffB", data))
+
+
+def decode_float(data: bytes) -> float | None:
+    return measured(struct.unpack("<f", data)[0])
+
+
+def decode_stamp(data: bytes) -> datetime | None:
+    """BCD [minute, [hour,]] day, month, year. None for an unwritten row or a junk date."""
+    try:
+        year, month, day, hour, minute = (int(f"{byte:x}") for byte in data[::-1].ljust(5, b"\0"))
+        stamp = datetime(2000 + year, month, day, hour, minute)
+    except ValueError:
+        return None
+    return None if stamp.year == _UNSET_CLOCK_YEAR else stamp
+
+
+def is_unwritten(row: bytes) -> bool:
+    return not row.strip(b"\xff")
+
+
+def volume_weight(scale: int) -> Decimal:
+    if scale > 5:
+        raise BadReply(f"the volume scale is {scale}, and only 0 to 5 exist")
+    return Decimal(10) ** (scale - 3)
+
+
+def fault_name(code: int) -> str:
+    return _FAULTS.get(code, f"unknown fault {code}")
+
+
+def stop_reason(code: int) -> str:
+    return "power off" if code == 0 else fault_name(code)
+
+
+def _printable(text: bytes) -> str:
+    return "".join(chr(byte) for byte in text if 0x20 < byte < 0x7F)

@@ -1,0 +1,38 @@
+"""What a line needs to know to carry one request and recognise its reply."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+T = TypeVar("T")
+
+
+class Frame(NamedTuple):
+    offset: int
+    data: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Exchange(Generic[T]):
+    request: bytes
+    reply_size: int
+    # The first reply with a good checksum, anywhere in the bytes heard so far.
+    find: Callable[[bytes], Frame | None]
+    # Raises BadReply for data that no working meter sends.
+    decode: Callable[[bytes], T]
+    # Equal for exchanges whose replies cannot be told apart.
+    shape: Hashable
+    # Seconds of quiet by which the meter tells where a frame starts and ends.
+    silence: float = 0.0
+    # Exchanges with the same key keep the ЭХО's rest rule between them.
+    rest_key: Hashable | None = None
+    # Set when the reply may equal the request: an exchange whose reply must differ, to test for an echo.
+    echo_probe: "Exchange[Any] | None" = None
+    # Monotonic time after which the request must not go out.
+    deadline: float | None = None
+
+
+class Link(Protocol):
+    """A driver's way to its meter. Turns and retries are the link's business."""
+
+    def ask(self, exchange: Exchange[T]) -> T: ...

@@ -1,0 +1,53 @@
+"""Modbus RTU reads. A reply names its meter, function and length, but not what was asked."""
+
+import struct
+from collections.abc import Callable, Iterator
+
+from agent.errors import BadReply
+from agent.protocols.crc import crc16
+from agent.protocols.exchange import Exchange, Frame, T
+
+_READ_HOLDING_REGISTERS = 3
+_REFUSAL_FLAG = 0x80
+_REFUSALS = {1: "unknown function", 2: "unknown register", 3: "bad value", 4: "device failure", 6: "busy"}
+
+
+def call(
+    address: int,
+    function: int,
+    arguments: bytes,
+    data_size: int,
+    decode: Callable[[bytes], T],
+    *,
+    either_crc_order: bool = False,
+) -> Exchange[T]:
+    """A function whose reply is a byte count and that many bytes."""
+    body = bytes([address, function]) + arguments
+    header = bytes([address, function, data_size])
+    refusal_header = bytes([address, function | _REFUSAL_FLAG])
+
+    def frames(heard: bytes, start: bytes, size: int) -> Iterator[Frame]:
+        offset = heard.find(start)
+        while 0 <= offset <= len(heard) - size:
+            content, crc = heard[offset : offset + size - 2], heard[offset + size - 2 : offset + size]
+            expected = crc16(content)
+            if crc == expected or (either_crc_order and crc == expected[::-1]):
+                yield Frame(offset, content[len(start) :])
+            offset = heard.find(start, offset + 1)
+
+    def find(heard: bytes) -> Frame | None:
+        for frame in frames(heard, header, data_size + 5):
+            return frame
+        if header not in heard:  # else the look-alike of a refusal may be data in a reply still arriving
+            for _, (code,) in frames(heard, refusal_header, 5):
+                raise BadReply(f"Modbus exception {code} ({_REFUSALS.get(code, 'no known meaning')})")
+        return None
+
+    return Exchange(body + crc16(body), data_size + 5, find, decode, shape=header)
+
+
+def read_registers(
+    address: int, first: int, count: int, decode: Callable[[bytes], T], *, either_crc_order: bool = False
+) -> Exchange[T]:
+    arguments = struct.pack(">HH", first, count)
+    return call(address, _READ_HOLDING_REGISTERS, arguments, 2 * count, decode, either_crc_order=either_crc_order)

@@ -1,0 +1,39 @@
+"""The Modbus registers of the US800 and the US800-4."""
+
+import struct
+from typing import NamedTuple
+
+from agent.errors import BadReply
+from agent.protocols.numbers import ALL_ONES, measured
+
+FIRST_CHANNEL = 0x0200
+CHANNEL_SIZE = 7
+STATUS_OFFSET = 4
+POWERED_TIME = 0x0240
+
+_CHANNEL = struct.Struct("<fi2sI")
+
+
+class ChannelRegisters(NamedTuple):
+    flow: float | None
+    counts: int
+    status: int
+    run_ticks: int
+
+    @property
+    def is_blank(self) -> bool:
+        return not any(self) or (self.flow is None and self.status != 0)
+
+
+def decode_channel(data: bytes) -> ChannelRegisters:
+    flow, counts, status, run_ticks = _CHANNEL.unpack(data)
+    if run_ticks == ALL_ONES:
+        raise BadReply("the registers hold all ones")
+    return ChannelRegisters(measured(flow), counts, int.from_bytes(status, "big"), run_ticks)
+
+
+def decode_powered_ticks(data: bytes) -> int:
+    ticks = int.from_bytes(data, "little")
+    if ticks == ALL_ONES:
+        raise BadReply("the powered time is all ones")
+    return ticks
