@@ -1,0 +1,1 @@
+"""One serial line: opening, direction, silence, echo, and whose turn it is."""

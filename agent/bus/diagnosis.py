@@ -1,0 +1,72 @@
+"""Why a port does not open, or opens and hears nothing."""
+
+import contextlib
+import errno
+import grp
+import os
+from pathlib import Path
+
+from agent.errors import PortHeld, PortUnavailable
+
+_PI_5_DEBUG_UART = "ttyAMA10"
+
+
+def explain_open_error(port: str, error: Exception) -> PortUnavailable:
+    if "://" in port:
+        reason = getattr(error, "strerror", None) or error
+        return PortUnavailable(f"cannot connect to {port}: {reason}. Check the gateway's address and power")
+    number = getattr(error, "errno", None)
+    if number in (errno.EAGAIN, errno.EBUSY):
+        holder = ", ".join(other_holders(port)) or "another program"
+        return PortHeld(f"{port} is in use by {holder}. Stop that program, or give it another port")
+    if number == errno.ENOENT:
+        cause = (
+            "it does not exist. Plug the adapter in and use its name under /dev/serial/by-id, "
+            "or for a HAT enable the serial port with raspi-config"
+        )
+    elif number in (errno.EACCES, errno.EPERM):
+        cause = f"permission denied. Run: sudo usermod -aG {_group_of(port)} $USER, then log in again"
+    else:
+        cause = f"{error}. Check that it is a serial port and can do this baud rate and parity"
+    return PortUnavailable(" ".join([f"cannot open {port}: {cause}.", *host_suspects(port)]))
+
+
+def host_suspects(port: str, proc: Path = Path("/proc")) -> list[str]:
+    """What on this host could keep the meters' replies from the agent, each with its cure."""
+    if "://" in port:
+        return []
+    device = Path(os.path.realpath(port)).name
+    suspects = []
+    if device == _PI_5_DEBUG_UART:
+        suspects.append(
+            f"On a Pi 5 {port} is the debug connector: use /dev/ttyAMA0, with dtparam=uart0=on in config.txt."
+        )
+    with contextlib.suppress(OSError):
+        if any(line.split()[:1] == [device] for line in (proc / "consoles").read_text().splitlines()):
+            suspects.append(
+                f"The serial console is on {port}: turn it off in raspi-config (Interface Options, "
+                "Serial Port) and reboot."
+            )
+    if holders := other_holders(port, proc):
+        suspects.append(f"{port} is also open in {', '.join(holders)}: stop that program.")
+    return suspects
+
+
+def other_holders(port: str, proc: Path = Path("/proc")) -> list[str]:
+    """Sees only the processes that this user may inspect."""
+    device = os.path.realpath(port)
+    holders = []
+    for process in proc.glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            if int(process.name) != os.getpid() and any(
+                os.readlink(descriptor) == device for descriptor in (process / "fd").iterdir()
+            ):
+                holders.append(f"{(process / 'comm').read_text().strip()} (process {process.name})")
+    return holders
+
+
+def _group_of(port: str) -> str:
+    with contextlib.suppress(OSError, KeyError):
+        if (group := os.stat(port).st_gid) != 0:
+            return grp.getgrgid(group).gr_name
+    return "dialout"

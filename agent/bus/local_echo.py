@@ -1,0 +1,55 @@
+"""Telling an adapter's echo of a request from the meter's reply.
+
+Some replies equal their request. So a copy of the request is skipped as an echo unless the line has
+been seen not to echo.
+"""
+
+from typing import Any
+
+from agent.protocols.exchange import Exchange, Frame
+
+_IDLE_NOISE = b"\x00\xff"
+PROOFS_NEEDED = 2
+
+
+class LocalEcho:
+    def __init__(self, configured: bool | None) -> None:
+        self._always = configured is True
+        self.present = self._always
+        # Even local_echo = false is checked once: if it were wrong, parameters would all read 0.
+        self._replies_without = 1 if configured is False else 0
+
+    @property
+    def absent(self) -> bool:
+        return not self._always and self._replies_without >= PROOFS_NEEDED
+
+    @property
+    def known(self) -> bool:
+        return self.present or self.absent
+
+    def without_echo(self, request: bytes, heard: bytes) -> bytes:
+        if self.absent:
+            return heard
+        _, echo, rest = heard.partition(request)
+        return rest if echo else heard
+
+    def find_reply(self, exchange: Exchange[Any], heard: bytes) -> Frame | None:
+        request = exchange.request
+        if not self.absent and request in heard:
+            if frame := exchange.find(self.without_echo(request, heard)):
+                self._saw_echo()
+                return frame
+            if self.present or exchange.echo_probe:
+                return None
+            # An ЭХО's request is two bytes, which may just as well be data in the reply.
+        if frame := exchange.find(heard):
+            before = heard[: frame.offset]
+            if request in before:
+                self._saw_echo()
+            elif len(before.strip(_IDLE_NOISE)) < len(request) // 2:  # no room for a garbled echo
+                self._replies_without += 1
+                self.present = self.present and not self.absent
+        return frame
+
+    def _saw_echo(self) -> None:
+        self.present, self._replies_without = True, 0

@@ -1,0 +1,45 @@
+"""Whose turn it is on a bus."""
+
+import heapq
+import itertools
+import threading
+from enum import IntEnum
+
+
+class Priority(IntEnum):
+    TIMED = 0  # a clock write, which is only right on the turn of a minute
+    POLL = 1
+    COMMAND = 2
+    BACKGROUND = 3
+
+
+class Turns:
+    """A lock that passes straight to the most urgent waiter, so its holder cannot take it again first."""
+
+    def __init__(self) -> None:
+        self._guard = threading.Lock()
+        self._taken = False
+        self._waiters: list[tuple[Priority, int, threading.Lock]] = []
+        self._arrivals = itertools.count()
+
+    def take(self, priority: Priority) -> None:
+        with self._guard:
+            if not self._taken:
+                self._taken = True
+                return
+            baton = threading.Lock()
+            baton.acquire()
+            heapq.heappush(self._waiters, (priority, next(self._arrivals), baton))
+        baton.acquire()
+
+    def release(self) -> None:
+        with self._guard:
+            if self._waiters:
+                heapq.heappop(self._waiters)[2].release()
+            else:
+                self._taken = False
+
+    def is_wanted(self, by: Priority) -> bool:
+        """Whether anyone at least this urgent is waiting."""
+        with self._guard:
+            return bool(self._waiters) and self._waiters[0][0] <= by

@@ -1,0 +1,124 @@
+"""Mistakes that lie between keys, or that depend on the meter's model.
+
+These checks also run on a draft in which the keys with mistakes of their own are None.
+"""
+
+import os
+import re
+from collections.abc import Iterator
+from itertools import combinations
+
+from agent.config.mistakes import Mistake, unknown
+from agent.config.schema import BusSettings, MeterSettings, Settings
+from agent.meters.driver import Driver
+from agent.meters.registry import MODELS, find_driver
+
+_MODEL_OPTIONS = ("gsm", "strict_rest")
+_FRAME_START = 0x23  # of the US800-4's binary frames; to a Modbus ЭХО it reads as an address
+
+
+def find_conflicts(settings: Settings) -> Iterator[Mistake]:
+    yield from _credentials(settings)
+    if not settings.buses:
+        yield Mistake("buses", 'there is no bus. Add [buses.rs485] with port = "/dev/serial0"')
+    if not settings.meters:
+        yield Mistake("meters", "there is no meter. Add one, or let `flowmeter2mqtt scan PORT` find it")
+    if settings.clock.auto_sync and settings.clock.allow_set is False:
+        yield Mistake("clock.auto_sync", "cannot work while allow_set = false. Change one of the two")
+    for name, bus in settings.buses.items():
+        yield from _bus(f"buses.{name}", bus)
+    for (first, one), (second, other) in combinations(settings.buses.items(), 2):
+        if one.port and other.port and _same_port(one.port, other.port):
+            cure = "Keep one of the two buses, and put all their meters on it"
+            yield Mistake(f"buses.{second}.port", f"is also the port of buses.{first}. {cure}")
+    for meter_id, meter in settings.meters.items():
+        yield from _meter(settings, meter_id, meter)
+    for name in settings.buses:
+        yield from _neighbours(name, {i: m for i, m in settings.meters.items() if settings.bus_of(m) == name})
+
+
+def _credentials(settings: Settings) -> Iterator[Mistake]:
+    mqtt, home = settings.mqtt, settings.homeassistant
+    if (mqtt.password or mqtt.password_file) and not mqtt.username:
+        yield Mistake("mqtt.username", "is missing, and MQTT sends no password without one. Add it")
+    if mqtt.key_file and not mqtt.cert_file:
+        yield Mistake("mqtt.cert_file", "is missing. Add the certificate that belongs to key_file")
+    if (mqtt.ca_file or mqtt.cert_file) and "tls" in mqtt.model_fields_set and mqtt.tls is False:
+        yield Mistake("mqtt.tls", "is false, yet certificates are given. Set it to true, or remove them")
+    if home.url and not (home.token or home.token_file):
+        yield Mistake("homeassistant.token", "is missing. Add an administrator's long-lived access token")
+    if (home.token or home.token_file) and not home.url:
+        yield Mistake("homeassistant.url", 'is missing. Add it, as in "http://homeassistant.local:8123"')
+
+
+def _bus(key: str, bus: BusSettings) -> Iterator[Mistake]:
+    if bus.direction == "gpio" and bus.gpio_pin is None:
+        yield Mistake(f"{key}.gpio_pin", "is missing. Add the BCM number of the pin that drives DE and RE")
+    if bus.direction not in ("gpio", None) and bus.gpio_pin is not None:
+        yield Mistake(f"{key}.gpio_pin", 'has no effect. Add direction = "gpio", or remove it')
+    if bus.port and bus.is_remote and bus.direction not in ("auto", None):
+        yield Mistake(f"{key}.direction", "is the gateway's own business on a network port. Remove it")
+
+
+def _same_port(one: str, other: str) -> bool:
+    if "://" in one and "://" in other:
+        return one.partition("://")[2].rstrip("/").lower() == other.partition("://")[2].rstrip("/").lower()
+    return os.path.realpath(one) == os.path.realpath(other)
+
+
+def _meter(settings: Settings, meter_id: str, meter: MeterSettings) -> Iterator[Mistake]:
+    key = f"meters.{meter_id}"
+    if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", meter_id):
+        yield Mistake(key, "an id takes up to 64 ASCII letters, digits, _ and -. Put other text in `name`")
+    if meter_id == "agent":
+        yield Mistake(key, 'the id "agent" is taken by the agent itself. Choose another')
+    if settings.buses and settings.bus_of(meter) not in settings.buses:
+        problem = "is no bus" if meter.bus else "is missing, and there are several buses"
+        yield Mistake(f"{key}.bus", f"{problem}. {unknown(meter.bus or '?', settings.buses)}")
+    if meter.model not in MODELS:
+        yield Mistake(f"{key}.model", f"is no known model. Choose from: {', '.join(MODELS)}")
+    elif driver := find_driver(meter):
+        yield from _fit(key, meter, driver)
+    else:
+        protocols = " or ".join(f'"{driver.protocol}"' for driver in MODELS[meter.model])
+        yield Mistake(f"{key}.protocol", f"must be {protocols} for this model")
+
+
+def _fit(key: str, meter: MeterSettings, driver: type[Driver]) -> Iterator[Mistake]:
+    if driver.addresses and meter.address not in driver.addresses:
+        problem = "is missing" if meter.address is None else "is out of range"
+        span = f"{driver.addresses[0]} to {driver.addresses[-1]}"
+        yield Mistake(f"{key}.address", f"{problem}. Give the meter's address, {span}; `scan` finds it")
+    for option in _MODEL_OPTIONS:
+        if getattr(meter, option) and option not in driver.options:
+            yield Mistake(f"{key}.{option}", f"does not apply to the {driver.label}. Remove it")
+    if driver.needs_volume_weight and not meter.channels:
+        yield Mistake(f"{key}.channels", f"is missing. Add [{key}.channels.1] with its volume_weight")
+    for number, channel in meter.channels.items():
+        weight_key = f"{key}.channels.{number}.volume_weight"
+        if not 1 <= number <= driver.channel_count:
+            channels = "only channel 1" if driver.channel_count == 1 else f"channels 1 to {driver.channel_count}"
+            yield Mistake(f"{key}.channels.{number}", f"the {driver.label} has {channels}. Renumber or remove it")
+        elif driver.needs_volume_weight and channel.volume_weight is None:
+            cure = "Add the m³ in one count (0.001, 0.01, 0.1, 1 or 10), so that it matches the display"
+            yield Mistake(weight_key, f"is missing. {cure}")
+        elif not driver.needs_volume_weight and channel.volume_weight is not None:
+            yield Mistake(weight_key, f"the {driver.label} reports its own. Remove it")
+
+
+def _neighbours(bus: str, meters: dict[str, MeterSettings]) -> Iterator[Mistake]:
+    owners: dict[int | None, str] = {}
+    for meter_id, meter in meters.items():
+        key, driver = f"meters.{meter_id}", find_driver(meter)
+        if driver and not driver.addresses:
+            if len(meters) > 1:
+                cure = 'Give it a port of its own, or set protocol = "modbus" if it has that option'
+                yield Mistake(f"{key}.bus", f'a point-to-point {driver.label} cannot share "{bus}". {cure}')
+        elif meter.address is not None and (owner := owners.setdefault(meter.address, meter_id)) != meter_id:
+            cure = "Give each meter on a bus its own"
+            yield Mistake(f"{key}.address", f"{meter.address} is also the address of meters.{owner}. {cure}")
+        elif driver and meter.address == _FRAME_START and driver.write_functions:
+            for other_id, other in meters.items():
+                if other.address in driver.write_functions:
+                    problem = f"frames for meters.{other_id} could read as a write to this {driver.label}"
+                    yield Mistake(f"{key}.address", f"{problem}. Give it any address but {_FRAME_START}")

@@ -1,0 +1,142 @@
+"""From a file and the environment to settings that are known to be sound, or to all their mistakes."""
+
+import logging
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar, get_args, get_origin
+
+from pydantic import BaseModel, SecretStr, TypeAdapter, ValidationError
+from pydantic_settings import EnvSettingsSource, SettingsError
+
+from agent.config.conflicts import find_conflicts
+from agent.config.file import read_toml
+from agent.config.mistakes import ConfigError, Mistake, describe, unknown
+from agent.config.schema import ENV_PREFIX, BusSettings, MqttSettings, Section, Settings
+from agent.meters.registry import find_driver
+
+log = logging.getLogger(__name__)
+
+Model = TypeVar("Model", bound=BaseModel)
+_PATH_VARIABLE = f"{ENV_PREFIX}CONFIG"
+_TLS_PORT = 8883
+
+
+def load(path: Path | None) -> Settings:
+    path = path or Path(os.environ.get(_PATH_VARIABLE) or "/etc/flowmeter2mqtt/config.toml")
+    return validate(with_environment(read_toml(path)), path)
+
+
+def with_environment(data: dict[str, Any]) -> dict[str, Any]:
+    for name in os.environ:
+        key = name.removeprefix(ENV_PREFIX).partition("__")[0].lower()
+        if name.startswith(ENV_PREFIX) and name != _PATH_VARIABLE and key not in Settings.model_fields:
+            log.warning("%s is ignored. A section and its key are joined by two underscores", name)
+    try:
+        return _merge(data, EnvSettingsSource(Settings)())
+    except SettingsError as error:
+        cure = f"Name one key, as in {ENV_PREFIX}MQTT__HOST"
+        raise ConfigError("The environment", [Mistake(f"{ENV_PREFIX}*", f"{error}. {cure}")]) from None
+
+
+def validate(data: dict[str, Any], source: Path) -> Settings:
+    """Relative paths in `data` start from the folder of `source`."""
+    # Checked here, because pydantic-settings would take a key such as _env_file for an order.
+    known = {key: value for key, value in data.items() if key in Settings.model_fields}
+    mistakes = [Mistake(key, f"unknown key. {unknown(key, Settings.model_fields)}") for key in data if key not in known]
+    try:
+        settings = Settings(**known)
+    except ValidationError as invalid:
+        for error in invalid.errors():
+            key = ".".join(str(part) for part in error["loc"] if part != "[key]")
+            mistakes.append(Mistake(key, describe(error, _keys_at(error["loc"][:-1]))))
+        settings = _draft(Settings, known)
+    reported = tuple(f"{key}." for key, _ in mistakes)
+    mistakes += [mistake for mistake in find_conflicts(settings) if not f"{mistake.key}.".startswith(reported)]
+    settings = _resolve_files(settings, source.parent, mistakes)
+    if mistakes:
+        raise ConfigError(source, mistakes)
+    buses = {name: _with_framing(settings, name, bus) for name, bus in settings.buses.items()}
+    return settings.model_copy(update={"buses": buses, "mqtt": _with_tls_defaults(settings.mqtt)})
+
+
+def _merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    spelt = {key.lower(): key for key in base}  # the environment's names arrive in lower case
+    for name, value in overrides.items():
+        key = name if name in base else spelt.get(name, name)
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = _merge(base[key], value) if both_tables else value
+    return merged
+
+
+def _keys_at(location: tuple[int | str, ...]) -> Iterator[str]:
+    kind: Any = Settings
+    for part in location:
+        if get_origin(kind) is dict:
+            kind = get_args(kind)[1]
+        elif part in getattr(kind, "model_fields", ()):
+            kind = kind.model_fields[part].annotation
+    yield from getattr(kind, "model_fields", ())
+
+
+def _draft(model: type[Model], table: object) -> Model:
+    """All that is valid in `table`, with None for the rest, so that conflicts are found in the same run."""
+    table = table if isinstance(table, dict) else {}
+    values: dict[str, Any] = {}
+    for name, field in model.model_fields.items():
+        kind: Any = field.annotation
+        value = table.get(name)
+        if get_origin(kind) is dict:
+            key_kind, entry_kind = get_args(kind)
+            entries = value.items() if isinstance(value, dict) else ()
+            drafts = ((_valid(key_kind, key), _draft(entry_kind, entry)) for key, entry in entries)
+            values[name] = {key: draft for key, draft in drafts if key is not None}
+        elif isinstance(kind, type) and issubclass(kind, Section):
+            values[name] = _draft(kind, value)
+        elif name in table or field.is_required():
+            values[name] = _valid(field.rebuild_annotation(), value)
+    return model.model_construct(**values)
+
+
+def _valid(kind: Any, value: object) -> Any:
+    try:
+        return TypeAdapter(kind, config={"coerce_numbers_to_str": True}).validate_python(value)
+    except ValidationError:
+        return None
+
+
+def _resolve_files(settings: Settings, folder: Path, mistakes: list[Mistake]) -> Settings:
+    """Checks that the named files can be read, and reads the secrets out of theirs."""
+    changes: dict[str, Any] = {"state_dir": folder / os.path.expanduser(settings.state_dir or "")}
+    for name, section in (("mqtt", settings.mqtt), ("homeassistant", settings.homeassistant)):
+        found: dict[str, object] = {}
+        for key, path in section:
+            if not isinstance(path, Path):
+                continue
+            try:
+                found[key] = path = folder / os.path.expanduser(path)
+                with path.open("rb") as file:
+                    content = file.read(65536)
+                secret = key.removesuffix("_file")
+                if secret in type(section).model_fields and getattr(section, secret) is None:
+                    found[secret] = SecretStr(content.decode("utf-8-sig").strip("\r\n"))
+            except (OSError, ValueError) as error:
+                reason = getattr(error, "strerror", None) or "it is not UTF-8 text"
+                mistakes.append(Mistake(f"{name}.{key}", f"cannot be read: {reason}. Check its path and owner"))
+        changes[name] = section.model_copy(update=found)
+    return settings.model_copy(update=changes)
+
+
+def _with_tls_defaults(mqtt: MqttSettings) -> MqttSettings:
+    tls = mqtt.tls or bool(mqtt.ca_file or mqtt.cert_file)
+    port = _TLS_PORT if tls and "port" not in mqtt.model_fields_set else mqtt.port
+    return mqtt.model_copy(update={"tls": tls, "port": port})
+
+
+def _with_framing(settings: Settings, name: str, bus: BusSettings) -> BusSettings:
+    """A second stop bit for the meters that expect one. To the others it is just a pause."""
+    if "stop_bits" in bus.model_fields_set or bus.parity != "none":
+        return bus
+    drivers = [find_driver(meter) for meter in settings.meters.values() if settings.bus_of(meter) == name]
+    return bus.model_copy(update={"stop_bits": max((d.stop_bits for d in drivers if d), default=1)})

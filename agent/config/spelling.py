@@ -1,0 +1,125 @@
+"""Values as people type them: "0,001", "10s", "ЭХО-Р-02". Each error's text includes the cure."""
+
+import re
+from datetime import UTC, timedelta, timezone, tzinfo
+from decimal import Decimal
+from urllib.parse import urlsplit
+from zoneinfo import ZoneInfo
+
+_UNITS = {
+    **dict.fromkeys(("ms", "мс"), 0.001),
+    **dict.fromkeys(("", "s", "sec", "secs", "second", "seconds", "с", "сек"), 1.0),
+    **dict.fromkeys(("m", "min", "mins", "minute", "minutes", "мин"), 60.0),
+    **dict.fromkeys(("h", "hour", "hours", "ч", "час"), 3600.0),
+}
+_NUMBER = r"[+-]?(?:[0-9]{1,12}(?:[.,][0-9]{0,12})?|[.,][0-9]{1,12})(?:e-?[0-9]{1,2})?"
+_LOOK_ALIKES = str.maketrans("хорасXOPAC", "xopacxopac")
+
+
+def _decimal(text: str) -> Decimal:
+    if re.fullmatch(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}", text):
+        raise ValueError(
+            f'"{text}" could be {text.replace(",", ".")} or {text.replace(",", "")}. Write it without a comma'
+        )
+    return Decimal(text.replace(",", "."))
+
+
+def seconds(value: object) -> object:
+    if not isinstance(value, str):
+        return not_a_flag(value)
+    match = re.fullmatch(rf"({_NUMBER})\s*([^\W\d]*)\.?", value.strip().lower())
+    if not match or match[2] not in _UNITS:
+        raise ValueError('is no duration. Write seconds, such as 10, or add a unit: "500ms", "10s", "5min"')
+    return float(_decimal(match[1])) * _UNITS[match[2]]
+
+
+def volume_weight(value: object) -> Decimal:
+    match = re.fullmatch(rf"({_NUMBER})\s*(?:[mм][3³])?", str(value).strip().lower())
+    weight = _decimal(match[1]) if match else Decimal(0)
+    for exponent in range(-6, 4):
+        if weight == Decimal(10) ** exponent:
+            return Decimal(10) ** exponent
+    raise ValueError("must be the m³ in one count, a power of ten: 0.001, 0.01, 0.1, 1 or 10")
+
+
+def not_a_flag(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("must be a number, not true or false")
+    return value
+
+
+def keyword(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def parity(value: object) -> object:
+    word = keyword(value)
+    return {"n": "none", "e": "even", "o": "odd"}.get(word, word) if isinstance(word, str) else word
+
+
+def model(value: object) -> object:
+    """Takes the name on the meter's label, in which Latin and Cyrillic letters may be mixed."""
+    if not isinstance(value, str):
+        return value
+    name = re.sub(r"[\W_]+", "", value).lower()
+    if re.fullmatch(r"(эxo|echo|eho|ekho)(p|r|ac|as)?(0[1-3]\d?)?", name.translate(_LOOK_ALIKES)):
+        return "echo"
+    return {"us800": "us800", "us8004": "us800-4"}.get(name.replace("ус", "us"), value.strip().lower())
+
+
+def zone(value: object) -> tzinfo:
+    if isinstance(value, tzinfo):
+        return value
+    name = str(value).strip()
+    if name.upper() == "UTC":
+        return UTC
+    if offset := re.fullmatch(r"(?:UTC)?([+-])(0?[0-9]|1[0-4])(?::([0-5][0-9]))?", name):
+        size = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+        return timezone(size if offset[1] == "+" else -size)
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(
+            'is no time zone on this host. Write one like "Europe/Moscow", or a fixed offset like "+03:00"'
+        ) from None
+
+
+def port(text: str) -> str:
+    if not text or not text.isprintable():
+        raise ValueError('must name a port, such as "/dev/serial0"')
+    if "://" in text and not (_is_url(text, "socket", "rfc2217") and urlsplit(text).port):
+        raise ValueError('must be a device, "socket://host:port" or "rfc2217://host:port"')
+    return text
+
+
+def web_address(text: str) -> str:
+    if not _is_url(text, "http", "https", "ws", "wss"):
+        raise ValueError('must look like "http://homeassistant.local:8123"')
+    return text.rstrip("/")
+
+
+def host(text: str) -> str:
+    if not re.fullmatch(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?|[0-9a-fA-F]*:[0-9a-fA-F]*:[\w:.%]*", text):
+        raise ValueError("must be a host name or an IP address alone. The port has its own key")
+    return text
+
+
+def topic(text: str) -> str:
+    text = text.rstrip("/")
+    if not 0 < len(text) <= 200 or not text.isprintable() or set(text) & set("+#") or text[0] == "$":
+        raise ValueError("must be an MQTT topic of up to 200 characters, without +, # or a leading $")
+    return text
+
+
+def _is_url(text: str, *schemes: str) -> bool:
+    try:
+        url = urlsplit(text)
+        return (
+            text.startswith(schemes)
+            and url.scheme in schemes
+            and bool(url.hostname)
+            and url.port != 0
+            and (url.username is None)
+        )
+    except ValueError:
+        return False

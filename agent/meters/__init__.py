@@ -1,0 +1,1 @@
+"""A driver for each model, in terms of exchanges."""

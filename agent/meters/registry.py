@@ -1,0 +1,16 @@
+"""The supported models."""
+
+from agent.config.schema import MeterSettings
+from agent.meters.driver import Driver
+from agent.meters.echo import EchoDirect, EchoModbus
+from agent.meters.us800 import Us800
+from agent.meters.us800_4 import Us8004
+from agent.meters.us800_4_dcon import Us8004Dcon
+
+# A model's first protocol is its default.
+DRIVERS: tuple[type[Driver], ...] = (Us800, Us8004, Us8004Dcon, EchoDirect, EchoModbus)
+MODELS = {first.model: [driver for driver in DRIVERS if driver.model == first.model] for first in DRIVERS}
+
+
+def find_driver(meter: MeterSettings) -> type[Driver] | None:
+    return next((d for d in MODELS.get(meter.model, ()) if meter.protocol in (None, d.protocol)), None)

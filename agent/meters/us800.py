@@ -1,0 +1,47 @@
+"""The US800: one or two channels over Modbus RTU."""
+
+from dataclasses import replace
+from decimal import Decimal
+
+from agent.errors import BadReply, ExchangeFailure
+from agent.meters.driver import Driver
+from agent.meters.values import Reading
+from agent.protocols import modbus, us800_frames
+from agent.protocols.exchange import Link
+from agent.protocols.us800_registers import CHANNEL_SIZE, FIRST_CHANNEL, decode_channel
+
+FRAME_SILENCE = 0.1
+GSM_FRAME_SILENCE = 5.0
+_CHANNEL_STRIDE = 0x20
+_RUN_TICK = Decimal("0.01")
+
+
+class Us800(Driver):
+    model = "us800"
+    protocol = "modbus"
+    label = "US800"
+    channel_count = 2
+    addresses = range(256)
+    options = ("gsm",)
+    channel_values = ("flow", "volume", "run_time", "problem")
+
+    def check_model(self, link: Link) -> None:
+        try:
+            link.ask(us800_frames.read_clock(self.address))
+        except ExchangeFailure:
+            return
+        raise BadReply('it has a clock, so it is a US800-4, whose registers differ. Set model = "us800-4"')
+
+    def read_channel(self, link: Link, channel: int) -> Reading:
+        first = FIRST_CHANNEL + _CHANNEL_STRIDE * (channel - 1)
+        # The maker's example has its CRC bytes swapped, and nobody knows whether the firmware does too.
+        exchange = modbus.read_registers(self.address, first, CHANNEL_SIZE, decode_channel, either_crc_order=True)
+        registers = link.ask(replace(exchange, silence=GSM_FRAME_SILENCE if self.settings.gsm else FRAME_SILENCE))
+        return Reading(
+            counts=registers.counts,
+            weight=self.weights[channel],
+            flow=registers.flow if registers.status else None,
+            run_time=registers.run_ticks * _RUN_TICK,
+            problem=not registers.status,
+            is_blank=registers.is_blank,
+        )

@@ -1,0 +1,49 @@
+"""What drivers return. Volumes are in m³, flows in m³/h, levels in m and times in hours."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+from typing import NamedTuple
+
+TICK = Decimal("0.0001")  # hours
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """One channel, now."""
+
+    counts: int | None = None
+    weight: Decimal = Decimal(1)
+    flow: float | None = None
+    run_time: Decimal | None = None
+    problem: bool = False
+    signal: int | None = None
+    level: float | None = None
+    stored_volume: float | None = None
+    fault_code: int | None = None
+    fault: str | None = None
+    # All zeros, or NaN with no failure reported: what a meter sends while it restarts.
+    is_blank: bool = False
+
+    @property
+    def volume(self) -> Decimal | None:
+        return None if self.counts is None else self.counts * self.weight
+
+
+class Nameplate(NamedTuple):
+    model: str
+    serial: str | None = None
+    firmware: str | None = None
+
+
+class Parameter(NamedTuple):
+    number: int
+    name: str | None
+    value: float | None
+
+
+class Interruption(NamedTuple):
+    start: datetime
+    end: datetime | None
+    code: int | None
+    reason: str | None
