@@ -1,0 +1,1 @@
+"""Requests and their handlers. MQTT and the command line are two doors to them."""

@@ -1,0 +1,80 @@
+"""Corrects a clock that has drifted by two minutes or more, at most once a day."""
+
+import logging
+import threading
+from dataclasses import replace
+
+from agent.commands.catalogue import COMMANDS
+from agent.commands.clock import set_clock
+from agent.commands.context import Context, Data
+from agent.commands.dispatcher import Dispatcher
+from agent.commands.requests import SetClockRequest
+from agent.errors import Failure, Forbidden
+from agent.notebook import Notebook
+from agent.periods import DAY
+from agent.polling.meter import ClockReading, Meter
+
+log = logging.getLogger(__name__)
+
+_LEAST_DRIFT = 110  # two minutes, less a margin: the meter shows no seconds
+
+
+class AutoSync:
+    def __init__(self, dispatcher: Dispatcher, notebook: Notebook) -> None:
+        self._dispatcher = dispatcher
+        self._notebook = notebook
+        self._lock = threading.Lock()
+        self._tried_at = {key: at for key, at in notebook.read().items() if isinstance(at, int | float)}
+        self._considered: dict[str, ClockReading] = {}
+        self._running: set[str] = set()
+
+    def consider(self, meter: Meter) -> None:
+        reading = meter.clock_reading
+        if reading is None or reading is self._considered.get(meter.id) or meter.id in self._running:
+            return
+        self._considered[meter.id] = reading
+        if _has_drifted(reading) and abs(reading.host - self._tried_at.get(meter.id, 0)) >= DAY:
+            self._running.add(meter.id)
+            try:
+                command = replace(COMMANDS["set_clock"], run=self._correct)
+                self._dispatcher.enqueue(meter, "auto_sync", command, {}, None, _Nobody())
+            except Failure as failure:
+                self._running.discard(meter.id)
+                meter.warn("clock", f"its clock has drifted, and is not corrected: {failure}")
+
+    def _correct(self, context: Context, request: SetClockRequest) -> Data:
+        meter = context.meter
+        try:
+            data = set_clock(context, request, within_the_hour=True, before_write=lambda: self._note_write(meter))
+        except Forbidden:
+            raise  # too near the hour: the next reading of the clock tries again
+        except Failure as failure:
+            meter.warn("clock", f"its clock has drifted, and is not corrected: {failure}")
+            raise
+        finally:
+            if meter.clock_reading:
+                self._considered[meter.id] = meter.clock_reading
+            self._running.discard(meter.id)
+        meter.warn("clock", None)
+        log.info("%s: corrected the clock, which showed %s", meter.id, data["before"])
+        return data
+
+    def _note_write(self, meter: Meter) -> None:
+        with self._lock:
+            self._tried_at[meter.id] = meter.clock.now()
+            self._notebook.write(self._tried_at)
+
+
+def _has_drifted(reading: ClockReading) -> bool:
+    """Whatever second the meter is at."""
+    return reading.shown is None or not -_LEAST_DRIFT - 60 < reading.shown - reading.host < _LEAST_DRIFT
+
+
+class _Nobody:
+    """The caller of a command that nobody sent. The meter's last_command shows how it ended."""
+
+    def tell(self, response: Data) -> None:
+        log.debug("auto_sync: %s", response)
+
+    def deliver(self, response: Data, abandon: threading.Event) -> None:
+        self.tell(response)

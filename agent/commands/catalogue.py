@@ -1,0 +1,55 @@
+"""The commands by name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from agent.commands import archive, clock, readings, requests
+from agent.commands.context import Context, Data
+from agent.config.mistakes import unknown
+from agent.config.schema import Settings
+from agent.errors import BadRequest
+from agent.meters.driver import Ability
+from agent.polling.meter import Meter
+
+CANCEL = "cancel"  # acts on the queue, so the dispatcher handles it itself
+
+
+@dataclass(frozen=True)
+class Command:
+    run: Callable[[Context, Any], Data]
+    request: type[requests.Request] = requests.Request
+    needs: Ability | None = None
+    check: Callable[[Meter, Settings, Any], None] | None = None
+    is_slow: bool = False
+
+    def prepare(self, meter: Meter, settings: Settings, body: dict[str, Any]) -> requests.Request:
+        """Refuses all that can be refused without touching the meter."""
+        if self.needs and self.needs not in meter.driver.abilities:
+            raise meter.driver.lacks(self.needs)
+        request = self.request.parse(body, meter)
+        if self.check:
+            self.check(meter, settings, request)
+        return request
+
+
+COMMANDS = {
+    "read": Command(readings.read),
+    "read_clock": Command(clock.read_clock, needs=Ability.CLOCK),
+    "set_clock": Command(clock.set_clock, requests.SetClockRequest, Ability.CLOCK, clock.check_set_clock, is_slow=True),
+    "archive": Command(archive.archive, requests.ArchiveRequest, is_slow=True),
+    "parameters": Command(readings.parameters, requests.ParametersRequest, Ability.PARAMETERS, is_slow=True),
+    "interruptions": Command(readings.interruptions, needs=Ability.INTERRUPTIONS, is_slow=True),
+}
+
+
+def find_command(name: str) -> Command:
+    if name not in COMMANDS:
+        raise BadRequest(f'there is no command "{name[:60]}". {unknown(name[:60], [*COMMANDS, CANCEL])}')
+    return COMMANDS[name]
+
+
+def find_meter(meters: dict[str, Meter], meter_id: str) -> Meter:
+    if meter_id not in meters:
+        raise BadRequest(f'there is no meter "{meter_id[:60]}". {unknown(meter_id[:60], meters)}')
+    return meters[meter_id]

@@ -1,0 +1,107 @@
+"""Reading and setting a meter's clock. This is the only write that the agent ever makes."""
+
+import contextlib
+import time
+from collections.abc import Callable
+
+from agent.commands.context import Context, Data
+from agent.commands.requests import Request, SetClockRequest
+from agent.config.schema import Settings
+from agent.errors import (
+    BadReply,
+    BadRequest,
+    ExchangeFailure,
+    Forbidden,
+    HostClockUnsynchronised,
+    StepTooLarge,
+    TooLate,
+)
+from agent.periods import hour_start, to_iso, to_stamp
+from agent.polling.meter import ClockReading, Meter
+
+_LARGEST_STEP = 30 * 60
+# Seconds past the turn of a minute in which a write may go out. A typed time is less exact than the host's.
+_HOST_WINDOW, _TYPED_WINDOW = 2.0, 5.0
+
+
+def read_clock(context: Context, request: Request) -> Data:
+    reading = context.meter.read_clock(context.link)
+    context.meter.state_changed()
+    return context.meter.describe_clock(reading)
+
+
+def check_set_clock(meter: Meter, settings: Settings, request: SetClockRequest) -> None:
+    if not settings.clock.allow_set:
+        raise Forbidden("the configuration forbids writing to meters. Set clock.allow_set = true to allow it")
+    if request.time is None and not meter.clock.is_trusted():
+        raise HostClockUnsynchronised(
+            "the host's clock is not synchronised. Enable NTP (timedatectl set-ntp true), give a time, "
+            "or set clock.trust_host = true"
+        )
+
+
+def set_clock(
+    context: Context,
+    request: SetClockRequest,
+    *,
+    within_the_hour: bool = False,
+    before_write: Callable[[], None] | None = None,
+) -> Data:
+    """The meter has no seconds, so it is written to when the wanted time turns a minute."""
+    meter, link = context.meter, context.link
+    before = meter.read_clock(link)
+    read_at = time.monotonic()
+
+    def wanted() -> float:
+        """A time in the request runs on from its arrival."""
+        return meter.clock.now() if request.time is None else request.time + time.monotonic() - context.received_at
+
+    def check(target: float) -> None:
+        check_set_clock(meter, context.settings, request)
+        if to_stamp(target, meter.zone).year not in meter.driver.clock_years:
+            raise BadRequest(f"the meter's clock cannot hold {to_iso(target, meter.zone)}")
+        shown = None if before.shown is None else before.shown + time.monotonic() - read_at
+        if not request.force:
+            _check_step(meter, shown, target)
+        # Its minute is only known to lie between `shown` and 60 s later.
+        if within_the_hour and len({hour_start(t, meter.zone) for t in (shown or 0, (shown or 0) + 62, target)}) > 1:
+            raise Forbidden("the correction would cross the turn of an hour, so it is left for later")
+
+    check(wanted())
+    window = _HOST_WINDOW if request.time is None else _TYPED_WINDOW
+    for _ in range(link.attempts):
+        minute, late = _await_minute(wanted, window, link.pause)
+        deadline = time.monotonic() + window - late
+        check(minute)  # NTP may have moved the host's clock meanwhile
+        if before_write:
+            before_write()
+        written_at = time.monotonic()
+        with contextlib.suppress(ExchangeFailure, TooLate):  # perhaps only the reply was lost
+            meter.driver.write_clock(link, to_stamp(minute, meter.zone), deadline)
+        after = meter.read_clock(link)
+        meter.state_changed()
+        if _shows(after, minute, time.monotonic() - written_at):
+            return {"before": meter.describe_clock(before)["clock"], **meter.describe_clock(after)}
+    shown = meter.describe_clock(after)["clock"]
+    raise BadReply(f"{meter.id} did not take the time in {link.attempts} attempts: it shows {shown}")
+
+
+def _check_step(meter: Meter, shown: float | None, target: float) -> None:
+    # The meter hides up to a minute, so only whole minutes are compared.
+    if shown is None or abs(target // 60 - shown // 60) * 60 >= _LARGEST_STEP:
+        now_shown = "no date" if shown is None else to_iso(shown, meter.zone)
+        raise StepTooLarge(
+            f"{meter.id} shows {now_shown}, 30 minutes or more from {to_iso(target, meter.zone)}. Check that "
+            f"its time zone is {meter.zone}. If so, repeat with force; a step back overwrites archived hours"
+        )
+
+
+def _await_minute(wanted: Callable[[], float], window: float, pause: Callable[[float], None]) -> tuple[int, float]:
+    """The minute that has just begun, and how many seconds ago."""
+    while (now := wanted()) % 60 > window / 2:
+        pause(min(60 - now % 60, 1.0))
+    return int(now) // 60 * 60, now % 60
+
+
+def _shows(reading: ClockReading, minute: int, seconds_since: float) -> bool:
+    return reading.shown is not None and minute <= reading.shown <= minute + seconds_since

@@ -1,0 +1,22 @@
+"""What a handler has to work with."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from agent.bus.retry import RetryingLink
+from agent.config.schema import Settings
+from agent.history.ledger import Ledger
+from agent.polling.meter import Meter
+
+Data = dict[str, object]
+
+
+@dataclass(frozen=True)
+class Context:
+    meter: Meter
+    link: RetryingLink
+    settings: Settings
+    ledger: Ledger
+    received_at: float  # monotonic
+    # Hands rows and the share done to the caller, and blocks while the caller cannot keep up.
+    send_part: Callable[[list[Data], float], None]

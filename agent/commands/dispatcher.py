@@ -1,0 +1,178 @@
+"""Takes requests, queues them, and sees that each gets exactly one final response.
+
+Each meter has a lane for each kind of command, so a long download holds up neither another meter nor
+this one's `read`. Lanes take turns on the bus exchange by exchange, and have a thread only while busy.
+"""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from agent.bus.retry import RetryingLink
+from agent.bus.turns import Priority
+from agent.commands.catalogue import CANCEL, Command, find_command, find_meter
+from agent.commands.context import Context, Data
+from agent.commands.requests import CancelRequest, Request, RequestId, parse_payload
+from agent.errors import BadRequest, Busy, Cancelled, Failure
+from agent.history.ledger import Ledger
+from agent.polling.meter import Meter
+from agent.polling.plant import Plant
+
+log = logging.getLogger(__name__)
+
+_MOST_WAITING = 16
+_REPEAT_SECONDS = 10.0
+
+
+class Caller(Protocol):
+    def tell(self, response: Data) -> None:
+        """Must not block."""
+
+    def deliver(self, response: Data, abandon: threading.Event) -> None:
+        """May block until the response has arrived, or `abandon` is set."""
+
+
+@dataclass(eq=False)
+class _Job:
+    meter: Meter
+    name: str
+    command: Command
+    request: Request
+    id: RequestId | None
+    caller: Caller
+    received_at: float = field(default_factory=time.monotonic)
+    cancelled: threading.Event = field(default_factory=threading.Event)
+    final: Data | None = None
+    ended_at: float = float("inf")
+
+
+class Dispatcher:
+    def __init__(self, plant: Plant, ledger: Ledger) -> None:
+        self._plant = plant
+        self._ledger = ledger
+        self._lock = threading.Condition()
+        self._lanes: dict[Hashable, deque[_Job]] = {}
+        self._recent: list[_Job] = []  # those with an id, while a repeat would still count as one
+        self._stopping = threading.Event()
+        self.on_end: list[Callable[[Meter, str, Data], None]] = []
+
+    def submit(self, meter_id: str, name: str, payload: bytes, caller: Caller) -> None:
+        request_id = meter = None
+        try:
+            request_id, body = parse_payload(payload)
+            meter = find_meter(self._plant.meters, meter_id)
+            if name == CANCEL:
+                caller.tell(_response(request_id, "ok", data=self._cancel(meter, body)))
+            else:
+                self.enqueue(meter, name, find_command(name), body, request_id, caller)
+        except Exception as error:
+            response = _error_response(request_id, error)
+            caller.tell(response)
+            if meter is not None:
+                self._announce_end(meter, name[:60], response)
+
+    def enqueue(
+        self,
+        meter: Meter,
+        name: str,
+        command: Command,
+        body: dict[str, Any],
+        request_id: RequestId | None,
+        caller: Caller,
+    ) -> None:
+        job = _Job(meter, name, command, command.prepare(meter, self._plant.settings, body), request_id, caller)
+        with self._lock:
+            if original := self._original_of(job):
+                caller.tell(original.final or _response(request_id, "accepted"))
+                return
+            if self._stopping.is_set():
+                raise Cancelled("the agent is stopping")
+            if sum(other.meter.bus is meter.bus for other in self._unfinished()) > _MOST_WAITING:
+                raise Busy(f"{_MOST_WAITING} commands are waiting for bus {meter.bus.name}. Try later, or cancel some")
+            lane = self._lanes.setdefault((meter.id, name), deque())
+            if command.is_slow or lane:
+                caller.tell(_response(request_id, "accepted"))
+            lane.append(job)
+            if request_id is not None:
+                self._recent.append(job)
+            if len(lane) == 1:
+                threading.Thread(target=self._work, args=(lane,), name=f"{name} {meter.id}", daemon=True).start()
+
+    def stop(self, timeout: float) -> None:
+        with self._lock:
+            self._stopping.set()
+            for job in self._unfinished():
+                job.cancelled.set()
+            self._lock.wait_for(lambda: not self._unfinished(), timeout)
+
+    def _unfinished(self) -> list[_Job]:
+        return [job for lane in self._lanes.values() for job in lane]
+
+    def _original_of(self, job: _Job) -> _Job | None:
+        self._recent = [other for other in self._recent if other.ended_at + _REPEAT_SECONDS > job.received_at]
+        same = (job.meter, job.name, job.id, job.request)
+        return next((o for o in self._recent if (o.meter, o.name, o.id, o.request) == same), None)
+
+    def _cancel(self, meter: Meter, body: dict[str, Any]) -> Data:
+        target = CancelRequest.parse(body, meter).target
+        with self._lock:
+            jobs = [job for job in self._unfinished() if (job.meter, job.id, job.final) == (meter, target, None)]
+            if not jobs:
+                raise BadRequest(f"target: no request with this id is waiting or running on {meter.id}")
+            for job in jobs:
+                job.cancelled.set()
+                lane = self._lanes[meter.id, job.name]
+                if job is not lane[0]:
+                    lane.remove(job)
+                    job.final, job.ended_at = (
+                        _error_response(job.id, Cancelled("the command was cancelled")),
+                        time.monotonic(),
+                    )
+                    job.caller.tell(job.final)
+        return {"target": target}
+
+    def _work(self, lane: deque[_Job]) -> None:
+        while True:
+            job = lane[0]
+            final = self._run(job)
+            job.final, job.ended_at = final, time.monotonic()
+            self._announce_end(job.meter, job.name, final)
+            job.caller.deliver(final, self._stopping)
+            with self._lock:
+                lane.popleft()
+                self._lock.notify_all()
+                if not lane:
+                    return
+
+    def _run(self, job: _Job) -> Data:
+        settings, meter = self._plant.settings, job.meter
+        link = RetryingLink(meter.bus, meter.id, Priority.COMMAND, settings.commands.attempts, job.cancelled)
+
+        def send_part(rows: list[Data], progress: float) -> None:
+            part = _response(job.id, "partial", data={"rows": rows, "progress": round(progress, 3)})
+            job.caller.deliver(part, job.cancelled)
+
+        try:
+            context = Context(meter, link, settings, self._ledger, job.received_at, send_part)
+            return _response(job.id, "ok", data=job.command.run(context, job.request))
+        except Exception as error:
+            return _error_response(job.id, error)
+
+    def _announce_end(self, meter: Meter, name: str, response: Data) -> None:
+        for listener in self.on_end:
+            listener(meter, name, response)
+
+
+def _response(request_id: RequestId | None, status: str, **rest: object) -> Data:
+    return {**({} if request_id is None else {"id": request_id}), "status": status, **rest}
+
+
+def _error_response(request_id: RequestId | None, error: Exception) -> Data:
+    if not isinstance(error, Failure):
+        log.error("a command failed unexpectedly", exc_info=error)
+        error = Failure(f"a fault in the agent ({type(error).__name__}). Its log has the details")
+    return _response(request_id, "error", error={"code": error.code, "message": str(error)})

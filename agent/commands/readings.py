@@ -1,0 +1,44 @@
+"""The commands that only read, and need no range: `read`, `parameters`, `interruptions`."""
+
+import time
+
+from agent.commands.context import Context, Data
+from agent.commands.requests import ParametersRequest, Request
+from agent.errors import BadReply
+from agent.periods import to_instant, to_iso
+from agent.polling.plausibility import LASTING_SECONDS
+
+_DOUBT_PAUSE = 1.0
+
+
+def read(context: Context, request: Request) -> Data:
+    meter = context.meter
+    give_up = time.monotonic() + 2 * LASTING_SECONDS
+    # A reading in doubt is believed once it has lasted.
+    while missed := meter.poll(context.link):
+        failure = next(iter(missed.values()))
+        if not isinstance(failure, BadReply) or time.monotonic() > give_up:
+            raise failure
+        context.link.pause(_DOUBT_PAUSE)
+    meter.state_changed()
+    return {"channels": [{"channel": channel, **meter.readings[channel]} for channel in meter.driver.channels]}
+
+
+def parameters(context: Context, request: ParametersRequest) -> Data:
+    driver = context.meter.driver
+    found = driver.read_parameters(context.link, request.numbers or driver.parameter_numbers)
+    return {"rows": [parameter._asdict() for parameter in found]}
+
+
+def interruptions(context: Context, request: Request) -> Data:
+    zone = context.meter.zone
+    rows = [
+        {
+            "start": to_iso(to_instant(start, zone), zone),
+            "end": to_iso(to_instant(end, zone), zone) if end else None,
+            "code": code,
+            "reason": reason,
+        }
+        for start, end, code, reason in context.meter.driver.read_interruptions(context.link)
+    ]
+    return {"rows": rows}

@@ -1,0 +1,183 @@
+"""What a command may ask. A request that passes here can be run on its meter."""
+
+import json
+import re
+from datetime import datetime, tzinfo
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from agent.config.mistakes import unknown
+from agent.errors import BadRequest
+from agent.periods import Period, exists, is_repeated, to_instant, to_stamp
+from agent.polling.meter import Meter
+
+_LARGEST_PAYLOAD = 64 * 1024
+_LONGEST_ID = 256
+_YEARS = range(1970, 2200)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d([.,]\d{1,9})?)?(Z|[+-]\d\d(:?\d\d)?)?)?", re.ASCII)
+_DOTTED = re.compile(r"(\d\d?)\.(\d\d?)\.(\d{4})(?: (\d\d?):(\d\d))?", re.ASCII)
+
+RequestId = str | int | float
+
+
+def parse_payload(payload: bytes) -> tuple[RequestId | None, dict[str, Any]]:
+    """The request's id, and the rest of it."""
+    if len(payload) > _LARGEST_PAYLOAD:
+        raise BadRequest(f"the payload has {len(payload)} bytes, and the limit is 64 KiB")
+    try:
+        text = payload.decode("utf-8-sig").strip() or "{}"
+        body = json.loads(text, object_pairs_hook=_without_repeats, parse_constant=_finite, parse_float=_finite)
+    except (ValueError, RecursionError) as error:
+        raise BadRequest(f"the payload is not valid JSON in UTF-8: {error}") from None
+    if not isinstance(body, dict):
+        raise BadRequest('the payload must be a JSON object, such as {"id": "a1"}, or empty')
+    request_id = body.pop("id", None)
+    if request_id is not None and (type(request_id) not in (str, int, float) or len(str(request_id)) > _LONGEST_ID):
+        raise BadRequest(f"id must be a number, or text of up to {_LONGEST_ID} characters")
+    return request_id, body
+
+
+def parse_time(text: object, zone: tzinfo) -> int:
+    if not isinstance(text, str) or not (_ISO.fullmatch(text := text.strip()) or _DOTTED.fullmatch(text)):
+        raise ValueError("write a time as 2026-01-31, 2026-01-31T08:00, 31.01.2026 or 31.01.2026 08:00")
+    try:
+        if dotted := _DOTTED.fullmatch(text):
+            day, month, year, hour, minute = (int(part or 0) for part in dotted.groups())
+            moment = datetime(year, month, day, hour, minute)
+        else:
+            moment = datetime.fromisoformat(text)
+    except ValueError as error:
+        raise ValueError(f"there is no {text}: {error}") from None
+    if moment.year not in _YEARS:
+        raise ValueError(f"the year must be from {_YEARS[0]} to {_YEARS[-1]}")
+    if moment.tzinfo is not None:
+        return int(moment.timestamp())
+    if ":" in text and not exists(moment, zone):
+        raise ValueError(f"daylight saving skips {text} in {zone}. Give another time, or add an offset")
+    if ":" in text and is_repeated(moment, zone):
+        raise ValueError(f"{text} is ambiguous, as daylight saving repeats it in {zone}. Add an offset")
+    return to_instant(moment, zone)
+
+
+def _meter(info: ValidationInfo) -> Meter:
+    assert isinstance(info.context, Meter)
+    return info.context
+
+
+def _time_in_meters_zone(text: object, info: ValidationInfo) -> int:
+    return parse_time(text, _meter(info).zone)
+
+
+Instant = Annotated[int, PlainValidator(_time_in_meters_zone)]
+Item = TypeVar("Item")
+
+
+class Request(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+
+    @classmethod
+    def parse(cls, body: dict[str, Any], meter: Meter) -> Self:
+        try:
+            return cls.model_validate(body, context=meter)
+        except ValidationError as invalid:
+            keys = ["id", *(field.alias or name for name, field in cls.model_fields.items())]
+            problems = []
+            for error in invalid.errors()[:5]:
+                key = str(error["loc"][0])[:60] if error["loc"] else "the request"
+                if error["type"] == "extra_forbidden":
+                    problems.append(f"{key}: unknown key. {unknown(key, keys)}")
+                elif error["type"] == "missing":
+                    problems.append(f"{key}: is missing")
+                else:
+                    problems.append(
+                        f"{key}: {error['msg'].removeprefix('Value error, ').replace('Input should', 'must')}"
+                    )
+            raise BadRequest("; ".join(dict.fromkeys(problems))) from None
+
+
+class SetClockRequest(Request):
+    time: Instant | None = None
+    force: bool = False
+
+    @field_validator("time")
+    @classmethod
+    def _fits_the_clock(cls, time: int | None, info: ValidationInfo) -> int | None:
+        meter = _meter(info)
+        years = meter.driver.clock_years
+        if time is not None and to_stamp(time, meter.zone).year not in years:
+            raise ValueError(f"the meter's clock only holds the years {years[0]} to {years[-1]}")
+        return time
+
+
+class ArchiveRequest(Request):
+    period: Annotated[Period, Field(strict=False)]
+    start: Instant | None = Field(None, alias="from")
+    end: Instant | None = Field(None, alias="to")
+    last: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
+    channels: list[int] | None = None
+    fields: list[str] | None = None
+
+    @field_validator("channels")
+    @classmethod
+    def _are_configured(cls, channels: list[int] | None, info: ValidationInfo) -> list[int] | None:
+        return _chosen(channels, list(_meter(info).driver.channels), "channel")
+
+    @field_validator("fields")
+    @classmethod
+    def _exist(cls, fields: list[str] | None, info: ValidationInfo) -> list[str] | None:
+        return _chosen(fields, list(_meter(info).driver.row_fields), "field")
+
+    @model_validator(mode="after")
+    def _names_one_range(self) -> Self:
+        if (self.start is None) == (self.last is None) or (self.last and self.end is not None):
+            raise ValueError("give either `from` (with `to`, if not until now) or `last`")
+        if self.start is not None and self.end is not None and self.start >= self.end:
+            raise ValueError("the range is reversed or empty: `from` must be before `to`, which is exclusive")
+        return self
+
+
+class ParametersRequest(Request):
+    numbers: list[int] | None = None
+
+    @field_validator("numbers")
+    @classmethod
+    def _exist(cls, numbers: list[int] | None, info: ValidationInfo) -> list[int] | None:
+        return _chosen(numbers, list(_meter(info).driver.parameter_numbers), "parameter")
+
+
+class CancelRequest(Request):
+    target: RequestId
+
+
+def _chosen(wanted: list[Item] | None, offered: list[Item], noun: str) -> list[Item] | None:
+    """In the meter's order, and each once."""
+    if wanted is None:
+        return None
+    if not wanted:
+        raise ValueError("the list is empty. Leave the key out to get all")
+    for item in wanted:
+        if item not in offered:
+            raise ValueError(f"the meter has no {noun} {str(item)[:60]}. Choose from: {', '.join(map(str, offered))}")
+    return [item for item in offered if item in wanted]
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(table := dict(pairs)) < len(pairs):
+        raise ValueError("a key stands twice")
+    return table
+
+
+def _finite(text: str) -> float:
+    if abs(number := float(text)) < float("inf"):
+        return number
+    raise ValueError(f"{text[:20]} is no finite number")

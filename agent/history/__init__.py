@@ -1,0 +1,1 @@
+"""The hourly ledger, and what fills and empties it."""

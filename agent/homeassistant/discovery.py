@@ -1,0 +1,145 @@
+"""The discovery messages: one device for each meter, and one for the agent."""
+
+import json
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from agent import NAME, __version__
+from agent.config.schema import Settings
+from agent.meters.driver import Ability
+from agent.mqtt.topics import AGENT, Topics
+from agent.naming import entity_prefix, site_id, slug
+from agent.polling.meter import Meter
+from agent.polling.plant import Plant
+from agent.quantities import QUANTITIES, Quantity
+
+Config = dict[str, Any]
+
+_SHORTEST_EXPIRY = 90  # seconds; above the gap between probes and between the agent's states
+_LONGEST_CHANNEL_READ = 1.0  # seconds, with a margin, at 9600 baud
+_GSM_CHANNEL_READ = 12.0
+_LAST_COMMAND = "{{ value_json.command }}: {{ value_json.error.code if value_json.error else value_json.status }}"
+
+
+def device_id(settings: Settings, owner: str) -> str:
+    return f"{site_id(settings.mqtt.base_topic)}_{slug(owner)}"
+
+
+def describe_meter(plant: Plant, meter: Meter) -> Config:
+    assert meter.nameplate is not None
+    settings = plant.settings
+    topics = Topics(settings.mqtt.base_topic)
+    device = {
+        "name": meter.name,
+        "model": meter.nameplate.model,
+        "serial_number": meter.nameplate.serial,
+        "sw_version": meter.nameplate.firmware,
+        "via_device": device_id(settings, AGENT),
+    }
+    live = {"expire_after": _expiry(plant, meter)}
+    components = {key: {**component, **live} for key, component in _meter_sensors(meter, topics)}
+    components["last_command"] = {
+        **_sensor(Quantity("last command", diagnostic=True), topics.last_command(meter.id), ""),
+        "value_template": _LAST_COMMAND,
+        "json_attributes_topic": topics.last_command(meter.id),
+    }
+    components["read"] = _button("Read now", topics.command(meter.id, "read"), "diagnostic")
+    if Ability.CLOCK in meter.driver.abilities and settings.clock.allow_set:
+        components["set_clock"] = _button("Set clock", topics.command(meter.id, "set_clock"), "config")
+    return _device(settings, meter.id, device, components)
+
+
+def describe_agent(plant: Plant) -> Config:
+    base = plant.settings.mqtt.base_topic
+    state = Topics(base).state(AGENT)
+    components = {"start_time": _sensor(Quantity("started", None, "timestamp", diagnostic=True), state, ".start_time")}
+    for bus in plant.buses:
+        path = f".buses[{json.dumps(bus.name, ensure_ascii=False)}]"
+        load = Quantity(f"bus {bus.name} load", "%", None, "measurement", 0, diagnostic=True)
+        errors = Quantity(f"bus {bus.name} errors", state_class="total_increasing", diagnostic=True)
+        components[f"{slug(bus.name)}_load"] = _sensor(load, state, f"{path}.load")
+        components[f"{slug(bus.name)}_errors"] = _sensor(errors, state, f"{path}.errors.values() | sum")
+    components = {key: {**sensor, "expire_after": 2 * _SHORTEST_EXPIRY} for key, sensor in components.items()}
+    device = {"name": base, "model": NAME, "sw_version": __version__}
+    return _device(plant.settings, AGENT, device, components)
+
+
+def channel_label(meter: Meter, channel: int) -> str:
+    """Empty for a meter's only channel, unless it has a name."""
+    return meter.channel_name(channel) or ("" if meter.driver.channel_count == 1 else f"Channel {channel}")
+
+
+def _meter_sensors(meter: Meter, topics: Topics) -> Iterator[tuple[str, Config]]:
+    driver = meter.driver
+    for channel in driver.channels:
+        for key in driver.channel_values:
+            quantity = QUANTITIES[key]
+            quantity = quantity._replace(label=f"{channel_label(meter, channel)} {quantity.label}".lstrip())
+            if key == "volume":
+                weight = driver.weights.get(channel)
+                quantity = quantity._replace(
+                    decimals=max(0, -weight.adjusted()) if weight else None,
+                    state_class="total" if driver.can_run_backwards else "total_increasing",
+                )
+            yield f"{channel}_{key}", _sensor(quantity, topics.channel(meter.id, channel), f".{key}")
+    for key in (*driver.meter_values, "history_until", "failed_polls", "warning"):
+        if key in QUANTITIES:  # the others describe the device
+            path = ".warning[:255]" if key == "warning" else f".{key}"  # a state can be no longer
+            yield key, _sensor(QUANTITIES[key], topics.state(meter.id), path)
+
+
+def _sensor(quantity: Quantity, topic: str, path: str) -> Config:
+    is_binary = quantity.device_class == "problem"
+    value = f"value_json{path}"
+    return _present(
+        platform="binary_sensor" if is_binary else "sensor",
+        name=quantity.label[0].upper() + quantity.label[1:],
+        state_topic=topic,
+        value_template=f"{{{{ 'ON' if {value} else 'OFF' }}}}" if is_binary else f"{{{{ {value} }}}}",
+        device_class=quantity.device_class,
+        state_class=quantity.state_class,
+        unit_of_measurement=quantity.unit,
+        suggested_display_precision=quantity.decimals,
+        entity_category="diagnostic" if quantity.diagnostic else None,
+    )
+
+
+def _button(name: str, topic: str, category: str) -> Config:
+    return {
+        "platform": "button",
+        "name": name,
+        "command_topic": topic,
+        "payload_press": "{}",
+        "entity_category": category,
+    }
+
+
+def _device(settings: Settings, owner: str, device: Config, components: dict[str, Config]) -> Config:
+    base, own_id = settings.mqtt.base_topic, device_id(settings, owner)
+    for key, component in components.items():
+        object_id = f"{entity_prefix(base)}_{slug(owner)}_{key}"
+        component["unique_id"] = f"{own_id}-{key}"
+        # Older versions of Home Assistant heed only the first, newer ones only the second.
+        component["object_id"] = object_id
+        component["default_entity_id"] = f"{component['platform']}.{object_id}"
+    return {
+        "device": _present(identifiers=[own_id], **device),
+        "origin": {"name": NAME, "sw_version": __version__},
+        "availability": [{"topic": Topics(base).availability(who)} for who in dict.fromkeys((AGENT, owner))],
+        "availability_mode": "all",
+        "components": components,
+    }
+
+
+def _expiry(plant: Plant, meter: Meter) -> int:
+    """For when the broker loses power along with the agent, and sends no will."""
+    sweep = sum(
+        len(other.driver.channels) * (_GSM_CHANNEL_READ if other.driver.settings.gsm else _LONGEST_CHANNEL_READ)
+        for other in plant.buses[meter.bus]
+    ) * max(1, 9600 / meter.bus.line.settings.baud)
+    return max(_SHORTEST_EXPIRY, math.ceil(4 * meter.interval), math.ceil(2 * sweep))
+
+
+def _present(**values: object) -> Config:
+    return {key: value for key, value in values.items() if value is not None}

@@ -1,0 +1,81 @@
+"""The command line's way to a running agent."""
+
+import json
+import os
+import queue
+import time
+from collections.abc import Callable
+from typing import Any, Self
+
+from paho.mqtt.client import MQTTMessage
+
+from agent.config.schema import MqttSettings
+from agent.errors import Failure
+from agent.mqtt.session import BrokerUnavailable, Session, visitor_id
+from agent.mqtt.topics import AGENT, ONLINE, Topics
+from agent.strict_json import encode
+
+_RETAINED_TIMEOUT = 1.5
+_FIRST_RESPONSE_TIMEOUT = 90.0
+
+
+class AgentClient:
+    def __init__(self, settings: MqttSettings) -> None:
+        self._topics = Topics(settings.base_topic)
+        self._inbox: queue.Queue[MQTTMessage] = queue.Queue()
+        self._session = Session(settings, visitor_id(settings), self._inbox.put)
+        self._session.client.subscribe(self._topics.availability(AGENT), 1)
+        try:
+            self.agent_is_online = self._inbox.get(timeout=_RETAINED_TIMEOUT).payload == ONLINE
+        except queue.Empty:
+            self.agent_is_online = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._session.close()
+
+    def ask(
+        self, meter_id: str, name: str, body: dict[str, Any], take_part: Callable[[list[Any], float], None]
+    ) -> dict[str, Any]:
+        """Returns the final response's data, or raises its error."""
+        client, request_id = self._session.client, f"cli-{os.urandom(6).hex()}"
+        client.subscribe(self._topics.response(meter_id, name), 1)
+        client.publish(self._topics.command(meter_id, name), encode({**body, "id": request_id}), qos=1)
+        give_up: float | None = time.monotonic() + _FIRST_RESPONSE_TIMEOUT
+        try:
+            while True:
+                match self._next_response(request_id, give_up):
+                    case {"status": "ok", "data": dict(data)}:
+                        return data
+                    case {"status": "error", "error": {"code": code, "message": message}}:
+                        failure = Failure(message)
+                        failure.code = code
+                        raise failure
+                    case {"status": "partial", "data": {"rows": rows, "progress": progress}}:
+                        take_part(rows, progress)
+                    case {"status": "accepted"}:
+                        give_up = None
+        except KeyboardInterrupt:
+            client.publish(self._topics.command(meter_id, "cancel"), encode({"target": request_id}), qos=1)
+            raise
+
+    def _next_response(self, request_id: str, give_up: float | None) -> Any:
+        if give_up is not None and time.monotonic() > give_up:
+            raise Failure("the agent did not respond. Check that the broker lets this user publish commands")
+        try:
+            message = self._inbox.get(timeout=0.5)
+        except queue.Empty:
+            if self._session.ended.is_set():
+                raise BrokerUnavailable("the connection to the broker was lost. Try again") from None
+            return None
+        if message.topic == self._topics.availability(AGENT):
+            if message.payload != ONLINE:
+                raise Failure("the agent went offline before it had answered. Try again")
+            return None
+        try:
+            response = json.loads(message.payload)
+            return response if response["id"] == request_id else None
+        except (ValueError, KeyError, TypeError):
+            return None  # somebody else's

@@ -1,0 +1,72 @@
+"""Puts what is known about the meters and the agent on their retained topics."""
+
+import time
+from collections.abc import Mapping
+
+from agent import __version__
+from agent.errors import BadReply, NoReply, PortUnavailable
+from agent.meters.values import Reading
+from agent.mqtt.connection import Connection
+from agent.mqtt.topics import AGENT, OFFLINE, ONLINE, Topics
+from agent.periods import to_iso
+from agent.polling.meter import Meter
+from agent.polling.plant import Plant
+from agent.strict_json import encode
+
+_ERROR_CODES = (NoReply.code, BadReply.code, PortUnavailable.code)
+
+
+class Publisher:
+    def __init__(self, plant: Plant, connection: Connection) -> None:
+        self._plant = plant
+        self._connection = connection
+        self._topics = Topics(plant.settings.mqtt.base_topic)
+        self._started = self._load_since = time.monotonic()
+        self._started_at = plant.clock.now()
+        self._busy_seconds = dict.fromkeys(plant.buses, 0.0)
+        for meter in plant.meters.values():
+            meter.on_reading.append(self._publish_reading)
+            meter.on_state.append(self._publish_state)
+            meter.on_availability.append(self._publish_availability)
+            self._publish_availability(meter)  # a crash may have left it "online"
+
+    def publish_agent_state(self) -> None:
+        now, host_now = time.monotonic(), self._plant.clock.now()
+        if abs(host_now - (now - self._started) - self._started_at) > 60:  # NTP has arrived since
+            self._started_at = host_now - (now - self._started)
+        buses = {}
+        for bus, before in self._busy_seconds.items():
+            line = bus.line
+            self._busy_seconds[bus] = line.busy_seconds
+            buses[bus.name] = {
+                "load": min(100.0, round(100 * (line.busy_seconds - before) / max(now - self._load_since, 1.0), 1)),
+                "exchanges": line.exchanges,
+                "errors": {code: line.errors[code] for code in _ERROR_CODES},
+            }
+        self._load_since = now
+        zone = self._plant.settings.timezone
+        state = {
+            "time": to_iso(host_now, zone),
+            "version": __version__,
+            "start_time": to_iso(self._started_at, zone),
+            "buses": buses,
+        }
+        self._connection.retain(self._topics.state(AGENT), encode(state))
+
+    def publish_last_command(self, meter: Meter, name: str, response: Mapping[str, object]) -> None:
+        summary = {
+            "time": to_iso(meter.clock.now(), meter.zone),
+            "command": name,
+            "status": response["status"],
+            "error": response.get("error"),
+        }
+        self._connection.retain(self._topics.last_command(meter.id), encode(summary))
+
+    def _publish_reading(self, meter: Meter, channel: int, reading: Reading, now: float) -> None:
+        self._connection.retain(self._topics.channel(meter.id, channel), encode(meter.readings[channel]))
+
+    def _publish_state(self, meter: Meter) -> None:
+        self._connection.retain(self._topics.state(meter.id), encode(meter.state()))
+
+    def _publish_availability(self, meter: Meter) -> None:
+        self._connection.retain(self._topics.availability(meter.id), ONLINE if meter.is_online else OFFLINE)

@@ -1,0 +1,30 @@
+"""The topics under one agent's base."""
+
+AGENT = "agent"
+ONLINE, OFFLINE = b"online", b"offline"
+
+
+class Topics:
+    def __init__(self, base: str) -> None:
+        self.base = base
+
+    def availability(self, owner: str) -> str:
+        return f"{self.base}/{owner}/availability"
+
+    def state(self, owner: str) -> str:
+        return f"{self.base}/{owner}/state"
+
+    def channel(self, meter_id: str, channel: int) -> str:
+        return f"{self.base}/{meter_id}/{channel}/state"
+
+    def command(self, meter_id: str, name: str) -> str:
+        return f"{self.base}/{meter_id}/command/{name}"
+
+    def response(self, meter_id: str, name: str) -> str:
+        return f"{self.base}/{meter_id}/response/{name}"
+
+    def last_command(self, meter_id: str) -> str:
+        return f"{self.base}/{meter_id}/last_command"
+
+    def history(self, meter_id: str) -> str:
+        return f"{self.base}/{meter_id}/history"

@@ -1,0 +1,1 @@
+"""Live readings: when to take them and whether to believe them."""

@@ -1,0 +1,116 @@
+"""The running agent: its parts, wired together, and their threads."""
+
+import threading
+import time
+from collections.abc import Callable
+
+from agent.clock import Clock
+from agent.commands.dispatcher import Dispatcher
+from agent.config.schema import Settings
+from agent.history.catch_up import CatchUp
+from agent.history.courier import Courier
+from agent.history.ledger import Ledger
+from agent.history.recorder import Recorder
+from agent.homeassistant.announcer import Announcer
+from agent.meters.driver import Ability
+from agent.mqtt.command_door import accept_commands
+from agent.mqtt.connection import Connection
+from agent.mqtt.publisher import Publisher
+from agent.mqtt.topics import Topics
+from agent.naming import site_id
+from agent.notebook import Notebook
+from agent.polling.meter import Meter
+from agent.polling.plant import Plant
+from agent.polling.poller import Poller
+from agent.strict_json import encode
+
+_STOP_PATIENCE = 2.0
+
+
+class Service:
+    def __init__(self, settings: Settings, clock: Clock | None = None) -> None:
+        self.plant = Plant(settings, clock)
+        self._settings = settings
+        self._topics = Topics(settings.mqtt.base_topic)
+        self._stopping = threading.Event()
+        self._threads: list[threading.Thread] = []
+        self._worth_waiting_for: list[threading.Thread] = []
+        self._connection = Connection(settings.mqtt)
+        self._ledger = Ledger(settings)
+        self._dispatcher = Dispatcher(self.plant, self._ledger)
+        self._add_thread("mqtt", self._connection.run)
+        self._wire_home_assistant()
+        self._publisher = Publisher(self.plant, self._connection)
+        self._wire_commands()
+        self._wire_history()
+        self._pollers = [Poller(bus, meters, self._stopping) for bus, meters in self.plant.buses.items()]
+        for bus, poller in zip(self.plant.buses, self._pollers, strict=True):
+            self._add_thread(f"poll {bus.name}", poller.run, wait_for=True)
+        self._add_thread("agent state", self._publish_agent_state)
+
+    def start(self) -> None:
+        for thread in self._threads:
+            thread.start()
+
+    def is_advancing(self) -> bool:
+        return all(poller.is_advancing() for poller in self._pollers)
+
+    def stop(self) -> None:
+        deadline = time.monotonic() + _STOP_PATIENCE
+        self._stopping.set()
+        self._dispatcher.stop(_STOP_PATIENCE)
+        for thread in self._worth_waiting_for:
+            thread.join(max(0.0, deadline - time.monotonic()))
+        for meter in self.plant.meters.values():
+            meter.set_online(False)
+        self._connection.close()
+        if not any(thread.is_alive() for thread in self._worth_waiting_for):
+            self.plant.close()
+            self._ledger.database.close()
+
+    def _wire_commands(self) -> None:
+        accept_commands(self._connection, self._topics, self._dispatcher)
+        self._dispatcher.on_end.append(self._publisher.publish_last_command)
+        if self._settings.clock.auto_sync:
+            from agent.commands.auto_sync import AutoSync
+
+            auto_sync = AutoSync(self._dispatcher, self._notebook("auto-sync"))
+            for meter in self.plant.meters.values():
+                meter.on_state.append(auto_sync.consider)
+
+    def _wire_history(self) -> None:
+        meters = list(self.plant.meters.values())
+        for bus, on_bus in self.plant.buses.items():
+            if archiving := [meter for meter in on_bus if Ability.ARCHIVE in meter.driver.abilities]:
+                catch_up = CatchUp(archiving, self._ledger, self._settings, self._stopping)
+                self._add_thread(f"catch up {bus.name}", catch_up.run, wait_for=True)
+        if others := [meter for meter in meters if Ability.ARCHIVE not in meter.driver.abilities]:
+            self._add_thread("recorder", Recorder(others, self._ledger, self._stopping).run, wait_for=True)
+        self._add_thread("courier", Courier(meters, self._ledger, self._deliver_history, self._stopping).run)
+
+    def _wire_home_assistant(self) -> None:
+        if self._settings.homeassistant.discovery:
+            announcer = Announcer(self.plant, self._connection, self._notebook("discovery"), self._stopping)
+            self._add_thread("discovery", announcer.run)
+        if self._settings.homeassistant.url:
+            from agent.homeassistant.statistics import Importer
+
+            self._add_thread("statistics", Importer(self.plant, self._ledger, self._stopping).run)
+
+    def _deliver_history(self, meter: Meter, payload: dict[str, object]) -> bool:
+        return self._connection.deliver(self._topics.history(meter.id), encode(payload), self._stopping)
+
+    def _publish_agent_state(self) -> None:
+        every = min(max(self._settings.interval, 1.0), 60.0)
+        self._publisher.publish_agent_state()
+        while not self._stopping.wait(every):
+            self._publisher.publish_agent_state()
+
+    def _notebook(self, subject: str) -> Notebook:
+        return Notebook(self._settings.state_dir / f"{site_id(self._topics.base)}.{subject}.json")
+
+    def _add_thread(self, name: str, work: Callable[[], None], *, wait_for: bool = False) -> None:
+        thread = threading.Thread(target=work, name=name, daemon=True)
+        self._threads.append(thread)
+        if wait_for:
+            self._worth_waiting_for.append(thread)
