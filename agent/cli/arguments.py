@@ -1,0 +1,166 @@
+"""Every command and option."""
+
+import argparse
+import contextlib
+import re
+from collections.abc import Callable, Iterable
+from datetime import datetime
+from pathlib import Path
+from typing import Any, TypeVar
+
+from agent import NAME, __version__
+
+Item = TypeVar("Item")
+
+_FAULTS = {
+    "lose": "the reply never comes",
+    "flip": "one bit is flipped",
+    "cut": "the end is missing",
+    "pad": "00 and FF bytes surround it",
+    "split": "it comes in two pieces, with a pause",
+    "late": "it comes after the timeout",
+    "zeros": "the meter itself sends zeros",
+    "ones": "the meter itself sends all ones",
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(NAME, description="Reads US800, US800-4 and ЭХО flow meters into MQTT.")
+    parser.add_argument("--version", action="version", version=f"{NAME} {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, module: str = "", *, configured: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        sub.set_defaults(module=module or name)
+        sub.add_argument("--trace", action="store_true", help="log every frame in hex")
+        if configured:
+            default = f"$FLOWMETER2MQTT_CONFIG, then /etc/{NAME}/config.toml"
+            sub.add_argument("--config", type=Path, metavar="FILE", help=f"default: {default}")
+        return sub
+
+    def meter_command(name: str, summary: str, *, meter_is_optional: bool = False) -> argparse.ArgumentParser:
+        sub = command(name, summary, "ask")
+        sub.add_argument("meter", metavar="METER", nargs="?" if meter_is_optional else None, help="its id")
+        sub.add_argument("--format", choices=("table", "json", "csv"), default="table")
+        sub.add_argument("--excel", action="store_true", help="CSV for a Russian-locale Excel")
+        return sub
+
+    run = command("run", "poll the meters and publish their readings")
+    run.add_argument("--heartbeat", type=Path, metavar="FILE", help="touch this file while polling advances")
+
+    check = command("check", "try the configuration, the meters, the broker and Home Assistant")
+    check.add_argument("--offline", action="store_true", help="only validate the configuration")
+
+    _scan_options(command("scan", "find meters and print a configuration for them", configured=False))
+    _demo_options(command("demo", "run the agent on simulated meters", configured=False))
+    _simulate_options(command("simulate", "serve simulated meters and print their configuration", configured=False))
+
+    meter_command("read", "read one meter now, or all", meter_is_optional=True)
+    _archive_options(meter_command("archive", "read an archive; without options, last month by the day"))
+    clock = meter_command("clock", "read or set a meter's clock")
+    clock.add_argument("--set", action="store_true", help="set it, on the turn of the next minute")
+    clock.add_argument("--time", help="set it to this time, not the host's")
+    clock.add_argument("--force", action="store_true", help="allow a step of 30 minutes or more")
+    parameters = meter_command("parameters", "read a US800-4's parameters")
+    parameters.add_argument("--numbers", **_list_of(_numbers), help="such as 0,8,60-63; default all")
+    meter_command("interruptions", "list when an ЭХО was not metering")
+    return parser
+
+
+def _archive_options(archive: argparse.ArgumentParser) -> None:
+    archive.add_argument("--period", choices=("hour", "day", "month"), default="day")
+    span = archive.add_mutually_exclusive_group()
+    span.add_argument("--from", dest="start", metavar="TIME", help="2026-01-31[T08:00] or 31.01.2026[ 08:00]")
+    span.add_argument("--last", type=int, metavar="N", help="the last N finished periods")
+    span.add_argument("--month", type=_month, metavar="YYYY-MM", help="one calendar month; default the last")
+    archive.add_argument("--to", dest="end", metavar="TIME", help="exclusive; default now")
+    archive.add_argument("--channels", **_list_of(_numbers), help="such as 1,2; default all")
+    archive.add_argument("--fields", **_list_of(_words), help="such as volume,total; default all")
+
+
+def _scan_options(scan: argparse.ArgumentParser) -> None:
+    scan.add_argument("port", metavar="PORT", help="a device, socket://host:port or rfc2217://host:port")
+    scan.add_argument("--baud", **_list_of(_bauds), help="only these rates")
+    scan.add_argument("--addresses", **_list_of(_numbers), help="such as 1-40; default 0-16")
+    scan.add_argument("--all", dest="addresses", action="store_const", const=[range(256)], help="addresses 0-255")
+    scan.add_argument("--gsm", action="store_true", help="wait long enough for a US800 in GSM mode")
+    scan.add_argument("--parity", choices=("none", "even", "odd"))
+    scan.add_argument("--direction", choices=("auto", "kernel", "rts", "gpio"))
+    scan.add_argument("--gpio-pin", type=int, metavar="N")
+    scan.add_argument("--timeout", type=_positive, metavar="SECONDS", help="for each probe")
+
+
+def _demo_options(demo: argparse.ArgumentParser) -> None:
+    demo.add_argument("--broker", metavar="HOST[:PORT]", help="a real broker, not the embedded one")
+    demo.add_argument("--base-topic", default=f"{NAME}/demo", help="default: %(default)s")
+    demo.add_argument("--seconds", type=_positive, metavar="N", help="end after this long")
+    demo.add_argument("--remove", action="store_true", help="at the end, take its devices out of Home Assistant")
+
+
+def _simulate_options(simulate: argparse.ArgumentParser) -> None:
+    simulate.add_argument("--tcp", type=int, metavar="PORT", help="on 127.0.0.1, from this port up; 0 for any")
+    simulate.add_argument("--link", type=Path, metavar="FOLDER", help="put lasting names for the terminals here")
+    simulate.add_argument("--baud", type=_baud, default=9600)
+    simulate.add_argument("--seconds", type=_positive, metavar="N", help="end after this long")
+    kinds = "; ".join(f"{kind}: {meaning}" for kind, meaning in _FAULTS.items())
+    simulate.add_argument(
+        "--fault", type=_fault, action="append", default=[], metavar="KIND=SHARE", help=f"as in lose=0.05. {kinds}"
+    )
+    simulate.add_argument("--late-by", type=_positive, default=0.8, metavar="SECONDS", help="default: %(default)s")
+    simulate.add_argument("--echo", action="store_true", help="the adapter echoes what is sent")
+    simulate.add_argument("--dead", **_list_of(_numbers), help="addresses of meters that never answer")
+    simulate.add_argument("--drift", type=int, default=0, metavar="SECONDS", help="of the meters' clocks")
+    simulate.add_argument("--serial", type=int, metavar="N", help="another US800-4 at address 1")
+    simulate.add_argument("--drop-every", type=_positive, metavar="SECONDS", help="unplug, or go half open on TCP")
+    simulate.add_argument("--seed", type=int, default=0)
+
+
+def _list_of(parse: Callable[[str], object]) -> dict[str, Any]:
+    return {"type": parse, "nargs": "+", "action": "extend", "metavar": "LIST"}
+
+
+def flattened(lists: Iterable[Iterable[Item]] | None) -> list[Item] | None:
+    return None if lists is None else [item for items in lists for item in items]
+
+
+def _words(text: str) -> list[str]:
+    return text.replace(",", " ").split()
+
+
+def _numbers(text: str) -> list[int]:
+    spans = [re.fullmatch(r"([0-9]{1,3})(?:-([0-9]{1,3}))?", word) for word in _words(text.replace("all", "0-255"))]
+    numbers = [n for span in spans if span for n in range(int(span[1]), int(span[2] or span[1]) + 1)]
+    if None in spans or not numbers:
+        raise argparse.ArgumentTypeError("write numbers like 1,3 or 1-4")
+    return numbers
+
+
+def _baud(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{3,7}", text) or int(text) < 300:
+        raise argparse.ArgumentTypeError("write a rate from 300 up, such as 9600")
+    return int(text)
+
+
+def _bauds(text: str) -> list[int]:
+    return [_baud(word) for word in _words(text)]
+
+
+def _month(text: str) -> datetime:
+    for form in ("%Y-%m", "%m.%Y"):
+        with contextlib.suppress(ValueError):
+            return datetime.strptime(text, form)
+    raise argparse.ArgumentTypeError("write a month like 2026-01 or 01.2026")
+
+
+def _positive(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < 1e9:
+            return float(text)
+    raise argparse.ArgumentTypeError("write a number above 0")
+
+
+def _fault(text: str) -> tuple[str, float]:
+    kind, _, share = text.partition("=")
+    if kind not in _FAULTS or _positive(share or "0.1") > 1:
+        raise argparse.ArgumentTypeError(f"write one of {', '.join(_FAULTS)}, then = and a share up to 1")
+    return kind, float(share or "0.1")

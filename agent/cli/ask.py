@@ -1,0 +1,96 @@
+"""`read`, `archive`, `clock`, `parameters` and `interruptions`."""
+
+import json
+import sys
+from argparse import Namespace
+from typing import Any
+
+from agent.cli.arguments import flattened
+from agent.cli.console import Console
+from agent.cli.csv_output import write_csv
+from agent.cli.progress import Progress
+from agent.cli.report import archive_report
+from agent.cli.table import format_table
+from agent.commands.catalogue import find_meter
+from agent.config.load import load
+from agent.errors import BadRequest, Failure
+from agent.periods import Period, to_stamp
+from agent.polling.meter import Meter
+from agent.polling.plant import Plant
+
+
+def main(arguments: Namespace) -> bool:
+    plant = Plant(load(arguments.config))
+    with Console(plant) as console:
+        if arguments.meter is None:
+            return _read_all(console, plant, arguments)
+        meter = find_meter(plant.meters, arguments.meter)
+        name, body = _request(arguments, meter)
+        if name == "set_clock" and arguments.time is None:
+            print("The meter has no seconds, so its clock is set on the turn of a minute.", file=sys.stderr)
+        progress = Progress(f"{name} {meter.id}")
+        try:
+            data = console.run(meter, name, {k: v for k, v in body.items() if v is not None}, progress.show)
+        finally:
+            progress.clear()
+    if name == "archive" and arguments.format == "table" and not arguments.excel:
+        print(archive_report(meter, Period(arguments.period), data))
+    else:
+        _show(arguments, data, _channel_rows(meter, data) if name == "read" else data.get("rows", [data]))
+    for note in data.get("notes", ()):
+        print(f"Note: {note}", file=sys.stderr)
+    return True
+
+
+def _read_all(console: Console, plant: Plant, arguments: Namespace) -> bool:
+    results, rows = {}, []
+    for meter in plant.meters.values():
+        try:
+            results[meter.id] = console.run(meter, "read", {})
+            rows += _channel_rows(meter, results[meter.id])
+        except Failure as failure:
+            print(failure, file=sys.stderr)
+    _show(arguments, results, rows)
+    return len(results) == len(plant.meters)
+
+
+def _request(arguments: Namespace, meter: Meter) -> tuple[str, dict[str, Any]]:
+    if arguments.command == "archive":
+        chosen = {"channels": flattened(arguments.channels), "fields": flattened(arguments.fields)}
+        return "archive", {"period": arguments.period, **_range(arguments, meter), **chosen}
+    if arguments.command == "parameters":
+        return "parameters", {"numbers": flattened(arguments.numbers)}
+    if arguments.command != "clock":
+        return arguments.command, {}
+    if arguments.set:
+        return "set_clock", {"time": arguments.time, "force": arguments.force}
+    if arguments.time or arguments.force:
+        raise BadRequest("--time and --force go with --set")
+    return "read_clock", {}
+
+
+def _range(arguments: Namespace, meter: Meter) -> dict[str, Any]:
+    if arguments.start is not None or arguments.last is not None:
+        return {"from": arguments.start, "to": arguments.end, "last": arguments.last}
+    if arguments.end is not None:
+        raise BadRequest("--to goes with --from")
+    this_month = Period.MONTH.floor(to_stamp(meter.clock.now(), meter.zone))
+    month = arguments.month or Period.MONTH.shift(this_month, -1)
+    return {"from": f"{month:%Y-%m-%d}", "to": f"{month.year + month.month // 12}-{month.month % 12 + 1:02}-01"}
+
+
+def _channel_rows(meter: Meter, data: dict[str, Any]) -> list[dict[str, Any]]:
+    return [
+        {"meter": meter.id, "channel": values["channel"], "name": meter.channel_name(values["channel"]) or meter.name}
+        | values
+        for values in data["channels"]
+    ]
+
+
+def _show(arguments: Namespace, data: object, rows: list[dict[str, Any]]) -> None:
+    if arguments.excel or arguments.format == "csv":
+        write_csv(rows, sys.stdout, for_excel=arguments.excel)
+    elif arguments.format == "json":
+        print(json.dumps(data, ensure_ascii=False, indent=2))
+    else:
+        print(format_table(rows))

@@ -1,0 +1,118 @@
+"""`check`: tries everything that the agent depends on, and says what to fix."""
+
+import os
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+
+from agent.bus.bus import Bus
+from agent.cli.console import Console
+from agent.config.load import load
+from agent.config.schema import Settings
+from agent.errors import BadReply, Failure, NoReply
+from agent.meters.driver import Ability
+from agent.mqtt.session import Session, visitor_id
+from agent.polling.meter import Meter
+from agent.polling.plant import Plant
+from agent.polling.poller import explain_silence
+from agent.quantities import QUANTITIES
+
+_ATTEMPTS = 3
+_WORRYING_DRIFT = 30 * 60
+
+
+class _Remark(Failure):
+    """Worth knowing, though nothing fails because of it."""
+
+
+def main(arguments: Namespace) -> bool:
+    settings = load(arguments.config)
+    print(f"ok    configuration: {', '.join(settings.meters)}", flush=True)
+    if arguments.offline:
+        return True
+    plant = Plant(settings)
+    results = []
+    with Console(plant, _ATTEMPTS) as console:
+        for bus, meters in plant.buses.items():
+            results.append(_try(f"bus {bus.name}", partial(_port, console, bus)))
+            if results[-1]:
+                results += [_try(f"meter {meter.id}", partial(_meter, console, meter)) for meter in meters]
+    results.append(_try("broker", partial(_broker, settings)))
+    if settings.homeassistant.url:
+        results.append(_try("Home Assistant", partial(_home_assistant, settings)))
+    results.append(_try("host clock", partial(_host_clock, plant)))
+    results.append(_try("state folder", partial(_state_dir, settings)))
+    return all(results)
+
+
+def _try(subject: str, check: Callable[[], str]) -> bool:
+    try:
+        verdict, detail = "ok", check()
+    except Failure as failure:
+        verdict, detail = "note" if isinstance(failure, _Remark) else "FAIL", str(failure)
+    print(f"{verdict:<5} {subject}: {detail}", flush=True)
+    return verdict != "FAIL"
+
+
+def _port(console: Console, bus: Bus) -> str:
+    if console.agent_holding(bus):
+        return f"{bus.port} is held by the running agent, so its meters are asked over MQTT"
+    bus.line.open()
+    return f"{bus.port} opens"
+
+
+def _meter(console: Console, meter: Meter) -> str:
+    try:
+        channels = console.run(meter, "read", {})["channels"]
+    except Failure as failure:
+        if failure.code in (NoReply.code, BadReply.code):
+            raise Failure(explain_silence(meter, failure)) from failure
+        raise
+    if not console.agent_holding(meter.bus):
+        meter.driver.check_model(console.link(meter))
+    summary = "; ".join(f"channel {values['channel']}: {_values(values)}" for values in channels)
+    if any(values.get("problem") for values in channels):
+        raise _Remark(f"{summary}. The meter reports a failure: check its sensors, and that the pipe is full")
+    if Ability.CLOCK in meter.driver.abilities:
+        clock = console.run(meter, "read_clock", {})
+        if clock["clock_drift"] is None or abs(clock["clock_drift"]) >= _WORRYING_DRIFT:
+            cure = f"Check `timezone`, then run `flowmeter2mqtt clock {meter.id} --set --force`"
+            raise _Remark(f"{summary}. Its clock shows {clock['clock']}, which misdates its history. {cure}")
+    return summary
+
+
+def _values(values: dict[str, object]) -> str:
+    keys = [key for key in ("flow", "volume", "level", "stored_volume") if values.get(key) is not None]
+    return ", ".join(f"{values[key]} {QUANTITIES[key].unit}" for key in keys) or str(values.get("fault"))
+
+
+def _broker(settings: Settings) -> str:
+    Session(settings.mqtt, visitor_id(settings.mqtt), lambda message: None).close()
+    return f"{settings.mqtt.host}:{settings.mqtt.port} accepts the connection"
+
+
+def _home_assistant(settings: Settings) -> str:
+    from agent.homeassistant.websocket_api import HomeAssistant
+
+    with HomeAssistant(settings.homeassistant) as home:
+        return f"version {home.version[0]}.{home.version[1]} accepts the token"
+
+
+def _host_clock(plant: Plant) -> str:
+    if plant.clock.is_trusted():
+        return "trusted, as configured" if plant.settings.clock.trust_host else "synchronised"
+    undated = [meter.id for meter in plant.meters.values() if Ability.ARCHIVE not in meter.driver.abilities]
+    loss = f", and {', '.join(undated)} will get no history" if undated else ""
+    kind = Failure if undated or plant.settings.clock.auto_sync else _Remark
+    raise kind(
+        f"not synchronised, so it sets no meter's clock{loss}. Enable NTP (sudo timedatectl set-ntp true), "
+        "or set clock.trust_host = true if the host has a battery clock"
+    )
+
+
+def _state_dir(settings: Settings) -> str:
+    folder = settings.state_dir
+    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise _Remark(f"this user cannot write {folder}. If the agent runs as this user, change state_dir or its owner")
+    return f"{folder} can be written"

@@ -1,0 +1,72 @@
+"""`demo`: the real agent on simulated meters, seen through MQTT."""
+
+import contextlib
+import math
+import tempfile
+import time
+import tomllib
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from agent.cli.demo_view import View
+from agent.cli.signals import Stop
+from agent.clock import host_zone
+from agent.config.load import validate, with_environment
+from agent.config.schema import Settings
+from agent.homeassistant.discovery import device_id
+from agent.mqtt.session import Session, visitor_id
+from agent.mqtt.topics import AGENT
+from agent.service import Service
+from agent.simulator import waterworks
+from agent.simulator.broker import embedded_broker, free_port
+from agent.simulator.wire import Wire
+
+_INTERVAL = 4
+_BACKFILL_DAYS = 7
+_REDRAW = 0.5
+
+
+def main(arguments: Namespace) -> bool:
+    stop = Stop()
+    with contextlib.ExitStack() as stack:
+        ports = {bus: stack.enter_context(Wire(meters)).port for bus, meters in waterworks.lines(host_zone()).items()}
+        settings = _settings(arguments, ports, stack.enter_context(tempfile.TemporaryDirectory()))
+        if not arguments.broker:
+            stack.enter_context(embedded_broker(settings.mqtt.port))
+        view = View(settings)
+        session = Session(settings.mqtt, visitor_id(settings.mqtt), view.take)
+        stack.callback(session.close)
+        session.client.subscribe(f"{settings.mqtt.base_topic}/#", 1)
+        if arguments.remove:
+            stack.callback(_remove_devices, settings, session, view)
+        service = Service(settings)
+        service.start()
+        stack.callback(service.stop)
+        stack.enter_context(view)
+        end_at = time.monotonic() + (arguments.seconds or math.inf)
+        while time.monotonic() < end_at and not stop.wait(_REDRAW):
+            view.draw()
+    return not stop.has_crashed
+
+
+def _settings(arguments: Namespace, ports: dict[str, str], state_dir: str) -> Settings:
+    """The environment may add a password or a token, but never points the demo at a real agent's things."""
+    data = with_environment({"interval": _INTERVAL, "history": {"backfill_days": _BACKFILL_DAYS}})
+    mqtt: dict[str, Any] = {"host": "127.0.0.1", "port": free_port()}
+    if arguments.broker:
+        host, colon, port = arguments.broker.rpartition(":")
+        place = {"host": host.strip("[]"), "port": port} if colon else {"host": arguments.broker}
+        mqtt = {**data.get("mqtt", {}), **place, "client_id": None}
+    data.pop("timezone", None)
+    data |= tomllib.loads(waterworks.configuration(ports, 9600))
+    data |= {"mqtt": {**mqtt, "base_topic": arguments.base_topic}, "state_dir": state_dir}
+    return validate({**data, "clock": {"trust_host": True}}, Path("The demo"))
+
+
+def _remove_devices(settings: Settings, session: Session, view: View) -> None:
+    prefix = settings.homeassistant.discovery_prefix
+    configs = [f"{prefix}/device/{device_id(settings, owner)}/config" for owner in (*settings.meters, AGENT)]
+    for topic in (*configs, *sorted(view.topics)):
+        with contextlib.suppress(RuntimeError):  # the broker is gone
+            session.client.publish(topic, b"", qos=1, retain=True).wait_for_publish(1)

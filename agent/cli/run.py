@@ -1,0 +1,29 @@
+"""`run`: the agent."""
+
+import logging
+from argparse import Namespace
+
+from agent import NAME, __version__
+from agent.cli.signals import Stop
+from agent.config.load import load
+from agent.service import Service
+from agent.supervisor import Supervisor
+
+log = logging.getLogger(__name__)
+
+
+def main(arguments: Namespace) -> bool:
+    stop = Stop()
+    service = Service(load(arguments.config))
+    supervisor = Supervisor(arguments.heartbeat)
+    log.info("%s %s is polling %s", NAME, __version__, ", ".join(service.plant.meters))
+    service.start()
+    supervisor.notify("READY=1")
+    supervisor.beat()
+    while not stop.wait(supervisor.beat_seconds):
+        if service.is_advancing():
+            supervisor.beat()
+    supervisor.notify("STOPPING=1")
+    service.stop()
+    log.info("stopped")
+    return not stop.has_crashed

@@ -1,0 +1,76 @@
+"""`simulate`: only the meters. Their configuration goes to standard output."""
+
+import contextlib
+import math
+import sys
+import time
+from argparse import Namespace
+
+from agent.cli.arguments import flattened
+from agent.cli.signals import Stop
+from agent.clock import host_zone
+from agent.errors import BadRequest, Failure
+from agent.simulator import waterworks
+from agent.simulator.ends import End, Gateway, Terminal
+from agent.simulator.faults import Faults
+from agent.simulator.us800_4 import SimulatedUs8004
+from agent.simulator.wire import Wire
+from agent.simulator.world import SimulatedMeter
+
+_UNPLUGGED_SECONDS = 3.0
+
+
+def main(arguments: Namespace) -> bool:
+    if arguments.drop_every and arguments.tcp is None and not arguments.link:
+        raise BadRequest("--drop-every needs --tcp or --link, as a terminal comes back under another name")
+    stop, lines = Stop(), _meters(arguments)
+    end_at = time.monotonic() + (arguments.seconds or math.inf)
+
+    def has_ended_after(seconds: float) -> bool:
+        wait = max(0.0, min(seconds, end_at - time.monotonic()))
+        return stop.wait(None if math.isinf(wait) else wait) or time.monotonic() >= end_at
+
+    with contextlib.ExitStack() as plugged:
+        wires = _plug_in(arguments, lines, plugged)
+        print(waterworks.configuration({bus: wire.port for bus, wire in wires.items()}, arguments.baud), flush=True)
+        print(f"Simulating meters on {', '.join(wire.port for wire in wires.values())}", file=sys.stderr)
+        while not has_ended_after(arguments.drop_every or math.inf):
+            for wire in wires.values():
+                if isinstance(wire.end, Gateway):
+                    wire.end.go_half_open()
+            if arguments.tcp is None:
+                plugged.close()
+                has_ended_after(_UNPLUGGED_SECONDS)
+                wires = _plug_in(arguments, lines, plugged)
+    return not stop.has_crashed
+
+
+def _meters(arguments: Namespace) -> dict[str, list[SimulatedMeter]]:
+    lines = waterworks.lines(host_zone())
+    for meter in lines["rs485"]:
+        meter.is_dead = meter.address in (flattened(arguments.dead) or ())
+        meter.drift = arguments.drift
+        if arguments.serial and isinstance(meter, SimulatedUs8004) and not meter.dcon:
+            meter.serial = arguments.serial
+            meter.installed += arguments.serial % 10**7  # and so with other counters
+    return lines
+
+
+def _plug_in(
+    arguments: Namespace, lines: dict[str, list[SimulatedMeter]], stack: contextlib.ExitStack
+) -> dict[str, Wire]:
+    wires = {}
+    for index, (bus, meters) in enumerate(lines.items()):
+        faults = Faults(dict(arguments.fault), late_by=arguments.late_by, seed=arguments.seed + index)
+        wire = Wire(meters, _end(arguments, bus, index), baud=arguments.baud, echoes=arguments.echo, faults=faults)
+        wires[bus] = stack.enter_context(wire)
+    return wires
+
+
+def _end(arguments: Namespace, bus: str, index: int) -> End:
+    try:
+        if arguments.tcp is not None:
+            return Gateway(arguments.tcp and arguments.tcp + index)
+        return Terminal(arguments.link and arguments.link.absolute() / bus)
+    except (OSError, OverflowError) as error:
+        raise Failure(f"cannot offer the line: {error}. Choose another --tcp port or --link folder") from error

@@ -1,0 +1,70 @@
+"""What the simulated meters measure. All of it is a function of time, so archives need no storage."""
+
+import math
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, tzinfo
+
+from agent.clock import Clock
+from agent.periods import DAY, HOUR, to_instant, to_stamp
+
+INSTALLED = 1_500_000_000
+# Length in seconds and share of the swing: the day, the week, a pump's cycle and a ripple.
+_WAVES = ((DAY, 0.7), (7 * DAY, 0.15), (2500, 0.1), (47, 0.05))
+
+
+@dataclass
+class Pipe:
+    mean: float  # m³/h
+    swing: float = 0.0
+    weight: float = 0.001
+    is_failing: bool = False
+    # (instant, counts) added to the counter with no water behind them: resets and replacements.
+    jumps: list[tuple[float, int]] = field(default_factory=list)
+
+    def flow(self, at: float) -> float:
+        return self.mean - self.swing * sum(share * math.cos(math.tau * at / length) for length, share in _WAVES)
+
+    def passed(self, at: float) -> float:
+        """m³ from a fixed moment: the integral of `flow`."""
+        waves = sum(share * length / math.tau * math.sin(math.tau * at / length) for length, share in _WAVES)
+        return (self.mean * (at - INSTALLED) - self.swing * waves) / HOUR
+
+
+@dataclass(kw_only=True)
+class SimulatedMeter:
+    address: int = 1
+    pipes: list[Pipe]
+    clock: Clock = field(default_factory=Clock)
+    zone: tzinfo = UTC
+    drift: float = 0.0
+    installed: float = INSTALLED
+    outages: list[tuple[float, float]] = field(default_factory=list)
+    is_dead: bool = False
+    frame_silence: float = 0.0
+
+    def answer(self, request: bytes) -> bytes | None:
+        """None for anything that is not a whole request to this meter."""
+        raise NotImplementedError
+
+    def has_power(self, at: float) -> bool:
+        return at >= self.installed and not any(start < at <= end for start, end in self.outages)
+
+    def powered_hours(self, at: float) -> float:
+        return sum(end - start for start, end in self._powered_spans(at)) / HOUR
+
+    def metered(self, channel: int, at: float) -> int:
+        pipe = self.pipes[channel - 1]
+        return int(sum(pipe.passed(end) - pipe.passed(start) for start, end in self._powered_spans(at)) / pipe.weight)
+
+    def counts(self, channel: int, at: float) -> int:
+        return self.metered(channel, at) + sum(jump for when, jump in self.pipes[channel - 1].jumps if when <= at)
+
+    def shown_time(self) -> datetime:
+        return to_stamp(self.clock.now() + self.drift, self.zone)
+
+    def instant_of(self, stamp: datetime) -> float:
+        return to_instant(stamp, self.zone) - self.drift
+
+    def _powered_spans(self, at: float) -> list[tuple[float, float]]:
+        edges = [self.installed, *(edge for outage in sorted(self.outages) for edge in outage), math.inf]
+        return [(start, min(end, at)) for start, end in zip(edges[::2], edges[1::2], strict=True) if start < at]
