@@ -47,6 +47,10 @@ class BadReply(ExchangeFailure):
     code = "bad_reply"
 
 
+class Garbled(BadReply):
+    """Bytes came, but no frame: unlike other bad replies, no sign that the meter is there."""
+
+
 class PortUnavailable(ExchangeFailure):
     code = "port_unavailable"
 

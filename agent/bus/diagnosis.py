@@ -4,6 +4,7 @@ import contextlib
 import errno
 import grp
 import os
+import pwd
 from pathlib import Path
 
 from agent.errors import PortHeld, PortUnavailable
@@ -25,7 +26,7 @@ def explain_open_error(port: str, error: Exception) -> PortUnavailable:
             "or for a HAT enable the serial port with raspi-config"
         )
     elif number in (errno.EACCES, errno.EPERM):
-        cause = f"permission denied. Run: sudo usermod -aG {_group_of(port)} $USER, then log in again"
+        cause = f"permission denied. Run `sudo usermod -aG {_group_of(port)} {_user()}`, then log in or start anew"
     else:
         cause = f"{error}. Check that it is a serial port and can do this baud rate and parity"
     return PortUnavailable(" ".join([f"cannot open {port}: {cause}.", *host_suspects(port)]))
@@ -63,6 +64,12 @@ def other_holders(port: str, proc: Path = Path("/proc")) -> list[str]:
             ):
                 holders.append(f"{(process / 'comm').read_text().strip()} (process {process.name})")
     return holders
+
+
+def _user() -> str:
+    with contextlib.suppress(KeyError):
+        return pwd.getpwuid(os.geteuid()).pw_name
+    return "USER"
 
 
 def _group_of(port: str) -> str:

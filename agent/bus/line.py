@@ -14,7 +14,7 @@ from agent.bus.connector import Connector
 from agent.bus.local_echo import PROOFS_NEEDED, LocalEcho
 from agent.bus.ports import Port
 from agent.config.schema import BusSettings
-from agent.errors import BadReply, ExchangeFailure, NoReply, PortUnavailable, TooLate
+from agent.errors import ExchangeFailure, Garbled, NoReply, PortUnavailable, TooLate
 from agent.protocols.exchange import Exchange, T
 
 trace = logging.getLogger("agent.trace")
@@ -127,7 +127,7 @@ class Line:
             self._quiet_since = time.monotonic()
             self._trace("?", stray)
             if self._quiet_since > give_up:
-                raise BadReply("the line never falls silent. Look for a second master or a missing bias")
+                raise Garbled("the line never falls silent. Look for a second master or a missing bias")
 
     def _receive(self, port: Port, exchange: Exchange[Any], deadline: float) -> bytes:
         heard = b""
@@ -146,7 +146,7 @@ class Line:
         finally:
             self._trace("<", heard)
         if heard.replace(exchange.request, b"", 1).strip(b"\x00\xff"):
-            raise BadReply("the reply was garbled or cut short")
+            raise Garbled("the reply was garbled or cut short")
         raise NoReply("no reply")
 
     def _trace(self, direction: str, data: bytes) -> None:

@@ -34,7 +34,7 @@ class RetryingLink:
         except NoReply as failure:
             raise NoReply(f"{self._meter_id} did not answer {self._effort}") from failure
         except BadReply as failure:
-            raise BadReply(f"{self._meter_id} gave no good reply {self._effort}: {failure}") from failure
+            raise type(failure)(f"{self._meter_id} gave no good reply {self._effort}: {failure}") from failure
 
     def pause(self, seconds: float) -> None:
         if self._cancelled.wait(seconds):

@@ -20,7 +20,7 @@ from agent.polling.plant import Plant
 
 
 def main(arguments: Namespace) -> bool:
-    plant = Plant(load(arguments.config))
+    plant = Plant(load(arguments.config, as_visitor=True))
     with Console(plant) as console:
         if arguments.meter is None:
             return _read_all(console, plant, arguments)

@@ -26,7 +26,7 @@ class _Remark(Failure):
 
 
 def main(arguments: Namespace) -> bool:
-    settings = load(arguments.config)
+    settings = load(arguments.config, as_visitor=True)
     print(f"ok    configuration: {', '.join(settings.meters)}", flush=True)
     if arguments.offline:
         return True

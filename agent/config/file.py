@@ -62,7 +62,7 @@ def _decode(content: bytes) -> str:
 def _is_russian(text: str) -> bool:
     """Other code pages, read as Windows-1251, give stray symbols, mixed alphabets or inverted case."""
     foreign = re.search(f"[^\0-\x7fА-яЁё{_PUNCTUATION}]", text)
-    mixed = re.search("[A-Za-z]{2}[А-я]|[А-я][A-Za-z]{2}|[a-z][А-я][a-z]", text)
+    mixed = re.search("[a-z][А-я]|[А-я][a-z]", text)
     inverted = re.search(r"\b[а-я][А-Я]{2}", text)
     return not (foreign or mixed or inverted)
 

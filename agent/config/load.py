@@ -19,12 +19,18 @@ log = logging.getLogger(__name__)
 
 Model = TypeVar("Model", bound=BaseModel)
 _PATH_VARIABLE = f"{ENV_PREFIX}CONFIG"
+_SERVICE_CONFIG = Path("/etc/flowmeter2mqtt/config.toml")
+_SERVICE_STATE = "/var/lib/flowmeter2mqtt"
 _TLS_PORT = 8883
 
 
-def load(path: Path | None) -> Settings:
-    path = path or Path(os.environ.get(_PATH_VARIABLE) or "/etc/flowmeter2mqtt/config.toml")
-    return validate(with_environment(read_toml(path)), path)
+def load(path: Path | None, *, as_visitor: bool = False) -> Settings:
+    """A visitor only reads state, so with the service's configuration it looks in the service's folder."""
+    path = path or Path(os.environ.get(_PATH_VARIABLE) or _SERVICE_CONFIG)
+    data = with_environment(read_toml(path))
+    if as_visitor and path == _SERVICE_CONFIG and os.path.isdir(_SERVICE_STATE):
+        data.setdefault("state_dir", _SERVICE_STATE)
+    return validate(data, path)
 
 
 def with_environment(data: dict[str, Any]) -> dict[str, Any]:

@@ -28,7 +28,8 @@ def read_interruptions(read_page: ReadPage) -> list[Interruption]:
         if began := records.decode_stamp(stop):
             reason = (None, None) if code == _UNWRITTEN else (code, records.stop_reason(code))
             interruptions.append(Interruption(began, records.decode_stamp(start), *reason))
-    return sorted(interruptions[::-1], key=lambda interruption: interruption.start)
+    interruptions.reverse()
+    return sorted(interruptions, key=lambda interruption: interruption.start)
 
 
 def _read_table(read_page: ReadPage, table: Read) -> list[bytes]:

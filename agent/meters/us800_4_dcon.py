@@ -34,15 +34,18 @@ class Us8004Dcon(Driver):
         self._flows: dict[int, Decimal] = {}
 
     def read_channel(self, link: Link, channel: int) -> Reading:
-        flow = self._read_flow(link, channel)
+        flow = link.ask(dcon.read(self.address, channel - 1))
         counts = self._read_counter(link, *_VOLUMES[channel])
         run_ticks = self._read_counter(link, *_RUN_TIMES[channel])
+        is_blank = not (counts or run_ticks)
+        if not is_blank:
+            flow = self._confirm_flow(link, channel, flow)
         return Reading(
             counts=counts,
             weight=self.weights[channel],
             flow=float(flow) + 0.0,
             run_time=run_ticks * TICK,
-            is_blank=not (counts or run_ticks),
+            is_blank=is_blank,
         )
 
     def read_powered_time(self, link: Link) -> Decimal:
@@ -56,14 +59,13 @@ class Us8004Dcon(Driver):
             'parameter 008 to 0 on the keypad, then set protocol = "modbus"'
         )
 
-    def _read_flow(self, link: Link, channel: int) -> Decimal:
-        """Two flipped bits can cancel out in the checksum, so a leap is read again."""
+    def _confirm_flow(self, link: Link, channel: int, flow: Decimal) -> Decimal:
+        """A leap is read again: it may be a moment of zeros, or two flipped bits that the checksum misses."""
         known = self._flows.get(channel)
         for _ in range(_MOST_REREADS):
-            flow = link.ask(dcon.read(self.address, channel - 1))
             if known is not None and 10 * abs(flow - known) <= abs(known):
                 break
-            known = flow
+            known, flow = flow, link.ask(dcon.read(self.address, channel - 1))
         self._flows[channel] = flow
         return flow
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from agent.bus.bus import Bus
 from agent.clock import Clock
 from agent.config.schema import Settings
-from agent.errors import BadReply, ExchangeFailure, NoReply, TooLate
+from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply, TooLate
 from agent.meters.driver import Ability
 from agent.meters.registry import find_driver
 from agent.meters.values import Nameplate, Reading
@@ -92,9 +92,9 @@ class Meter:
                     missed[channel] = BadReply(f"channel {channel} of {self.id} reads implausibly")
                 has_answered = True
             except (NoReply, BadReply) as failure:
-                if isinstance(failure, NoReply) and not has_answered:
-                    raise
                 missed[channel] = failure
+                if isinstance(failure, NoReply | Garbled) and not has_answered:
+                    break
         if not has_answered:
             raise next(iter(missed.values()))
         missed.pop(_POWERED_TIME, None)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 
-from agent.periods import HOUR, Period, to_stamp
+from agent.periods import HOUR, Period, to_instant, to_stamp
 from agent.protocols.crc import crc16
 from agent.simulator.world import SimulatedMeter
 
@@ -86,12 +86,14 @@ class SimulatedEcho(SimulatedMeter):
             yield b"\0" if command == 8 else bytes.fromhex(f"{stamp:%M%H%d%m%y}")
 
     def _archive(self, period: Period) -> Iterator[bytes]:
-        stamp = period.floor(self.shown_time())
-        while (at := self.instant_of(stamp)) >= self.installed:
-            if self.has_power(at):
-                if self.is_level_meter:
-                    value = struct.pack("<f", self.level(at) * (self.tank_area or 1))
-                else:
-                    value = struct.pack("<I", self.counts(1, at) % 2**32)
-                yield value + bytes.fromhex(f"{stamp:%H%d%m%y}" if period is Period.HOUR else f"{stamp:%d%m%y}")
-            stamp = period.shift(stamp, -1)
+        for start, end, drift in self.eras():
+            stamp = period.floor(to_stamp(end + drift, self.zone))
+            while (at := to_instant(stamp, self.zone) - drift) >= max(start, self.installed):
+                if self.has_power(at):
+                    yield self._archived(at) + bytes.fromhex(f"{stamp:%H%d%m%y}"[0 if period is Period.HOUR else 2 :])
+                stamp = period.shift(stamp, -1)
+
+    def _archived(self, at: float) -> bytes:
+        if self.is_level_meter:
+            return struct.pack("<f", self.level(at) * (self.tank_area or 1))
+        return struct.pack("<I", self.counts(1, at) % 2**32)

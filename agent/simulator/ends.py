@@ -30,6 +30,7 @@ class Terminal:
         self._link = link
         self.port = os.ttyname(self._slave)
         if link:
+            link.parent.mkdir(parents=True, exist_ok=True)
             if link.is_symlink():
                 link.unlink()
             link.symlink_to(self.port)

@@ -1,5 +1,6 @@
 """A simulated US800-4."""
 
+import math
 import re
 import struct
 from dataclasses import dataclass, field
@@ -75,7 +76,7 @@ class SimulatedUs8004(SimulatedUs800):
             return None
         if command == 0:
             self.clock_writes.append((stamp, self.clock.now()))
-            self.drift = to_instant(stamp, self.zone) - self.clock.now()
+            self.set_drift(to_instant(stamp, self.zone) - self.clock.now())
             return request
         if command in (11, 12) and kind < 6 and (index >= 4 or index < len(self.pipes)):
             return _seal(request[:5] + self._archived(command, index, kind, stamp))
@@ -87,10 +88,10 @@ class SimulatedUs8004(SimulatedUs800):
             stamp = period.shift(stamp, -1)
         start, end = (self.instant_of(s) for s in (stamp, stamp if is_total else period.shift(stamp, 1)))
         oldest = Period.MONTH.shift(Period.MONTH.floor(self.shown_time()), -192 if period is Period.MONTH else -3)
-        is_beyond = end > self.clock.now() or stamp < oldest
+        is_beyond = math.isinf(end) or stamp < oldest
         self.asked_beyond_archive += is_beyond
         if is_beyond or not self.has_power(end):
-            if self.junk != "old" or period is Period.MONTH:
+            if self.junk != "old" or period is Period.MONTH or math.isinf(end):
                 return b"\xff" * 4 if self.junk == "ones" else bytes(4)
             start, end = start - 122 * DAY, end - 122 * DAY
         if is_total:

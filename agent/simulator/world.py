@@ -37,6 +37,7 @@ class SimulatedMeter:
     clock: Clock = field(default_factory=Clock)
     zone: tzinfo = UTC
     drift: float = 0.0
+    earlier_drifts: list[tuple[float, float]] = field(default_factory=list)  # (until when, drift)
     installed: float = INSTALLED
     outages: list[tuple[float, float]] = field(default_factory=list)
     is_dead: bool = False
@@ -62,8 +63,23 @@ class SimulatedMeter:
     def shown_time(self) -> datetime:
         return to_stamp(self.clock.now() + self.drift, self.zone)
 
+    def set_drift(self, drift: float) -> None:
+        """What is archived already keeps its stamps."""
+        self.earlier_drifts.append((self.clock.now(), self.drift))
+        self.drift = drift
+
+    def eras(self) -> list[tuple[float, float, float]]:
+        """Start, end and drift of each span between settings of the clock, newest first."""
+        ends = [*self.earlier_drifts, (self.clock.now(), self.drift)]
+        starts = [-math.inf, *(end for end, _ in self.earlier_drifts)]
+        return [(start, end, drift) for start, (end, drift) in zip(starts, ends, strict=True)][::-1]
+
     def instant_of(self, stamp: datetime) -> float:
-        return to_instant(stamp, self.zone) - self.drift
+        """When the clock last showed `stamp`, or jumped over it. Infinity if it is yet to come."""
+        shown = to_instant(stamp, self.zone)
+        if shown > self.clock.now() + self.drift:
+            return math.inf
+        return next(min(shown - drift, end) for start, end, drift in self.eras() if shown - drift >= start)
 
     def _powered_spans(self, at: float) -> list[tuple[float, float]]:
         edges = [self.installed, *(edge for outage in sorted(self.outages) for edge in outage), math.inf]

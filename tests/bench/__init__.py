@@ -1,0 +1,1 @@
+"""Speed and size. Run with `make bench`; it needs Mosquitto and its clients."""

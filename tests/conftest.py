@@ -1,0 +1,102 @@
+import contextlib
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from agent.cli.console import Console
+from agent.config.load import validate
+from agent.polling.plant import Plant
+from agent.service import Service
+from agent.simulator.wire import Wire
+from tests.support.configs import config
+from tests.support.mqtt import Broker, Listener
+from tests.support.process import Agent, write_config
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150)
+settings.load_profile("seeded")
+
+for variable in [name for name in os.environ if name.startswith("FLOWMETER2MQTT_")]:
+    del os.environ[variable]
+
+
+@pytest.fixture
+def stack():
+    with contextlib.ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def wire(stack):
+    """Puts simulated meters on a line. It is fast unless a baud rate is given."""
+
+    def start(*meters, **options):
+        fast = {} if "baud" in options else {"baud": 4_000_000, "is_paced": False}
+        return stack.enter_context(Wire(meters, **fast, **options))
+
+    return start
+
+
+@pytest.fixture
+def broker(stack, tmp_path):
+    return stack.enter_context(Broker(tmp_path))
+
+
+@pytest.fixture
+def mqtt(stack, broker):
+    return stack.enter_context(Listener(broker.port))
+
+
+@pytest.fixture
+def agent(stack, tmp_path, broker):
+    """Starts the installed command."""
+    started = []
+
+    def start(config, *arguments, **options):
+        path = write_config(tmp_path, config, broker.port, f"agent{len(started)}")
+        started.append(stack.enter_context(Agent(path, *arguments, **options)))
+        return started[-1]
+
+    yield start
+    for process in started:
+        assert "Traceback" not in process.log, process.log
+
+
+@pytest.fixture
+def make_settings(tmp_path):
+    def make(config):
+        no_broker = {"host": "127.0.0.1", "port": 1}
+        return validate({"state_dir": str(tmp_path / "state"), "mqtt": no_broker} | config, Path("test"))
+
+    return make
+
+
+@pytest.fixture
+def service(stack, broker, make_settings):
+    """Starts the agent inside this process, where it can be given a clock."""
+
+    def start(config, clock):
+        running = Service(make_settings(config | {"mqtt": {"host": "127.0.0.1", "port": broker.port}}), clock)
+        running.start()
+        stack.callback(running.stop)
+        return running
+
+    return start
+
+
+@pytest.fixture
+def connect(stack, make_settings):
+    """Gives a function that runs commands on one meter, with no broker."""
+
+    def start(wire, meter_settings, **overrides):
+        plant = Plant(make_settings(config(wire, {"m": meter_settings}, **overrides)), wire.meters[0].clock)
+        console = stack.enter_context(Console(plant))
+
+        def ask(name, **body):
+            return console.run(plant.meters["m"], name, {key.rstrip("_"): value for key, value in body.items()})
+
+        ask.meter = plant.meters["m"]
+        return ask
+
+    return start

@@ -1,0 +1,73 @@
+import time
+from datetime import UTC
+
+import pytest
+
+from agent.naming import statistic_id
+from agent.periods import DAY, HOUR, to_iso
+from agent.service import Service
+from agent.simulator.echo import SimulatedEcho
+from agent.simulator.us800_4 import SimulatedUs8004
+from agent.simulator.world import Pipe
+from tests.support.clocks import MovableClock
+from tests.support.configs import config, echo, us800_4
+from tests.support.waiting import wait_for
+
+
+def bars(home, statistic):
+    found = home.call(
+        "recorder/statistics_during_period",
+        statistic_ids=[statistic],
+        start_time=to_iso(0, UTC),
+        period="hour",
+        types=["change"],
+    )
+    return {int(hour["start"]) // 1000: hour["change"] for hour in found.get(statistic, ())}
+
+
+def test_every_bar_equals_the_meters_archive_after_five_hours_and_thirty_days_off(home, wire, make_settings, tmp_path):
+    start = (int(time.time()) - 40 * DAY) // HOUR * HOUR
+    clock = MovableClock(start + 600)
+    well = SimulatedUs8004(pipes=[Pipe(10, 8), Pipe(0, 3)], clock=clock)
+    well.pipes[0].jumps.append((start + 9.5 * DAY, -well.counts(1, start + 9.5 * DAY)))  # a reset
+    sewer = SimulatedEcho(address=4, pipes=[Pipe(50, 30)], over_modbus=True, clock=clock, installed=start - 99 * DAY)
+    settings = config(
+        wire(well, sewer),
+        {"well": us800_4(1, [1, 2]), "sewer": echo(4)},
+        mqtt=home.mqtt,
+        homeassistant=home.access | {"discovery": False},
+        history={"backfill_days": 1},
+    )
+    channels = {
+        statistic_id(home.base, name, n): (meter, n)
+        for name, meter, n in (("well", well, 1), ("well", well, 2), ("sewer", sewer, 1))
+    }
+
+    for hours_off, ledger in ((0, "a"), (5, "a"), (0, "a"), (30 * 24, "a"), (5, "lost and refilled")):
+        clock.advance(hours_off * HOUR)
+        hours = range(start - DAY, int(clock.now()) - HOUR, HOUR)
+        service = Service(make_settings(settings | {"state_dir": str(tmp_path / ledger)}), clock)
+        service.start()
+        try:
+            time.sleep(3)  # with nothing new, the import must change nothing
+            wait_for(lambda last=hours[-1]: all(last in bars(home, statistic) for statistic in channels), 90)
+        finally:
+            service.stop()
+        for statistic, (meter, n) in channels.items():
+            archive = {hour: (meter.metered(n, hour + HOUR) - meter.metered(n, hour)) / 1000 for hour in hours}
+            assert bars(home, statistic) == pytest.approx({hours[0] - HOUR: 0, **archive}, abs=1e-6)
+
+    sources = [{"type": "water", "stat_energy_from": statistic} for statistic in channels]
+    home.call("energy/save_prefs", energy_sources=sources)
+    assert home.call("energy/validate")["energy_sources"] == [[], [], []]
+
+
+def test_a_refused_token_is_named_once_and_stops_nothing_else(home, wire, agent):
+    access = home.access | {"token": "wrong-secret"}
+    line = wire(SimulatedUs8004(pipes=[Pipe(2.5)]))
+    running = agent(
+        config(line, {"well": us800_4()}, mqtt=home.mqtt, homeassistant=access, history={"backfill_days": 1})
+    )
+    running.await_log("refused the token")
+    wait_for(lambda: home.states().get("well_1_flow") == "2.5")
+    assert (running.log.count("refused the token"), "wrong-secret" in running.log) == (1, False)

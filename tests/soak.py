@@ -1,0 +1,201 @@
+"""The real agent on bad lines, with every published value compared to what the meters truly sent.
+
+Run with `make soak`. The test suite runs a short one.
+"""
+
+import argparse
+import contextlib
+import sys
+import tempfile
+import time
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from agent.simulator.echo import SimulatedEcho
+from agent.simulator.ends import Terminal
+from agent.simulator.faults import Faults
+from agent.simulator.us800 import SimulatedUs800
+from agent.simulator.us800_4 import SimulatedUs8004
+from agent.simulator.wire import Wire
+from agent.simulator.world import Pipe
+from tests.support.clocks import instant
+from tests.support.configs import dcon, echo, us800, us800_4
+from tests.support.mqtt import Broker, Listener
+from tests.support.process import Agent, usage, write_config
+from tests.support.waiting import wait_for
+
+RATES = dict.fromkeys(("lose", "flip", "cut", "pad", "late"), 0.04)
+TIMEOUT = 0.05
+ALL_FOUR = (1, 2, 3, 4)
+# Each kind of bus: its simulated model, that model's options, its meters' settings and their interval.
+KINDS = {
+    "us800-4": (SimulatedUs8004, {}, [us800_4(address, ALL_FOUR) for address in (1, 2)], 1),
+    "dcon": (SimulatedUs8004, {"dcon": True}, [dcon(1, ALL_FOUR)], 1),
+    "us800": (SimulatedUs800, {}, [us800(1, (1, 2))], 2),
+    "echo": (SimulatedEcho, {}, [echo()], 3),
+    "echo-modbus": (SimulatedEcho, {"over_modbus": True}, [echo(address) for address in (1, 2, 3, 4)], 10),
+}
+
+
+class Witness:
+    """Remembers every counter that a simulated meter has worked out for a reply."""
+
+    def __init__(self, meter, kind, interval):
+        self.meter, self.kind, self.interval = meter, kind, interval
+        self.volumes, self.hours = defaultdict(set), set()
+        self._counts, self._powered_hours = meter.counts, meter.powered_hours
+        meter.counts, meter.powered_hours = self._note_counts, self._note_hours
+
+    def vouches_for(self, channel, state):
+        return (
+            abs(state["flow"] / self.meter.pipes[channel - 1].mean - 1) < 1e-6
+            and state["volume"] in self.volumes[channel]
+            and state["run_time"] in self.hours
+            and (state.get("problem", False), state.get("signal", 100)) == (False, 100)
+        )
+
+    def vouches_for_row(self, row):
+        before, after = (self._counts(row["channel"], instant(row[key])) for key in ("start", "end"))
+        return row["source"] == "agent" or (row["total"], row["volume"]) == (after / 1000, (after - before) / 1000)
+
+    def _note_counts(self, channel, at):
+        self.volumes[channel].add((counts := self._counts(channel, at)) / 1000)
+        return counts
+
+    def _note_hours(self, at):
+        hours = self._powered_hours(at)
+        ticks = {"us800": 100, "us800-4": 10_000, "dcon": 10_000}.get(self.kind, 60)
+        self.hours.add(round(int(hours * ticks) / ticks, 4))
+        return hours
+
+
+@dataclass
+class Result:
+    exchanges: Counter = field(default_factory=Counter)
+    checked: int = 0
+    wrong: list = field(default_factory=list)
+    delivered: Counter = field(default_factory=Counter)
+    due: Counter = field(default_factory=Counter)
+    recoveries: list = field(default_factory=list)
+    usages: list = field(default_factory=list)
+
+
+class Soak:
+    def __init__(self, folder, buses, seed):
+        self._folder, self._seed = folder, seed
+        self._lines, self._wires, self._witnesses = {}, {}, {}
+        self._config = {"timezone": "UTC", "history": {"backfill_days": 1}, "buses": {}, "meters": {}}
+        self._seen_at = defaultdict(list)
+        self.result = Result()
+        for number, kind in enumerate(buses):
+            self._add_bus(f"{kind}-{number}", kind, echoes=buses[:number].count(kind) % 2 == 1)
+
+    def run(self, exchanges, calm_seconds):
+        with contextlib.ExitStack() as stack:
+            stack.callback(self._unplug)
+            self._plug_in()
+            broker = stack.enter_context(Broker(self._folder))
+            stack.enter_context(Listener(broker.port, "flowmeter2mqtt/#", on_message=self._check))
+            agent = stack.enter_context(Agent(write_config(self._folder, self._config, broker.port)))
+            self._await_every_bus(0)
+            while self.result.exchanges.total() < exchanges:
+                self._count_deliveries(calm_seconds)
+                broker.kill()
+                time.sleep(1)
+                broker.start()
+                self._await_every_bus(time.monotonic())
+                self._unplug()
+                time.sleep(3)
+                self._plug_in()
+                self.result.recoveries.append(self._await_every_bus(time.monotonic()))
+                self.result.usages.append(usage(agent.process.pid))
+            assert (agent.stop(), "Traceback" in agent.log) == (0, False), agent.log
+        return self.result
+
+    def _add_bus(self, bus, kind, echoes):
+        model, options, meters, interval = KINDS[kind]
+        self._config["buses"][bus] = {"port": str(self._folder / bus), "baud": 115200, "timeout": TIMEOUT}
+        self._lines[bus] = (kind, echoes, [])
+        for settings in meters:
+            # Each channel has a flow of its own. DCON's is large, so that its counters often carry.
+            first = len(self._witnesses) * 4 + (5000 if kind == "dcon" else 50)
+            flows = [(first + n) * (-1 if n == 1 else 1) for n in range(len(settings.get("channels", "1")))]
+            meter = model(address=settings.get("address", 0), pipes=[Pipe(flow) for flow in flows], **options)
+            meter.installed = time.time() - 3 * 86400
+            meter_id = f"{bus}_{meter.address}"
+            self._witnesses[meter_id] = Witness(meter, kind, interval)
+            self._config["meters"][meter_id] = settings | {"bus": bus, "interval": interval}
+            self._lines[bus][2].append(meter)
+
+    def _plug_in(self):
+        for bus, (_, echoes, meters) in self._lines.items():
+            self._seed += 1
+            faults = Faults(RATES, late_by=1.6 * TIMEOUT, seed=self._seed)
+            wire = Wire(meters, Terminal(self._folder / bus), baud=115200, is_paced=False, echoes=echoes, faults=faults)
+            self._wires[bus] = wire.__enter__()
+
+    def _unplug(self):
+        while self._wires:
+            bus, wire = self._wires.popitem()
+            wire.__exit__()
+            self.result.exchanges[self._lines[bus][0]] += len(wire.heard)
+
+    def _check(self, message):
+        match message.topic.split("/")[1:]:
+            case [meter_id, channel, "state"]:
+                verdicts = [self._witnesses[meter_id].vouches_for(int(channel), message.json)]
+                self._seen_at[meter_id].append(message.at)
+            case [meter_id, "state"] if meter_id != "agent":
+                verdicts = [
+                    (hours := message.json.get("powered_time")) is None or hours in self._witnesses[meter_id].hours
+                ]
+            case [meter_id, "history"]:
+                verdicts = [self._witnesses[meter_id].vouches_for_row(row) for row in message.json["rows"]]
+            case _:
+                return
+        self.result.checked += len(verdicts)
+        if not all(verdicts):
+            self.result.wrong.append(message)
+
+    def _await_every_bus(self, since):
+        def is_back(bus):
+            return any(
+                at[-1] > since for meter_id, at in list(self._seen_at.items()) if at and meter_id.startswith(f"{bus}_")
+            )
+
+        wait_for(lambda: all(map(is_back, self._lines)), 90)
+        return time.monotonic() - since
+
+    def _count_deliveries(self, seconds):
+        start = time.monotonic()
+        time.sleep(seconds)
+        for meter_id, witness in self._witnesses.items():
+            self.result.delivered[witness.kind] += sum(
+                start < at <= start + seconds for at in self._seen_at[meter_id][:]
+            )
+            self.result.due[witness.kind] += len(witness.meter.pipes) * seconds / witness.interval
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--exchanges", type=int, default=100_000)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    buses = ["us800-4"] * 16 + ["dcon"] * 4 + ["us800"] * 4 + ["echo"] * 2 + ["echo-modbus"] * 2
+    with tempfile.TemporaryDirectory() as folder:
+        result = Soak(Path(folder), buses, arguments.seed).run(arguments.exchanges, calm_seconds=60)
+    print(f"exchanges: {result.exchanges.total()} {dict(result.exchanges)}")
+    print(f"values checked: {result.checked}, wrong: {len(result.wrong)}", *result.wrong[:10], sep="\n")
+    for kind, due in result.due.items():
+        print(f"delivered, {kind}: {result.delivered[kind] / due:.1%}")
+    print(
+        f"every bus back after the ports' return: at most {max(result.recoveries):.1f} s, {len(result.recoveries)} times"
+    )
+    for name in ("megabytes", "threads", "descriptors"):
+        print(f"{name} after each round:", *(round(getattr(sample, name), 1) for sample in result.usages))
+    return bool(result.wrong)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,43 @@
+"""Configurations as dictionaries."""
+
+import json
+
+
+def us800_4(address=1, channels=(1,), weight=0.001, **more):
+    return {
+        "model": "us800-4",
+        "address": address,
+        "channels": {str(n): {"volume_weight": weight} for n in channels},
+    } | more
+
+
+def us800(address=2, channels=(1,), weight=0.001, **more):
+    return us800_4(address, channels, weight, **more) | {"model": "us800"}
+
+
+def dcon(address=3, channels=(1,), weight=0.001, **more):
+    return us800_4(address, channels, weight, protocol="dcon", **more)
+
+
+def echo(address=None, **more):
+    return {"model": "echo"} | ({"protocol": "modbus", "address": address} if address else {}) | more
+
+
+def config(wire, meters, /, **overrides):
+    """One bus, with a timeout that suits a simulated line."""
+    bus = {"port": wire.port, "baud": wire.baud, "timeout": 0.25} | overrides.pop("bus", {})
+    defaults = {"interval": 0.3, "timezone": "UTC", "history": {"backfill_days": 0}, "clock": {"trust_host": True}}
+    return defaults | {"buses": {"line": bus}, "meters": meters} | overrides
+
+
+def to_toml(table, prefix=""):
+    lines = []
+    for key, value in table.items():
+        name = prefix + json.dumps(key, ensure_ascii=False)
+        text = (
+            to_toml(value, f"{name}.")
+            if isinstance(value, dict)
+            else f"{name} = {json.dumps(value, ensure_ascii=False)}"
+        )
+        lines.append(text)
+    return "\n".join(lines)

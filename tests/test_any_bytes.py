@@ -1,0 +1,163 @@
+"""Any input gives a value or a named error."""
+
+import contextlib
+import json
+import re
+import tempfile
+from datetime import UTC, datetime
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from agent.commands.catalogue import COMMANDS
+from agent.commands.requests import parse_payload
+from agent.config import schema
+from agent.config.load import load, validate
+from agent.config.mistakes import ConfigError
+from agent.errors import BadReply, BadRequest, Failure
+from agent.meters import echo as echo_driver
+from agent.meters.archive import Query
+from agent.meters.echo_archive import EchoArchive
+from agent.meters.echo_interruptions import read_interruptions
+from agent.naming import slug, statistic_id
+from agent.periods import Period
+from agent.polling.plant import Plant
+from agent.protocols import dcon, echo, echo_records, modbus, us800_frames, us800_registers
+from agent.strict_json import encode
+from tests.support.configs import us800_4
+
+NOW = datetime(2026, 6, 15)
+EXCHANGES = [
+    (14, modbus.read_registers(1, 0x200, 7, us800_registers.decode_channel, either_crc_order=True)),
+    (4, modbus.read_registers(0, 0x240, 2, us800_registers.decode_powered_ticks)),
+    (4, us800_frames.read_clock(1)),
+    (4, us800_frames.read_parameter(1, 0)),
+    (4, us800_frames.read_total(1, 0, Period.HOUR, NOW)),
+    (6, echo.read_record(None, echo.Read.IDENTITY, echo_records.decode_identity)),
+    (9, echo.read_record(1, echo.Read.MAXIMA, echo_records.decode_maxima)),
+    (18, echo.read_record(None, echo.Read.LIVE, echo_driver._decode_flow)),
+    (18, echo.read_record(1, echo.Read.LIVE, echo_driver._decode_level)),
+]
+WORDS = [
+    "hour",
+    "month",
+    "us800",
+    "echo",
+    "modbus",
+    "dcon",
+    "gpio",
+    "UTC",
+    "10s",
+    "0,1",
+    "socket://a:1",
+    "socket://[",
+    "~x/\0",
+]
+TIMES = st.datetimes().map(str) | st.from_regex(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d[+-]\d\d:\d\d", fullmatch=True)
+SCALARS = st.booleans() | st.integers() | st.floats() | st.text(max_size=12) | st.sampled_from(WORDS) | TIMES
+VALUES = SCALARS | st.lists(SCALARS, max_size=2) | st.dictionaries(st.text(max_size=3), SCALARS, max_size=2)
+
+
+def table(model, **nested):
+    keys = {field.alias or name: VALUES for name, field in model.model_fields.items()}
+    return st.fixed_dictionaries({}, optional=keys | nested)
+
+
+def tables(model, **nested):
+    return st.dictionaries(st.sampled_from(["1", "a", "agent", "я"]), table(model, **nested) | VALUES, max_size=3)
+
+
+@pytest.mark.parametrize(("size", "exchange"), EXCHANGES)
+@given(data=st.data())
+def test_decoders(size, exchange, data):
+    with contextlib.suppress(BadReply):
+        frame = exchange.find(data.draw(st.binary()) + exchange.request[:3] + data.draw(st.binary(max_size=30)))
+        assert frame is None or len(frame.data) == size
+    with contextlib.suppress(BadReply):
+        exchange.decode(data.draw(st.binary(min_size=size, max_size=size)))
+
+
+@given(st.from_regex(rb">[+-][0-9.]{6}", fullmatch=True), st.binary(max_size=5))
+def test_dcon(body, noise):
+    exchange = dcon.read(0, 0)
+    frame = exchange.find(noise + body + b"%02X\r" % (sum(body) % 256))
+    assert (frame is not None) == (body.count(b".") == 1)
+    if frame:
+        assert float(exchange.decode(frame.data)) == float(body[1:])
+
+
+BCD = st.sampled_from([0, 1, 2, 6, 0x14, 0x15, 0x26, 0x31, 0x99, 0xFF])
+
+
+@given(
+    st.lists(st.tuples(st.binary(min_size=4, max_size=4), st.lists(BCD, min_size=4, max_size=4)), max_size=40),
+    st.booleans(),
+)
+def test_an_echos_tables(entries, is_level):
+    def read_page(table, first, count):
+        size = echo.TABLES[table].row_size
+        rows = [(value + bytes(stamp))[-size:] for value, stamp in entries][first - 1 :][:count]
+        return rows + [b"\xff" * size] * (count - len(rows))
+
+    fields, weight = (["level"], None) if is_level else (["volume", "total", "mean_flow"], Decimal(1))
+    archive = EchoArchive(read_page, UTC, NOW, "", fields, weight)
+    rows = [row for part in archive.read(Query(Period.HOUR, 0, int(NOW.timestamp()), [1], fields)) for row in part.rows]
+    assert [row.end for row in rows] == sorted({row.end for row in rows})
+    assert all((row.volume or 0) >= 0 and encode(row.as_json(fields, UTC)) for row in rows)
+    assert len(read_interruptions(read_page)) <= len(entries)
+
+
+@given(st.binary() | VALUES.map(lambda value: json.dumps({"id": value}).encode()))
+def test_payloads(payload):
+    with contextlib.suppress(BadRequest):
+        assert json.loads(encode({"id": (request_id := parse_payload(payload)[0])})) == {"id": request_id}
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+@given(data=st.data())
+def test_requests(name, data):
+    settings = validate(
+        {"timezone": "Europe/Berlin", "buses": {"a": {"port": "x"}}, "meters": {"m": us800_4()}}, Path()
+    )
+    try:
+        request = COMMANDS[name].prepare(
+            Plant(settings).meters["m"], settings, data.draw(table(COMMANDS[name].request))
+        )
+    except Failure as failure:
+        outcome = failure.code
+    else:
+        outcome = type(request)
+    assert outcome in ("bad_request", "unsupported", "host_clock_unsynchronised", COMMANDS[name].request)
+
+
+@given(
+    table(
+        schema.Settings,
+        mqtt=table(schema.MqttSettings) | VALUES,
+        homeassistant=table(schema.HomeAssistantSettings),
+        buses=tables(schema.BusSettings),
+        meters=tables(schema.MeterSettings, channels=tables(schema.ChannelSettings)),
+    )
+)
+def test_settings(data):
+    with contextlib.suppress(ConfigError):
+        assert Plant(validate(data, Path("nowhere/config.toml"))).meters
+
+
+@given(st.binary() | st.text("a=[]{}\"'.,1s \n\xa0#").map(str.encode))
+def test_configuration_files(content):
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(content)
+        file.flush()
+        with pytest.raises(ConfigError):
+            load(Path(file.name))
+
+
+@given(st.lists(st.text("aA1_-/я", min_size=1, max_size=4), min_size=2, max_size=2, unique=True))
+def test_different_names_get_different_valid_ids(names):
+    assert slug(names[0]) != slug(names[1])
+    assert statistic_id(names[0], "m", 1) != statistic_id(names[1], "m", 1)
+    assert re.fullmatch(r"flowmeter2mqtt:[a-z0-9]+(_[a-z0-9]+)*", statistic_id(*names, 1))

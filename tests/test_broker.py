@@ -1,0 +1,172 @@
+"""Faults of the broker."""
+
+import json
+import signal
+import ssl
+import subprocess
+import time
+
+import pytest
+import trustme
+
+from agent.simulator.us800_4 import SimulatedUs8004
+from agent.simulator.world import Pipe
+from tests.support.configs import config, us800_4
+from tests.support.mqtt import MOSQUITTO, Broker, Listener
+from tests.support.process import Agent, write_config
+from tests.support.waiting import wait_for
+
+needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not installed")
+PASSWORD = "пароль {1}"
+CONFIG_TOPICS = "/homeassistant/device/+/config"
+
+
+@pytest.fixture
+def settings(wire):
+    return config(wire(SimulatedUs8004(pipes=[Pipe(50), Pipe(5)])), {"well": us800_4()})
+
+
+@pytest.fixture
+def guarded_broker(tmp_path, stack):
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    for name in ("127.0.0.1", "client"):
+        authority.issue_cert(name).private_key_and_cert_chain_pem.write_to_path(tmp_path / f"{name}.pem")
+    subprocess.run(["mosquitto_passwd", "-c", "-b", tmp_path / "users", "plant", PASSWORD], check=True)
+    server = tmp_path / "127.0.0.1.pem"
+    lines = (
+        f"cafile {tmp_path}/ca.pem\ncertfile {server}\nkeyfile {server}\nrequire_certificate true\n"
+        f"password_file {tmp_path}/users"
+    )
+    (tmp_path / "password").write_text(f"{PASSWORD}\n", encoding="utf-8")
+    return stack.enter_context(Broker(tmp_path, lines))
+
+
+GUARDED = {"username": "plant", "password_file": "password", "ca_file": "ca.pem", "cert_file": "client.pem"}
+
+
+@needs_mosquitto
+def test_tls_with_a_client_certificate_and_a_password(settings, guarded_broker, tmp_path):
+    def log_in(client):
+        context = ssl.create_default_context(cafile=tmp_path / "ca.pem")
+        context.load_cert_chain(tmp_path / "client.pem")
+        client.tls_set_context(context)
+        client.username_pw_set("plant", PASSWORD)
+
+    path = write_config(tmp_path, settings | {"mqtt": GUARDED}, guarded_broker.port)
+    with Listener(guarded_broker.port, prepare=log_in) as mqtt, Agent(path, "--trace") as running:
+        assert mqtt.state("well/1/state")["flow"] == 50
+        assert PASSWORD not in running.log
+        assert not any(PASSWORD.encode() in message.payload for message in mqtt.messages)
+
+
+@needs_mosquitto
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"password": "wrong-secret"}, "refused the user name or password"),
+        ({"ca_file": None, "tls": True}, "is not trusted"),
+        ({"cert_file": None}, "mqtt.cert_file"),
+        ({"ca_file": None, "cert_file": None}, "mqtt.tls = true"),
+    ],
+)
+def test_a_refusal_is_named_once(settings, guarded_broker, tmp_path, change, cause):
+    mqtt = {key: value for key, value in (GUARDED | change).items() if value}
+    with Agent(write_config(tmp_path, settings | {"mqtt": mqtt}, guarded_broker.port)) as running:
+        running.await_log(cause)
+        time.sleep(3.5)  # two more attempts
+        assert running.log.count("WARNING") == 1
+        assert "wrong-secret" not in running.log
+
+
+def test_it_polls_before_the_broker_is_up_and_then_sends_only_the_latest(wire, agent, broker):
+    line = wire(SimulatedUs8004(pipes=[Pipe(50)], installed=time.time() - 86400))
+    broker.kill()
+    running = agent(config(line, {"well": us800_4()}, interval=0.05))
+    for _ in range(2):
+        line.heard.clear()
+        wait_for(lambda: len(line.heard) > 60)
+        running.process.send_signal(signal.SIGSTOP)  # so that the listener is there first
+        before = line.meters[0].counts(1, time.time() - 1) / 1000
+        with Listener(broker.start().port) as mqtt:
+            running.process.send_signal(signal.SIGCONT)
+            for owner in ("agent", "well"):
+                mqtt.await_payload(f"{owner}/availability", b"online")
+            assert len({message.topic for message in mqtt.on(CONFIG_TOPICS)}) == 2
+            volumes = [state["volume"] for state in mqtt.states("well/1/state")]
+            assert volumes == sorted(volumes)
+            assert volumes[0] >= before
+            assert mqtt.ask("well", "read")["status"] == "ok"
+            broker.kill()
+    assert "cannot reach the broker" in running.log
+
+
+def test_a_killed_agent_leaves_its_will(settings, agent, mqtt):
+    running = agent(settings)
+    mqtt.await_payload("agent/availability", b"online")
+    running.kill()
+    mqtt.await_payload("agent/availability", b"offline")
+
+
+def test_it_stops_while_the_broker_hangs(settings, agent, mqtt, broker):
+    running = agent(settings)
+    mqtt.state("well/1/state")
+    broker.signal(signal.SIGSTOP)
+    assert running.stop() == 0
+    broker.signal(signal.SIGCONT)
+
+
+def test_home_assistants_birth_brings_everything_again(settings, agent, mqtt):
+    agent(settings | {"interval": 600})
+    mqtt.state("well/state", lambda state: state["history_until"])
+    mqtt.messages.clear()
+    mqtt.client.publish("homeassistant/status", "online")
+    mqtt.await_payload("agent/availability", b"online")
+    assert mqtt.on("well/1/state")
+    assert len(mqtt.on(CONFIG_TOPICS)) == 2
+
+
+def test_junk_on_its_subscriptions_does_no_harm(settings, agent, mqtt):
+    for index, junk in enumerate([b"\xff", b"[]", b"null", b'{"origin":1}', b"[" * 9999]):
+        mqtt.client.publish(f"homeassistant/device/junk{index}/config", junk, retain=True, qos=1).wait_for_publish()
+    agent(settings)
+    mqtt.await_payload("well/availability", b"online")
+    assert mqtt.ask("well", "read")["status"] == "ok"
+
+
+@needs_mosquitto
+def test_two_agents_with_one_client_id_are_told_why(wire, agent):
+    settings = [config(wire(SimulatedUs8004(pipes=[Pipe(5)])), {"well": us800_4()}) for _ in range(2)]
+    first, second = map(agent, settings)
+    first.await_log('another agent uses the client id "flowmeter2mqtt"')
+    second.await_log("another agent")
+
+
+def test_what_leaves_the_configuration_is_removed_and_other_agents_are_left_alone(wire, agent, mqtt, broker, tmp_path):
+    def meters():
+        return [SimulatedUs8004(address=address, pipes=[Pipe(5), Pipe(5)]) for address in (1, 2)]
+
+    line, both = wire(*meters()), {"well": us800_4(1, [1, 2]), "old": us800_4(2)}
+    agent(config(wire(*meters()), both, mqtt={"base_topic": "flowmeter2mqtt/other"}))
+    first = agent(config(line, both, state_dir=str(tmp_path / "lost")))
+    for base in ("", "other/"):
+        mqtt.state(f"{base}old/state")
+    first.stop()
+
+    agent(config(line, {"well": us800_4(1, [1])})).await_log("removed")
+    well = "/homeassistant/device/flowmeter2mqtt_well/config"
+    wait_for(lambda: any(c["components"].get("2_flow") == {"platform": "sensor"} for c in mqtt.states(well)))
+    mqtt.state(well, lambda config: "2_flow" not in config["components"])
+    with Listener(broker.port) as latecomer:
+        latecomer.state("other/old/1/state")
+        wait_for(lambda: len(latecomer.on(CONFIG_TOPICS)) >= 5)
+        configs = [json.loads(message.payload) for message in latecomer.on(CONFIG_TOPICS) if message.payload]
+        assert sorted(config["device"]["name"] for config in configs) == [
+            *("flowmeter2mqtt", "flowmeter2mqtt/other", "old", "well", "well")
+        ]
+        assert not [m for m in latecomer.on("old/#") + latecomer.on("well/2/state") if m.payload]
+        for key in ("unique_id", "default_entity_id"):
+            ids = [component[key] for config in configs for component in config["components"].values()]
+            assert len(ids) == len(set(ids))
+        sensors = [c for config in configs for c in config["components"].values() if c["unique_id"].endswith("_flow")]
+        assert {sensor["expire_after"] for sensor in sensors} == {90}

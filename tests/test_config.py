@@ -1,0 +1,137 @@
+import re
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+
+from agent.config.load import load
+from agent.config.mistakes import ConfigError
+from tests.support.process import run_command
+
+EXAMPLE = Path(__file__).parents[1] / "config/config.toml"
+CLEAN = """interval = 10
+[buses.rs485]
+port = "/dev/serial0"
+[meters.well]
+name = "Скважина №1 «Север»"
+model = "us800-4"
+address = 1
+[meters.well.channels.1]
+volume_weight = 0.001
+"""
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content):
+        (tmp_path / "config.toml").write_bytes(content.encode() if isinstance(content, str) else content)
+        return load(tmp_path / "config.toml")
+
+    return read
+
+
+def mistakes(read, content):
+    with pytest.raises(ConfigError) as error:
+        read(content)
+    return dict(error.value.mistakes)
+
+
+def test_the_example_is_valid_with_its_commented_keys_too(read, tmp_path):
+    assert run_command("check", "--offline", env={"FLOWMETER2MQTT_CONFIG": str(EXAMPLE)}).returncode == 0
+    for name in ("mqtt-password", "homeassistant-token", "ca.pem", "client.pem", "client.key"):
+        (tmp_path / name).write_text("secret\n")
+    settings = read(re.sub(r"(?m)^# (?!tls )(\w+ = )", r"\1", EXAMPLE.read_text(encoding="utf-8")))
+    assert (settings.mqtt.tls, settings.homeassistant.token.get_secret_value()) == (True, "secret")
+
+
+def test_all_mistakes_are_reported_at_once_each_with_its_key(tmp_path):
+    (tmp_path / "bad.toml").write_text("""
+        intervall = 5
+        timezone = "Mars/Olympus"
+        mqtt = { port = "x", pasword = "hunter2", base_topic = "a/#" }
+        buses.a = { port = "/dev/ttyUSB0", baud = true }
+        buses.b = { port = "/dev/../dev/ttyUSB0", direction = "gpio" }
+        meters.one = { bus = "a", model = "us800", address = 1, channels = { 1 = {}, 3 = { volume_weight = 1 } } }
+        meters.two = { bus = "a", model = "us800-4", address = 1, gsm = true, channels.1.volume_weight = 0.002 }
+        meters.three = { bus = "a", model = "echo", colour = 1 }
+        meters.agent = { bus = "c", model = "us900" }
+        meters.four = { bus = "b", model = "us800-4", protocol = "dcon", address = 16 }
+    """)
+    for command in (["run"], ["check", "--offline"]):
+        result = run_command(*command, "--config", tmp_path / "bad.toml")
+        assert result.returncode == 2
+        assert sorted(re.findall(r"(?m)^  (\S+): ", result.stderr)) == sorted([
+            "intervall", "timezone", "mqtt.port", "mqtt.pasword", "mqtt.base_topic",
+            "buses.a.baud", "buses.b.port", "buses.b.gpio_pin",
+            "meters.one.channels.1.volume_weight", "meters.one.channels.3",
+            "meters.two.address", "meters.two.gsm", "meters.two.channels.1.volume_weight",
+            "meters.three.bus", "meters.three.colour",
+            "meters.agent", "meters.agent.bus", "meters.agent.model",
+            "meters.four.address", "meters.four.channels",
+        ])  # fmt: skip
+        assert 'Did you mean "password"' in result.stderr
+        assert "hunter2" not in result.stderr
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1251"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_encodings_and_line_ends(read, encoding, newline):
+    assert read(CLEAN.replace("\n", newline).encode(encoding)).meters == read(CLEAN).meters
+
+
+@pytest.mark.parametrize(
+    ("clean", "typed"),
+    [
+        *(('"us800-4"', label) for label in ('"US800-4"', '"US 800–4"', '"УС800-4"')),
+        *(("0.001", weight) for weight in ('"0,001"', "0,001", '"0.001"', "1e-3", '"0,001 м³"')),
+        *(("= 10", f"= {time}") for time in ('"10s"', "10s  # x", '"10 сек"', '"10000ms"', "10,0", "\xa010")),
+    ],
+)
+def test_values_as_people_type_them(read, clean, typed):
+    settings = read(CLEAN.replace(clean, typed))
+    well = settings.meters["well"]
+    assert (settings.interval, well.model, well.channels[1].volume_weight) == (10, "us800-4", Decimal("0.001"))
+
+
+@pytest.mark.parametrize("label", ["ЭХО-Р-02", "ЭXO-P-03", "эхо-ас-01", "ECHO-R", "Echo"])
+def test_an_echos_label(read, label):
+    assert read(f'buses.a.port = "/dev/x"\nmeters.m.model = "{label}"').meters["m"].model == "echo"
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (CLEAN.replace("0.001", '"1,000"'), "could be 1.000 or 1000"),
+        (CLEAN.replace("Скважина №1 «Север»", "Brunnen Süd").encode("cp1252"), "Save the file as UTF-8"),
+        (CLEAN.replace("№1 «Север»", "").encode("cp866"), "Save the file as UTF-8"),
+        (CLEAN.replace("№1 «Север»", "").encode("koi8-r"), "Save the file as UTF-8"),
+        (CLEAN + "#" * 1_000_001, "over 1 MB"),
+        (CLEAN + "volume_weight = 1", "line 10"),
+        (CLEAN.replace("interval", "_env_file"), "unknown key"),
+        (CLEAN + '[mqtt]\nusername = "u"\npassword_file = "none"', "cannot be read"),
+        (CLEAN + '[homeassistant]\nurl = "http://ha:8123"', "access token"),
+    ],
+    ids=lambda value: value if len(value) < 30 else "",
+)
+def test_what_is_unclear_is_named(read, content, cause):
+    (message,) = mistakes(read, content).values()
+    assert cause in message
+
+
+def test_an_endless_file_is_refused():
+    assert "over 1 MB" in run_command("check", "--config", "/dev/zero").stderr
+
+
+@pytest.mark.parametrize("password", ["123", '{"a": 1}', "null", "a__b"])
+def test_the_environment_overrides_the_file(read, monkeypatch, password):
+    monkeypatch.setenv("FLOWMETER2MQTT_MQTT__PASSWORD", password)
+    monkeypatch.setenv("FLOWMETER2MQTT_METERS__WELL__ADDRESS", "9")
+    settings = read(CLEAN.replace("well", "Well") + '[mqtt]\nusername = "u"\npassword = "old"')
+    assert (settings.mqtt.password.get_secret_value(), settings.meters["Well"].address) == (password, 9)
+    assert password not in repr(settings.mqtt.password)
+
+
+def test_a_modbus_echo_gets_two_stop_bits_and_no_neighbour_that_could_write_to_it(read):
+    neighbour = '[meters.sewer]\nmodel = "echo"\nprotocol = "modbus"\naddress = 35\n'
+    assert (read(CLEAN).buses["rs485"].stop_bits, read(CLEAN + neighbour).buses["rs485"].stop_bits) == (1, 2)
+    assert "write" in mistakes(read, CLEAN.replace("address = 1", "address = 109") + neighbour)["meters.sewer.address"]
