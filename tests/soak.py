@@ -189,9 +189,7 @@ def main():
     print(f"values checked: {result.checked}, wrong: {len(result.wrong)}", *result.wrong[:10], sep="\n")
     for kind, due in result.due.items():
         print(f"delivered, {kind}: {result.delivered[kind] / due:.1%}")
-    print(
-        f"every bus back after the ports' return: at most {max(result.recoveries):.1f} s, {len(result.recoveries)} times"
-    )
+    print(f"all back after the ports' return: at most {max(result.recoveries):.1f} s, {len(result.recoveries)} times")
     for name in ("megabytes", "threads", "descriptors"):
         print(f"{name} after each round:", *(round(getattr(sample, name), 1) for sample in result.usages))
     return bool(result.wrong)

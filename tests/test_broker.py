@@ -157,6 +157,8 @@ def test_what_leaves_the_configuration_is_removed_and_other_agents_are_left_alon
     well = "/homeassistant/device/flowmeter2mqtt_well/config"
     wait_for(lambda: any(c["components"].get("2_flow") == {"platform": "sensor"} for c in mqtt.states(well)))
     mqtt.state(well, lambda config: "2_flow" not in config["components"])
+    for topic in ("old/1/state", "old/state", "old/availability", "well/2/state"):
+        mqtt.await_payload(topic, b"")
     with Listener(broker.port) as latecomer:
         latecomer.state("other/old/1/state")
         wait_for(lambda: len(latecomer.on(CONFIG_TOPICS)) >= 5)

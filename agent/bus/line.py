@@ -25,6 +25,8 @@ _REST_FACTOR = 101  # an ЭХО wants more than 100 times the exchange
 _FASTEST_RESTING_CHARACTER = 10 / 9600
 _LATE_TIMEOUTS = 2
 _MOST_NOISE = 1024
+_NAP_MARGIN = 0.0004  # seconds
+_OVERSLEEP = 0.00015
 
 
 class _Overdue(NamedTuple):
@@ -123,11 +125,15 @@ class Line:
         gap = max(self._gap, exchange.silence * _SILENCE_MARGIN)
         ready_at = self.ready_at(exchange)
         give_up = max(ready_at, time.monotonic()) + gap + 2 * patience
-        while stray := port.read(max(0.0, max(ready_at, self._quiet_since + gap) - time.monotonic())):
-            self._quiet_since = time.monotonic()
-            self._trace("?", stray)
-            if self._quiet_since > give_up:
-                raise Garbled("the line never falls silent. Look for a second master or a missing bias")
+        while True:
+            wait = max(ready_at, self._quiet_since + gap) - time.monotonic()
+            if stray := port.read(max(0.0, wait - _OVERSLEEP)):  # the last of it is spent awake
+                self._quiet_since = time.monotonic()
+                self._trace("?", stray)
+                if self._quiet_since > give_up:
+                    raise Garbled("the line never falls silent. Look for a second master or a missing bias")
+            elif wait <= 0:
+                return
 
     def _receive(self, port: Port, exchange: Exchange[Any], deadline: float) -> bytes:
         heard = b""
@@ -141,8 +147,9 @@ class Line:
                     break
                 # Sleeping through most of a reply is cheaper than waking for each byte of it.
                 arrived = len(self._echo.without_echo(exchange.request, heard))
-                if 0 < arrived < exchange.reply_size - 2 and not exchange.request.startswith(heard):
-                    time.sleep((exchange.reply_size - arrived - 2) * self._character)
+                nap = (exchange.reply_size - arrived - 1) * self._character - _NAP_MARGIN
+                if arrived and nap > _NAP_MARGIN and not exchange.request.startswith(heard):
+                    time.sleep(nap)
         finally:
             self._trace("<", heard)
         if heard.replace(exchange.request, b"", 1).strip(b"\x00\xff"):

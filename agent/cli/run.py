@@ -1,7 +1,9 @@
 """`run`: the agent."""
 
+import contextlib
 import logging
 from argparse import Namespace
+from pathlib import Path
 
 from agent import NAME, __version__
 from agent.cli.signals import Stop
@@ -17,6 +19,7 @@ def main(arguments: Namespace) -> bool:
     service = Service(load(arguments.config))
     supervisor = Supervisor(arguments.heartbeat)
     log.info("%s %s is polling %s", NAME, __version__, ", ".join(service.plant.meters))
+    _sharpen_timers()
     service.start()
     supervisor.notify("READY=1")
     supervisor.beat()
@@ -27,3 +30,9 @@ def main(arguments: Namespace) -> bool:
     service.stop()
     log.info("stopped")
     return not stop.has_crashed
+
+
+def _sharpen_timers() -> None:
+    """Linux lets each sleep run 50 µs over, in every gap between frames. Threads inherit this setting."""
+    with contextlib.suppress(OSError):
+        Path("/proc/self/timerslack_ns").write_text("1000")

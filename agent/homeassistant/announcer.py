@@ -130,9 +130,12 @@ class Announcer:
         self._stopping.wait(_SETTLE)
         with self._lock:
             self._removed.update(leftovers.values())
-            for device in leftovers:
+            for device, text in leftovers.items():
                 if current := self._current.get(device):
                     self._connection.retain(self._topic(device), current.encode())
+                # Only now, as an entity that still exists would fail on the empty payload.
+                for topic in _retained_topics(text) - _retained_topics(current) - {self._agent_topic}:
+                    self._connection.clear(topic)
                 if forget and current:
                     self._ever[device] = current
                 elif forget:
@@ -145,12 +148,12 @@ class Announcer:
 
     def _remove(self, device: str, old: Config) -> None:
         current: Config = json.loads(self._current.get(device, "{}"))
-        for topic in _retained_topics(old) - _retained_topics(current) - {self._agent_topic}:
-            self._connection.retain(topic, b"")
         gone = {key: c for key, c in old["components"].items() if key not in current.get("components", ())}
         if current:
             current["components"].update({key: {"platform": c["platform"]} for key, c in gone.items()})
-        self._connection.retain(self._topic(device), encode(current) if current else b"")
+            self._connection.retain(self._topic(device), encode(current))
+        else:
+            self._connection.clear(self._topic(device))
         log.info("removed %d entities of %s from Home Assistant, as they left the configuration", len(gone), device)
 
     def _topic(self, device: str) -> str:
@@ -161,6 +164,7 @@ def _components(text: str | None) -> dict[str, Any]:
     return dict(json.loads(text)["components"]) if text else {}
 
 
-def _retained_topics(config: Config) -> set[str]:
+def _retained_topics(text: str | None) -> set[str]:
+    config: Config = json.loads(text or "{}")
     states = {c["state_topic"] for c in config.get("components", {}).values() if "state_topic" in c}
     return states | {entry["topic"] for entry in config.get("availability", ())}

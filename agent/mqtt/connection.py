@@ -41,11 +41,17 @@ class Connection:
         self._subscriptions[topic] = (qos, handler)
 
     def retain(self, topic: str, payload: bytes) -> None:
-        """An empty payload clears the topic."""
         with self._lock:
             self._retained[topic] = payload
             if self._session:
                 self._session.client.publish(topic, payload, retain=True)
+
+    def clear(self, topic: str) -> None:
+        """Removes a retained message, if there is a connection. It is not repeated."""
+        with self._lock:
+            self._retained.pop(topic, None)
+            if self._session:
+                self._session.client.publish(topic, b"", retain=True)
 
     def resend(self) -> None:
         with self._lock:

@@ -122,10 +122,9 @@ def scale(folder, broker):
             before = usage(agent.process.pid)
             time.sleep(15)
             after, heard = usage(agent.process.pid), [line.take_heard() for line in lines]
-        print(
-            f"{16 * buses} meters on {buses} buses: slowest sweep {max(map(sweep_time, heard)) / sweep_limit(16, 9600):.3f}, "
-            f"{1e6 * (after.seconds - before.seconds) / sum(map(len, heard)):.0f} µs an exchange, {after.megabytes:.1f} MB"
-        )
+        slowest = max(map(sweep_time, heard)) / sweep_limit(16, 9600)
+        each = 1e6 * (after.seconds - before.seconds) / sum(map(len, heard))
+        print(f"{buses} × 16 meters: slowest sweep {slowest:.3f}, {each:.0f} µs an exchange, {after.megabytes:.1f} MB")
 
 
 def many_agents(folder, broker):
@@ -142,7 +141,7 @@ def many_agents(folder, broker):
         clashes = sum(len(entities) - len({e[key] for e in entities}) for key in ("unique_id", "default_entity_id"))
         troubled = sum("WARNING" in agent.log or "removed" in agent.log for agent in agents)
     print(
-        f"{len(bases)} agents: {len(configs)} devices, {len(entities)} entities, {clashes} clashes, {troubled} troubled logs"
+        f"{len(bases)} agents: {len(configs)} devices, {len(entities)} entities, {clashes} clashes, {troubled} warned"
     )
 
 
