@@ -20,8 +20,7 @@ from agent.protocols import dcon, echo, modbus, us800_frames
 from agent.protocols import us800_registers as registers
 from agent.protocols.exchange import Exchange, T
 
-ECHO_BAUD = 9600
-_ECHO_MODBUS_BAUDS = range(1200, 9601)
+ECHO_BAUD = EchoDirect.bauds[0]
 _CHANNEL_VALUES = ((0, 2), (2, 2), (4, 1), (5, 2))  # offset and size of those that may be read alone
 
 
@@ -93,7 +92,7 @@ class Scanner:
         # No wait for late DCON replies here: a meter that seems to answer is then read with all care.
         if address in Us8004Dcon.addresses and self._answers(replace(dcon.read(address, 0), shape=address)):
             return Us8004Dcon
-        if address in EchoModbus.addresses and self._line.settings.baud in _ECHO_MODBUS_BAUDS:
+        if address in EchoModbus.addresses and self._line.settings.baud in EchoModbus.bauds:
             identity = echo.read_record(address, echo.Read.IDENTITY, bytes)
             if not echo.is_harmless(identity.request):
                 self.remarks.append(f"address {address} was not searched for an ЭХО, as that request is not safe")

@@ -80,6 +80,11 @@ def test_guards(wire, connect, meter, overrides, body, failure, words):
     assert meter.clock_writes == []
 
 
+@pytest.mark.parametrize("drift", [-29 * 60, 29 * 60])
+def test_a_step_of_29_minutes_needs_no_force(wire, connect, drift):
+    assert connect(wire(make_meter(drift)), us800_4())("set_clock")["clock_drift"] == 0
+
+
 def test_force_allows_a_large_step_and_a_given_time_needs_no_ntp(wire, connect):
     ask = connect(wire(make_meter(0, is_trusted=False)), us800_4(), timezone="Asia/Omsk")
     assert ask("set_clock", time="2042-12-31T17:59Z", force=True)["clock"] == "2042-12-31T23:59:00+06:00"

@@ -135,3 +135,8 @@ def test_a_modbus_echo_gets_two_stop_bits_and_no_neighbour_that_could_write_to_i
     neighbour = '[meters.sewer]\nmodel = "echo"\nprotocol = "modbus"\naddress = 35\n'
     assert (read(CLEAN).buses["rs485"].stop_bits, read(CLEAN + neighbour).buses["rs485"].stop_bits) == (1, 2)
     assert "write" in mistakes(read, CLEAN.replace("address = 1", "address = 109") + neighbour)["meters.sewer.address"]
+
+
+def test_a_point_to_point_echo_with_an_address_or_another_rate_draws_a_warning(read, caplog):
+    read('buses.a = { port = "/dev/x", baud = 19200 }\nmeters.m = { model = "echo", address = 3 }')
+    assert [message.split(":")[0] for message in caplog.messages] == ["meters.m.address", "buses.a.baud"]

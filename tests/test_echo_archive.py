@@ -163,3 +163,10 @@ def test_an_interruptions_reason_is_in_the_next_row(wire, connect):
         ("06-10T08:00", "06-10T08:30", "power off"),
         ("06-14T12:00", "06-14T12:30", "no echo"),
     ]
+
+
+@pytest.mark.parametrize("fault", ["zeros", "ones"])
+def test_a_blank_page_does_not_end_the_download(wire, connect, fault):
+    faults = Faults()
+    faults.script = [None, None, None, fault]
+    assert len(connect(wire(make_meter(), faults=faults), echo())("archive", period="hour", last=90)["rows"]) == 90

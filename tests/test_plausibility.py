@@ -35,6 +35,7 @@ def test_zeros_for_a_moment_are_not_believed_even_at_the_start():
     assert verdicts(reading(5000), BLANK, BLANK, reading(5030)) == [True, False, False, True]
     assert verdicts(BLANK, BLANK, reading(5000)) == [False, False, True]
     assert not any(verdicts(*[BLANK] * 10, every=0.3))
+    assert verdicts(reading(5000), *[BLANK] * 7) == [True, *[False] * 6, True]
 
 
 def test_a_reset_and_a_rollover_are_believed_once_they_last():

@@ -121,3 +121,22 @@ def test_all_77_parameters_by_their_number_in_the_manual(wire, connect):
     indexes = {row["number"]: 4 * row["value"] for row in rows}  # the simulator holds index / 4
     assert list(indexes) == [number for number in range(78) if number != 59]
     assert [indexes[number] for number in (58, 60, 63, 64, 67, 68, 71, 72)] == [58, 112, 115, 116, 119, 135, 138, 72]
+
+
+@pytest.mark.parametrize("fault", ["zeros", "ones"])
+def test_a_blank_reply_anywhere_in_a_download_spoils_no_row(wire, connect, fault):
+    faults = Faults()
+    ask = connect(wire(make_meter(), faults=faults), us800_4())
+    clean = ask("archive", period="hour", last=2)["rows"]
+    for place in range(3, 15):  # the first three say which meter it is, and its time
+        faults.script = [None] * place + [fault]
+        assert ask("archive", period="hour", last=2)["rows"] == clean
+    assert faults.injected[fault] == 12
+
+
+def test_a_reset_in_the_newest_hour_of_a_steady_flow_is_no_misdated_archive(wire, connect):
+    meter, when = make_meter(), instant("2026-06-15T11:30Z")
+    meter.pipes[0] = Pipe(8, weight=1)
+    meter.pipes[0].jumps.append((when, -meter.counts(1, when)))
+    rows = connect(wire(meter), us800_4(weight=1))("archive", period="hour", last=3)["rows"]
+    assert [row["volume"] for row in rows] == [8, 8, 8]

@@ -30,7 +30,7 @@ _OVERSLEEP = 0.00015
 
 
 class _Overdue(NamedTuple):
-    request: bytes
+    repeatable: bytes | None  # the request that may go out meanwhile
     until: float
 
 
@@ -52,7 +52,7 @@ class Line:
     def ready_at(self, exchange: Exchange[Any]) -> float:
         """The monotonic time before which `exchange` would only wait."""
         overdue = self._overdue.get(exchange.shape)
-        late = overdue.until if overdue and overdue.request != exchange.request else 0.0
+        late = overdue.until if overdue and overdue.repeatable != exchange.request else 0.0
         return max(late, self.rested_at(exchange))
 
     def rested_at(self, exchange: Exchange[Any]) -> float:
@@ -116,7 +116,9 @@ class Line:
         finally:
             if exchange.rest_key is not None:
                 self._resting_until[exchange.rest_key] = time.monotonic() + self.rest_after(exchange)
-        if not is_repeat:
+        if is_repeat:  # one more repeat would only pass the doubt on
+            self._overdue[exchange.shape] = self._overdue[exchange.shape]._replace(repeatable=None)
+        else:
             del self._overdue[exchange.shape]
         self.connector.confirm()
         return data

@@ -12,7 +12,8 @@ from agent.commands.requests import SetClockRequest
 from agent.errors import Failure, Forbidden
 from agent.notebook import Notebook
 from agent.periods import DAY
-from agent.polling.meter import ClockReading, Meter
+from agent.polling.details import ClockReading
+from agent.polling.meter import Meter
 
 log = logging.getLogger(__name__)
 
@@ -29,11 +30,13 @@ class AutoSync:
         self._running: set[str] = set()
 
     def consider(self, meter: Meter) -> None:
-        reading = meter.clock_reading
+        reading = meter.details.clock_reading
         if reading is None or reading is self._considered.get(meter.id) or meter.id in self._running:
             return
         self._considered[meter.id] = reading
-        if _has_drifted(reading) and abs(reading.host - self._tried_at.get(meter.id, 0)) >= DAY:
+        if not _has_drifted(reading):
+            meter.warn("clock", None)
+        elif abs(reading.host - self._tried_at.get(meter.id, 0)) >= DAY:
             self._running.add(meter.id)
             try:
                 command = replace(COMMANDS["set_clock"], run=self._correct)
@@ -52,8 +55,8 @@ class AutoSync:
             meter.warn("clock", f"its clock has drifted, and is not corrected: {failure}")
             raise
         finally:
-            if meter.clock_reading:
-                self._considered[meter.id] = meter.clock_reading
+            if meter.details.clock_reading:
+                self._considered[meter.id] = meter.details.clock_reading
             self._running.discard(meter.id)
         meter.warn("clock", None)
         log.info("%s: corrected the clock, which showed %s", meter.id, data["before"])

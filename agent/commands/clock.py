@@ -1,6 +1,5 @@
 """Reading and setting a meter's clock. This is the only write that the agent ever makes."""
 
-import contextlib
 import time
 from collections.abc import Callable
 
@@ -17,7 +16,8 @@ from agent.errors import (
     TooLate,
 )
 from agent.periods import hour_start, to_iso, to_stamp
-from agent.polling.meter import ClockReading, Meter
+from agent.polling.details import ClockReading
+from agent.polling.meter import Meter
 
 _LARGEST_STEP = 30 * 60
 # Seconds past the turn of a minute in which a write may go out. A typed time is less exact than the host's.
@@ -25,9 +25,9 @@ _HOST_WINDOW, _TYPED_WINDOW = 2.0, 5.0
 
 
 def read_clock(context: Context, request: Request) -> Data:
-    reading = context.meter.read_clock(context.link)
+    reading = context.meter.details.read_clock(context.link)
     context.meter.state_changed()
-    return context.meter.describe_clock(reading)
+    return context.meter.details.describe_clock(reading)
 
 
 def check_set_clock(meter: Meter, settings: Settings, request: SetClockRequest) -> None:
@@ -49,8 +49,9 @@ def set_clock(
 ) -> Data:
     """The meter has no seconds, so it is written to when the wanted time turns a minute."""
     meter, link = context.meter, context.link
-    before = meter.read_clock(link)
+    before = meter.details.read_clock(link)
     read_at = time.monotonic()
+    window = _HOST_WINDOW if request.time is None else _TYPED_WINDOW
 
     def wanted() -> float:
         """A time in the request runs on from its arrival."""
@@ -60,15 +61,14 @@ def set_clock(
         check_set_clock(meter, context.settings, request)
         if to_stamp(target, meter.zone).year not in meter.driver.clock_years:
             raise BadRequest(f"the meter's clock cannot hold {to_iso(target, meter.zone)}")
-        shown = None if before.shown is None else before.shown + time.monotonic() - read_at
+        elapsed = time.monotonic() - read_at
         if not request.force:
-            _check_step(meter, shown, target)
-        # Its minute is only known to lie between `shown` and 60 s later.
-        if within_the_hour and len({hour_start(t, meter.zone) for t in (shown or 0, (shown or 0) + 62, target)}) > 1:
+            _check_step(meter, before.shown, wanted() - elapsed)
+        earliest = (before.shown or 0) + elapsed  # the meter may be up to a minute further on
+        if within_the_hour and len({hour_start(t, meter.zone) for t in (earliest, earliest + 60 + window, target)}) > 1:
             raise Forbidden("the correction would cross the turn of an hour, so it is left for later")
 
     check(wanted())
-    window = _HOST_WINDOW if request.time is None else _TYPED_WINDOW
     for _ in range(link.attempts):
         minute, late = _await_minute(wanted, window, link.pause)
         deadline = time.monotonic() + window - late
@@ -76,13 +76,17 @@ def set_clock(
         if before_write:
             before_write()
         written_at = time.monotonic()
-        with contextlib.suppress(ExchangeFailure, TooLate):  # perhaps only the reply was lost
+        try:
             meter.driver.write_clock(link, to_stamp(minute, meter.zone), deadline)
-        after = meter.read_clock(link)
+            can_tell = True
+        except (ExchangeFailure, TooLate):
+            # Perhaps only the reply was lost. Reading back shows that, unless the clock was nearly right.
+            can_tell = before.shown is None or abs(before.shown + written_at - read_at - minute) >= 120
+        after = meter.details.read_clock(link)
         meter.state_changed()
-        if _shows(after, minute, time.monotonic() - written_at):
-            return {"before": meter.describe_clock(before)["clock"], **meter.describe_clock(after)}
-    shown = meter.describe_clock(after)["clock"]
+        if can_tell and _shows(after, minute, time.monotonic() - written_at):
+            return {"before": meter.details.describe_clock(before)["clock"], **meter.details.describe_clock(after)}
+    shown = meter.details.describe_clock(after)["clock"]
     raise BadReply(f"{meter.id} did not take the time in {link.attempts} attempts: it shows {shown}")
 
 

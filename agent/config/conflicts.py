@@ -37,6 +37,18 @@ def find_conflicts(settings: Settings) -> Iterator[Mistake]:
         yield from _neighbours(name, {i: m for i, m in settings.meters.items() if settings.bus_of(m) == name})
 
 
+def find_doubts(settings: Settings) -> Iterator[Mistake]:
+    """What is allowed in a sound configuration, but most likely not meant."""
+    for meter_id, meter in settings.meters.items():
+        driver, bus = find_driver(meter), settings.bus_of(meter) or ""
+        if driver and not driver.addresses and meter.address is not None:
+            cure = 'Remove it, or set protocol = "modbus" if the meter is on RS-485'
+            yield Mistake(f"meters.{meter_id}.address", f"is not used point to point. {cure}")
+        if driver and settings.buses[bus].baud not in driver.bauds:
+            rates = " to ".join(map(str, sorted({driver.bauds[0], driver.bauds[-1]})))
+            yield Mistake(f"buses.{bus}.baud", f"meters.{meter_id} is documented for {rates} baud only")
+
+
 def _credentials(settings: Settings) -> Iterator[Mistake]:
     mqtt, home = settings.mqtt, settings.homeassistant
     if (mqtt.password or mqtt.password_file) and not mqtt.username:

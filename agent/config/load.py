@@ -9,7 +9,7 @@ from typing import Any, TypeVar, get_args, get_origin
 from pydantic import BaseModel, SecretStr, TypeAdapter, ValidationError
 from pydantic_settings import EnvSettingsSource, SettingsError
 
-from agent.config.conflicts import find_conflicts
+from agent.config.conflicts import find_conflicts, find_doubts
 from agent.config.file import read_toml
 from agent.config.mistakes import ConfigError, Mistake, describe, unknown
 from agent.config.schema import ENV_PREFIX, BusSettings, MqttSettings, Section, Settings
@@ -30,7 +30,10 @@ def load(path: Path | None, *, as_visitor: bool = False) -> Settings:
     data = with_environment(read_toml(path))
     if as_visitor and path == _SERVICE_CONFIG and os.path.isdir(_SERVICE_STATE):
         data.setdefault("state_dir", _SERVICE_STATE)
-    return validate(data, path)
+    settings = validate(data, path)
+    for key, message in find_doubts(settings):
+        log.warning("%s: %s", key, message)
+    return settings
 
 
 def with_environment(data: dict[str, Any]) -> dict[str, Any]:

@@ -62,7 +62,8 @@ class CatchUp:
         before = meter.history_until
         try:
             self.fetch(meter, plan.hour)
-            plan.is_complete = (meter.history_until or 0) >= plan.hour
+            # One hour short may be a slow clock. Further behind, asking again before the next turn is no use.
+            plan.is_complete = not plan.hour - HOUR <= (meter.history_until or 0) < plan.hour
         except BadReply as failure:
             meter.warn("history", f"history is held up: {failure}")
         except (ExchangeFailure, LedgerUnavailable, Cancelled):

@@ -6,6 +6,7 @@ So all that was ever announced is remembered, and the removals are repeated unti
 
 import json
 import logging
+import re
 import threading
 from typing import Any
 
@@ -69,8 +70,8 @@ class Announcer:
             self._notebook.write(ever)
 
     def _describe(self, meter: Meter) -> None:
-        facts = (meter.nameplate, meter.driver.weights)
-        if meter.nameplate is not None and facts != self._described.get(meter.id):
+        facts = (meter.details.nameplate, meter.driver.weights)
+        if meter.details.nameplate is not None and facts != self._described.get(meter.id):
             self._described[meter.id] = facts
             self._announce(device_id(self._plant.settings, meter.id), describe_meter(self._plant, meter))
 
@@ -134,7 +135,7 @@ class Announcer:
                 if current := self._current.get(device):
                     self._connection.retain(self._topic(device), current.encode())
                 # Only now, as an entity that still exists would fail on the empty payload.
-                for topic in _retained_topics(text) - _retained_topics(current) - {self._agent_topic}:
+                for topic in self._own_topics(text) - self._own_topics(current) - {self._agent_topic}:
                     self._connection.clear(topic)
                 if forget and current:
                     self._ever[device] = current
@@ -156,15 +157,17 @@ class Announcer:
             self._connection.clear(self._topic(device))
         log.info("removed %d entities of %s from Home Assistant, as they left the configuration", len(gone), device)
 
+    def _own_topics(self, text: str | None) -> set[str]:
+        """The retained topics that a discovery message names, whoever may have edited it."""
+        base = self._plant.settings.mqtt.base_topic
+        config: Config = json.loads(text or "{}")
+        entries = [*config.get("availability", ()), *config.get("components", {}).values()]
+        named = {str(entry.get("state_topic", entry.get("topic"))) for entry in entries if isinstance(entry, dict)}
+        return {topic for topic in named if re.fullmatch(rf"{re.escape(base)}(/[\w-]+)+", topic)}
+
     def _topic(self, device: str) -> str:
         return f"{self._prefix}/device/{device}/config"
 
 
 def _components(text: str | None) -> dict[str, Any]:
     return dict(json.loads(text)["components"]) if text else {}
-
-
-def _retained_topics(text: str | None) -> set[str]:
-    config: Config = json.loads(text or "{}")
-    states = {c["state_topic"] for c in config.get("components", {}).values() if "state_topic" in c}
-    return states | {entry["topic"] for entry in config.get("availability", ())}

@@ -27,14 +27,15 @@ def device_id(settings: Settings, owner: str) -> str:
 
 
 def describe_meter(plant: Plant, meter: Meter) -> Config:
-    assert meter.nameplate is not None
+    nameplate = meter.details.nameplate
+    assert nameplate is not None
     settings = plant.settings
     topics = Topics(settings.mqtt.base_topic)
     device = {
         "name": meter.name,
-        "model": meter.nameplate.model,
-        "serial_number": meter.nameplate.serial,
-        "sw_version": meter.nameplate.firmware,
+        "model": nameplate.model,
+        "serial_number": nameplate.serial,
+        "sw_version": nameplate.firmware,
         "via_device": device_id(settings, AGENT),
     }
     live = {"expire_after": _expiry(plant, meter)}

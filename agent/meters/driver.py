@@ -1,5 +1,6 @@
 """What the rest of the agent knows about a model. Nothing outside this package tests a model's name."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Container, Iterator, Sequence
 from datetime import datetime, tzinfo
@@ -31,6 +32,7 @@ class Driver(ABC):
     abilities: ClassVar[frozenset[Ability]] = frozenset()
     options: ClassVar[tuple[str, ...]] = ()  # the model's own configuration keys
     needs_volume_weight: ClassVar[bool] = True
+    bauds: ClassVar[range] = range(sys.maxsize)
     stop_bits: ClassVar[int] = 1
     write_functions: ClassVar[Container[int | None]] = ()
     can_run_backwards: ClassVar[bool] = True

@@ -27,6 +27,7 @@ class EchoDirect(Driver):
     label = "ЭХО"
     channel_count = 1
     addresses = range(0)
+    bauds = range(9600, 9601)
     abilities = frozenset({Ability.ARCHIVE, Ability.INTERRUPTIONS})
     options = ("strict_rest",)
     needs_volume_weight = False
@@ -92,12 +93,16 @@ class EchoDirect(Driver):
         return link.ask(echo.read_record(self._address, Read.MAXIMA, records.decode_maxima))
 
     def _read_page(self, link: Link, table: Read, first: int, count: int) -> list[bytes]:
-        return link.ask(echo.read_page(self._address, table, first, count, rest=self.settings.strict_rest))
+        exchange = echo.read_page(self._address, table, first, count, rest=self.settings.strict_rest)
+        page = link.ask(exchange)
+        # A moment of zeros or ones would pass for the archive's end, and cost all the older rows.
+        return link.ask(exchange) if set(b"".join(page)) in ({0x00}, {0xFF}) else page
 
 
 class EchoModbus(EchoDirect):
     protocol = "modbus"
     addresses = range(1, 248)
+    bauds = range(1200, 9601)
     stop_bits = 2
     write_functions = frozenset({100, *range(109, 256)})
 

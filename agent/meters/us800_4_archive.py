@@ -19,19 +19,27 @@ from agent.meters.us800_4_power import Entry, PowerScreen
 from agent.meters.values import TICK
 from agent.periods import HOUR, Period, to_instant, to_stamp
 from agent.protocols import us800_frames as frames
-from agent.protocols.exchange import Link
+from agent.protocols.exchange import Exchange, Link, T
 
 # Whole months before the current one: four calendar months in all, or sixteen years.
 _DEPTH_IN_MONTHS = {Period.HOUR: 3, Period.DAY: 3, Period.MONTH: 16 * 12 - 1}
 _WRITING_TIME = 120  # seconds in which the newest entry may still be missing
 _MOST_NOTES = 10
+_BLANKS = (0, -1, None)
 
 
 class SpotChecks:
     """After each start, a few rows get the second opinion even when only counters are wanted."""
 
     def __init__(self) -> None:
-        self.left = 3
+        self.renew()
+
+    def renew(self) -> None:
+        self._left = 3
+
+    def take(self) -> bool:
+        self._left -= 1
+        return self._left >= 0
 
 
 class _Span(NamedTuple):
@@ -86,6 +94,8 @@ class Us8004Archive(Archive):
         )
         mark = marks.get(channel)
         if mark is None:
+            if row.counts in _BLANKS:  # with no row before it, nothing else would expose a moment of zeros
+                row = replace(row, counts=self._total(channel - 1, span.period, span.end))
             marks[channel] = Mark(row.end, row.counts or 0, self.identity, entry.powered)
             return replace(row, mark=marks[channel])
         row = self._with_step(row, span, mark, is_thorough=bool(query.fields))
@@ -96,11 +106,18 @@ class Us8004Archive(Archive):
         if "powered_time" in query.fields:
             row = replace(row, powered_time=_hours(entry.powered - mark.uptime, row))
         if "run_time" in query.fields:
-            row = replace(row, run_time=_hours(self._increase(frames.FIRST_RUN_TIME + channel - 1, span), row))
+            counter = frames.FIRST_RUN_TIME + channel - 1
+            ticks = self._ask_about(row, frames.read_increase(self._address, counter, span.period, span.start))
+            row = replace(row, run_time=_hours(ticks, row))
         if "mean_flow" in query.fields:
-            mean = self._link.ask(frames.read_mean_flow(self._address, channel, span.period, span.start))
+            mean = self._ask_about(row, frames.read_mean_flow(self._address, channel, span.period, span.start))
             row = replace(row, mean_flow=mean)
         return row
+
+    def _ask_about(self, row: Row, exchange: Exchange[T]) -> T:
+        """Twice, if the value is blank although water passed."""
+        value = self._link.ask(exchange)
+        return self._link.ask(exchange) if row.step and value in _BLANKS else value
 
     def _with_step(self, row: Row, span: _Span, mark: Mark, *, is_thorough: bool) -> Row:
         counter, counts = row.channel - 1, row.counts or 0
@@ -108,7 +125,7 @@ class Us8004Archive(Archive):
         is_adjacent = mark.at == row.start
         if is_adjacent and mark.is_ordinary(step, row.end) and not mark.has_halved(counts):
             spans_skipped_hour = span.period.shift(span.start, 1) != span.end
-            if spans_skipped_hour or not (is_thorough or self._take_spot_check(step)):
+            if spans_skipped_hour or not (is_thorough or (step and self._spot_checks.take())):
                 return replace(row, step=step, is_whole=True)
 
         increase = self._increase(counter, span)
@@ -118,43 +135,42 @@ class Us8004Archive(Archive):
         if increase == step:
             return replace(row, step=None if mark.was_reset(counts, row.end) else step, is_whole=True)
 
-        if is_adjacent:
-            self._check_naming(counter, span, increase, mark.counts, counts)
-            self._note(f"channel {row.channel}'s counters and increase disagree for {span.start:%Y-%m-%d %H:%M}")
-        could_be_water = mark.is_ordinary(step, row.end) or (
-            abs(step) <= 10 * abs(increase) * mark.hours_until(row.end)
+        could_be_water = not mark.has_halved(counts) and (
+            mark.is_ordinary(step, row.end) or abs(step) <= 10 * abs(increase) * mark.hours_until(row.end)
         )
-        if could_be_water and not mark.has_halved(counts):
+        if is_adjacent:
+            self._check_naming(counter, span, increase, (mark.counts, counts), could_be_water)
+            self._note(f"channel {row.channel}'s counters and increase disagree for {span.start:%Y-%m-%d %H:%M}")
+        if could_be_water:
             return replace(row, step=step)
         if is_adjacent and mark.is_ordinary(increase, row.end):  # the counter was reset or set
             return replace(row, step=increase, is_whole=True)
         return row
 
-    def _take_spot_check(self, step: int) -> bool:
-        is_taken = step != 0 and self._spot_checks.left > 0
-        self._spot_checks.left -= is_taken
-        return is_taken
-
-    def _check_naming(self, counter: int, span: _Span, increase: int, opening: int, closing: int) -> None:
+    def _check_naming(
+        self, counter: int, span: _Span, increase: int, totals: tuple[int, int], could_be_water: bool
+    ) -> None:
         """Refuses to go on if the increases fit the counters of the neighbouring periods instead."""
-        period = span.period
-        for direction, near, far in ((-1, opening, span.start), (1, closing, span.end)):
-            far = period.shift(far, direction)
+        period, (opening, closing) = span.period, totals
+        for direction, near, edge in ((-1, opening, span.start), (1, closing, span.end)):
+            far = period.shift(edge, direction)
             if not self.earliest(period) <= far <= self.now:
                 continue
-            if increase == direction * wrapped(self._total(counter, period, far) - near):
-                # Equal amounts in neighbouring periods are common, so the shift must hold twice.
-                other = period.shift(span.start, -direction)
-                fits_twice = not self.earliest(period) <= other < period.floor(self.now) or (
-                    self._increase(counter, _Span(period, other, other)) == wrapped(closing - opening)
+            if increase != direction * wrapped(self._total(counter, period, far) - near):
+                continue
+            # Equal amounts in neighbouring periods are common, so where it can, the shift must hold twice.
+            other = period.shift(span.start, -direction)
+            if self.earliest(period) <= other < period.floor(self.now):
+                is_shifted = self._increase(counter, _Span(period, other, other)) == wrapped(closing - opening)
+            else:
+                is_shifted = could_be_water
+            if is_shifted:
+                self._spot_checks.renew()
+                raise BadReply(
+                    f"the meter's increases and counters disagree about which {period} a time names: the "
+                    f"increase for {span.start:%Y-%m-%d %H:%M} is what the counters give for the {period} "
+                    f"{'before' if direction < 0 else 'after'}. Its archive is not used, as one is misdated"
                 )
-                if fits_twice:
-                    self._spot_checks.left = max(self._spot_checks.left, 3)
-                    raise BadReply(
-                        f"the meter's increases and counters disagree about which {period} a time names: the "
-                        f"increase for {span.start:%Y-%m-%d %H:%M} is what the counters give for the {period} "
-                        f"{'before' if direction < 0 else 'after'}. Its archive is not used, as one is misdated"
-                    )
 
     def _note(self, note: str) -> None:
         if len(self.notes) < _MOST_NOTES:

@@ -5,36 +5,22 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
-from datetime import datetime
-from typing import NamedTuple
 
 from agent.bus.bus import Bus
 from agent.clock import Clock
 from agent.config.schema import Settings
-from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply, TooLate
-from agent.meters.driver import Ability
+from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply
 from agent.meters.registry import find_driver
-from agent.meters.values import Nameplate, Reading
-from agent.periods import to_instant, to_iso
+from agent.meters.values import Reading
+from agent.periods import to_iso
+from agent.polling.details import Details
 from agent.polling.plausibility import Guard, Sample
 from agent.polling.weight_check import WeightCheck
 from agent.protocols.exchange import Link
 
 log = logging.getLogger(__name__)
 
-_DETAILS_EVERY = 607.0  # not whole minutes, so that the clock is seen at different seconds
-_DETAILS_RETRY = 5.0
 _POWERED_TIME = 0  # guarded like a channel that has only a run time
-
-
-class ClockReading(NamedTuple):
-    shown: int | None  # an instant; None when the clock holds no date
-    host: float
-
-    @property
-    def drift(self) -> int | None:
-        """In whole minutes, since the meter shows no seconds."""
-        return None if self.shown is None else self.shown - int(self.host) // 60 * 60
 
 
 class Meter:
@@ -52,9 +38,8 @@ class Meter:
 
         self.is_online = False
         self.polled_at: float | None = None
-        self.nameplate = None if driver.must_identify else Nameplate(driver.label)
+        self.details = Details(meter_id, self.driver, clock)
         self.readings: dict[int, dict[str, object]] = {}
-        self.clock_reading: ClockReading | None = None
         self.history_until: int | None = None
         self.failed_polls = 0
         self.errors: Counter[str] = Counter()
@@ -65,14 +50,12 @@ class Meter:
         self.on_state: list[Callable[[Meter], None]] = []
 
         self._lock = threading.RLock()
-        self._limits: dict[str, float | None] = {}
         self._warnings: dict[str, str] = {}
-        self._identify_at = self._details_at = 0.0
-        self._details_retry = _DETAILS_RETRY
         self._weight_checks = {channel: WeightCheck() for channel in self.driver.channels}
+        powered_time = [_POWERED_TIME] if "powered_time" in self.driver.meter_values else []
         self._guards = {
             channel: Guard(can_run_backwards=driver.can_run_backwards, confirm_first=driver.has_weak_checksum)
-            for channel in (_POWERED_TIME, *self.driver.channels)
+            for channel in (*self.driver.channels, *powered_time)
         }
 
     def channel_name(self, channel: int) -> str | None:
@@ -81,12 +64,10 @@ class Meter:
 
     def poll(self, link: Link) -> dict[int, ExchangeFailure]:
         """Returns why each channel without a new reading has none. Raises when the meter gave nothing."""
-        if self.driver.must_identify and time.monotonic() >= self._identify_at:
-            self._identify(link)
+        self.details.identify_if_needed(link)
         missed: dict[int, ExchangeFailure] = {}
         has_answered = False
-        has_powered_time = "powered_time" in self.driver.meter_values
-        for channel in (*self.driver.channels, *[_POWERED_TIME] * has_powered_time):
+        for channel in self._guards:
             try:
                 if not self._read_until_believed(link, channel):
                     missed[channel] = BadReply(f"channel {channel} of {self.id} reads implausibly")
@@ -102,28 +83,6 @@ class Meter:
         self.set_online(True)
         return missed
 
-    def refresh_details(self, link: Link) -> None:
-        """The slow-moving values, now and then. Live readings don't depend on them, so it never raises."""
-        if time.monotonic() < self._details_at:
-            return
-        try:
-            if not self.driver.must_identify:
-                self._identify(link)
-            self._limits = self.driver.read_limits(link)
-            if Ability.CLOCK in self.driver.abilities:
-                self.read_clock(link)
-        except (ExchangeFailure, TooLate):
-            self._details_at = time.monotonic() + self._details_retry
-            self._details_retry = min(2 * self._details_retry, _DETAILS_EVERY)
-        else:
-            self._details_at, self._details_retry = time.monotonic() + _DETAILS_EVERY, _DETAILS_RETRY
-
-    def read_clock(self, link: Link) -> ClockReading:
-        stamp = self.driver.read_clock(link)
-        host = self.clock.now()
-        self.clock_reading = ClockReading(self._nearest_instant(stamp, host) if stamp else None, host)
-        return self.clock_reading
-
     def set_online(self, is_online: bool) -> None:
         with self._lock:
             if is_online != self.is_online:
@@ -131,7 +90,7 @@ class Meter:
                 for listener in self.on_availability:
                     listener(self)
         if not is_online:
-            self._suspect_replacement()
+            self.details.suspect_replacement()
 
     def warn(self, subject: str, message: str | None) -> None:
         """Shows a lasting trouble in the state, and logs it once. None ends it."""
@@ -149,27 +108,17 @@ class Meter:
                     listener(self)
 
     def state(self) -> dict[str, object]:
-        nameplate = self.nameplate or Nameplate(self.driver.label)
-        powered = self._guards[_POWERED_TIME].last
-        known = {
-            "serial": nameplate.serial,
-            "firmware": nameplate.firmware,
-            "powered_time": powered.reading.run_time if powered else None,
-            **self._limits,
-            **(self.describe_clock(self.clock_reading) if self.clock_reading else {}),
-        }
+        powered = self._guards[_POWERED_TIME].last if _POWERED_TIME in self._guards else None
+        known = {**self.details.values(), "powered_time": powered.reading.run_time if powered else None}
         return {
             "time": self._iso(self.polled_at),
-            "model": nameplate.model,
+            "model": known["model"],
             **{key: known.get(key) for key in self.driver.meter_values},
             "history_until": self._iso(self.history_until),
             "failed_polls": self.failed_polls,
             "errors": {code: self.errors[code] for code in (NoReply.code, BadReply.code, "implausible")},
             "warning": "; ".join(self._warnings.values()) or "none",
         }
-
-    def describe_clock(self, reading: ClockReading) -> dict[str, object]:
-        return {"clock": self._iso(reading.shown), "clock_drift": reading.drift}
 
     def _read_until_believed(self, link: Link, channel: int) -> bool:
         for is_reread in (False, True):
@@ -192,14 +141,17 @@ class Meter:
             if not guard.believes(sample, is_reread=is_reread):
                 if previous:
                     self.errors["implausible"] += 1
-                    self._suspect_replacement()
+                    self.details.suspect_replacement()
                 return False
             if channel == _POWERED_TIME:
                 return True
             if previous and has_fallen:
                 log.warning(
                     "%s: channel %d's counter went from %s to %s m³ and stayed: a reset, a rollover or another meter",
-                    *(self.id, channel, previous.reading.volume, sample.reading.volume),
+                    self.id,
+                    channel,
+                    previous.reading.volume,
+                    sample.reading.volume,
                 )
             elif previous and self.driver.needs_volume_weight:
                 self._check_weight(channel, previous, sample)
@@ -222,25 +174,6 @@ class Meter:
                     f"channel {channel}'s counter does not match its flow: volume_weight = {check.better_weight:f} "
                     f"would fit, not {sample.reading.weight:f}. Compare the volume with the meter's display",
                 )
-
-    def _identify(self, link: Link) -> None:
-        known, self.nameplate = self.nameplate, self.driver.identify(link)
-        self._identify_at = time.monotonic() + _DETAILS_EVERY
-        if known and known.serial and self.nameplate.serial not in (None, known.serial):
-            log.warning(
-                "%s: another meter answers now: serial number %s, not %s. History starts afresh from its counter",
-                *(self.id, self.nameplate.serial, known.serial),
-            )
-
-    def _suspect_replacement(self) -> None:
-        self._identify_at = 0.0
-        if self._details_retry == _DETAILS_RETRY:  # unless it gives no details anyway
-            self._details_at = 0.0
-
-    def _nearest_instant(self, stamp: datetime, host: float) -> int:
-        """In the hour that daylight saving repeats, a stamp names two."""
-        instants = (to_instant(stamp.replace(fold=fold), self.zone) for fold in (0, 1))
-        return min(instants, key=lambda instant: abs(instant - host))
 
     def _iso(self, instant: float | None) -> str | None:
         return None if instant is None else to_iso(instant, self.zone)

@@ -12,6 +12,7 @@ from agent.meters.values import Reading
 from agent.periods import HOUR
 
 LASTING_SECONDS = 5.0
+_VOID_SECONDS = 60.0
 _LASTING_POLLS = 3
 _FLOW_MARGIN = 3  # the flow between two readings may be above both
 _LAG_SECONDS = 5  # meters update their counters in steps
@@ -46,7 +47,10 @@ class Guard:
                 return False
             doubt.latest = sample
             doubt.polls += not is_reread
-            has_lasted = doubt.polls >= _LASTING_POLLS and sample.at - doubt.since >= LASTING_SECONDS
+            # After a real reset the meter soon shows something again, so sheer blanks must last longer.
+            is_void = self.last and sample.reading.is_blank and not sample.reading.flow
+            seconds = _VOID_SECONDS if is_void else LASTING_SECONDS
+            has_lasted = doubt.polls >= _LASTING_POLLS and sample.at - doubt.since >= seconds
             if not has_lasted and (self._has_turned_blank(sample) or self.has_fallen(sample)):
                 return False
         self.last, self._doubt = sample, None

@@ -112,7 +112,7 @@ class Poller:
             slot.misses[channel] += 1
             if slot.misses[channel] >= _FAILURES_TO_OFFLINE:
                 meter.warn(f"channel {channel}", f"channel {channel} gives no reading: {missed[channel]}")
-        meter.refresh_details(PollLink(meter, 1, self._may_go_on))
+        meter.details.refresh_if_due(PollLink(meter, 1, self._may_go_on))
         meter.state_changed()
         slot.polls += 1
         slot.quickest = min(slot.quickest, seconds)
@@ -138,7 +138,8 @@ class Poller:
         slot.failures += 1
         slot.retries_after_rest = 0
         if isinstance(failure, PortUnavailable):
-            self._port_trouble.report(str(failure))
+            if slot.failures > 1:  # a gateway that hangs up when idle is not worth a line each time
+                self._port_trouble.report(str(failure))
             slot.silences = 0
             slot.due = max(connector.retry_at, started)
         else:

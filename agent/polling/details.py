@@ -1,0 +1,90 @@
+"""A meter's slow-moving values: its nameplate, its limits and its clock."""
+
+import logging
+import time
+from typing import NamedTuple
+
+from agent.clock import Clock
+from agent.errors import ExchangeFailure, TooLate
+from agent.meters.driver import Ability, Driver
+from agent.meters.values import Nameplate
+from agent.periods import to_instant, to_iso
+from agent.protocols.exchange import Link
+
+log = logging.getLogger(__name__)
+
+_REFRESH_EVERY = 607.0  # not whole minutes, so that the clock is seen at different seconds
+_FIRST_RETRY = 5.0
+
+
+class ClockReading(NamedTuple):
+    shown: int | None  # an instant; None when the clock holds no date
+    host: float
+
+
+class Details:
+    def __init__(self, meter_id: str, driver: Driver, clock: Clock) -> None:
+        self.nameplate = None if driver.must_identify else Nameplate(driver.label)
+        self.clock_reading: ClockReading | None = None
+        self._meter_id = meter_id
+        self._driver = driver
+        self._clock = clock
+        self._limits: dict[str, float | None] = {}
+        self._identify_at = self._refresh_at = 0.0
+        self._retry = _FIRST_RETRY
+
+    def identify_if_needed(self, link: Link) -> None:
+        if self._driver.must_identify and time.monotonic() >= self._identify_at:
+            self._identify(link)
+
+    def refresh_if_due(self, link: Link) -> None:
+        """Live readings don't depend on it, so a failure only puts it off."""
+        if time.monotonic() < self._refresh_at:
+            return
+        try:
+            if not self._driver.must_identify:
+                self._identify(link)
+            self._limits = self._driver.read_limits(link)
+            if Ability.CLOCK in self._driver.abilities:
+                self.read_clock(link)
+        except (ExchangeFailure, TooLate):
+            self._refresh_at = time.monotonic() + self._retry
+            self._retry = min(2 * self._retry, _REFRESH_EVERY)
+        else:
+            self._refresh_at, self._retry = time.monotonic() + _REFRESH_EVERY, _FIRST_RETRY
+
+    def suspect_replacement(self) -> None:
+        self._identify_at = 0.0
+        if self._retry == _FIRST_RETRY:  # unless it gives no details anyway
+            self._refresh_at = 0.0
+
+    def read_clock(self, link: Link) -> ClockReading:
+        stamp, host = self._driver.read_clock(link), self._clock.now()
+        # In the hour that daylight saving repeats, a stamp names two instants.
+        instants = [to_instant(stamp.replace(fold=fold), self._driver.zone) for fold in (0, 1)] if stamp else []
+        self.clock_reading = ClockReading(min(instants, key=lambda at: abs(at - host), default=None), host)
+        return self.clock_reading
+
+    def describe_clock(self, reading: ClockReading | None) -> dict[str, object]:
+        if reading is None or reading.shown is None:
+            return {"clock": None, "clock_drift": None}
+        drift = reading.shown - int(reading.host) // 60 * 60  # in whole minutes, since the meter shows no seconds
+        return {"clock": to_iso(reading.shown, self._driver.zone), "clock_drift": drift}
+
+    def values(self) -> dict[str, object]:
+        nameplate = self.nameplate or Nameplate(self._driver.label)
+        return {**nameplate._asdict(), **self._limits, **self.describe_clock(self.clock_reading)}
+
+    def _identify(self, link: Link) -> None:
+        known, found = self.nameplate, self._driver.identify(link)
+        self._identify_at = time.monotonic() + _REFRESH_EVERY
+        if known and known.model == found.model and found.serial is None:
+            return  # a moment of zeros
+        self.nameplate = found
+        if known and known.serial not in (None, found.serial):
+            log.warning(
+                "%s: another meter answers now: serial number %s, not %s. History starts afresh from its counter",
+                self._meter_id,
+                found.serial,
+                known.serial,
+            )
