@@ -1,6 +1,5 @@
 """Faults of the broker."""
 
-import json
 import signal
 import ssl
 import subprocess
@@ -161,8 +160,8 @@ def test_what_leaves_the_configuration_is_removed_and_other_agents_are_left_alon
         mqtt.await_payload(topic, b"")
     with Listener(broker.port) as latecomer:
         latecomer.state("other/old/1/state")
-        wait_for(lambda: len(latecomer.on(CONFIG_TOPICS)) >= 5)
-        configs = [json.loads(message.payload) for message in latecomer.on(CONFIG_TOPICS) if message.payload]
+        wait_for(lambda: len({message.topic for message in latecomer.on(CONFIG_TOPICS)}) >= 5)
+        configs = {message.topic: message.json for message in latecomer.on(CONFIG_TOPICS) if message.payload}.values()
         assert sorted(config["device"]["name"] for config in configs) == [
             *("flowmeter2mqtt", "flowmeter2mqtt/other", "old", "well", "well")
         ]

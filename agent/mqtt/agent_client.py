@@ -24,11 +24,8 @@ class AgentClient:
         self._topics = Topics(settings.base_topic)
         self._inbox: queue.Queue[MQTTMessage] = queue.Queue()
         self._session = Session(settings, visitor_id(settings), self._inbox.put)
-        self._session.client.subscribe(self._topics.availability(AGENT), 1)
-        try:
-            self.agent_is_online = self._inbox.get(timeout=_RETAINED_TIMEOUT).payload == ONLINE
-        except queue.Empty:
-            self.agent_is_online = False
+        self._last_payload = b""
+        self.agent_is_online = self._retained(self._topics.availability(AGENT)) == ONLINE
 
     def __enter__(self) -> Self:
         return self
@@ -61,6 +58,15 @@ class AgentClient:
             client.publish(self._topics.command(meter_id, "cancel"), encode({"target": request_id}), qos=1)
             raise
 
+    def _retained(self, topic: str) -> bytes | None:
+        self._session.client.subscribe(topic, 1)
+        try:
+            while (message := self._inbox.get(timeout=_RETAINED_TIMEOUT)).topic != topic:
+                pass  # some brokers also send what others have subscribed to
+        except queue.Empty:
+            return None
+        return bytes(message.payload)
+
     def _next_response(self, request_id: str, give_up: float | None) -> Any:
         if give_up is not None and time.monotonic() > give_up:
             raise Failure("the agent did not respond. Check that the broker lets this user publish commands")
@@ -76,6 +82,11 @@ class AgentClient:
             return None
         try:
             response = json.loads(message.payload)
-            return response if response["id"] == request_id else None
+            # A part that is sent again after a reconnect must not count twice in a report.
+            is_new = response["id"] == request_id and message.payload != self._last_payload
         except (ValueError, KeyError, TypeError):
             return None  # somebody else's
+        if not is_new:
+            return None
+        self._last_payload = bytes(message.payload)
+        return response
