@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+from agent.bus.chores import Chores
 from agent.bus.connector import Connector
 from agent.bus.local_echo import PROOFS_NEEDED, LocalEcho
 from agent.bus.ports import Port
@@ -26,7 +27,7 @@ _FASTEST_RESTING_CHARACTER = 10 / 9600
 _LATE_TIMEOUTS = 2
 _MOST_NOISE = 1024
 _NAP_MARGIN = 0.0004  # seconds
-_OVERSLEEP = 0.00015
+_HURRY = 0.0005  # a shorter wait is spent awake and doing nothing else, as either would overrun it
 
 
 class _Overdue(NamedTuple):
@@ -38,6 +39,7 @@ class Line:
     def __init__(self, settings: BusSettings) -> None:
         self.settings = settings
         self.connector = Connector(settings)
+        self.chores = Chores()
         self.exchanges = 0
         self.errors: Counter[str] = Counter()
         self.busy_seconds = 0.0
@@ -111,6 +113,7 @@ class Line:
         earlier = self._overdue.get(exchange.shape)
         is_repeat = earlier is not None and earlier.until > sent
         self._overdue[exchange.shape] = _Overdue(exchange.request, sent + (1 + _LATE_TIMEOUTS) * patience)
+        self.chores.do()
         try:
             data = self._receive(port, exchange, sent + patience)
         finally:
@@ -127,14 +130,17 @@ class Line:
         gap = max(self._gap, exchange.silence * _SILENCE_MARGIN)
         ready_at = self.ready_at(exchange)
         give_up = max(ready_at, time.monotonic()) + gap + 2 * patience
+        is_hurried = max(ready_at, self._quiet_since + gap) - time.monotonic() < _HURRY
+        if not is_hurried:
+            self.chores.do()
         while True:
             wait = max(ready_at, self._quiet_since + gap) - time.monotonic()
-            if stray := port.read(max(0.0, wait - _OVERSLEEP)):  # the last of it is spent awake
+            if stray := port.read(0.0 if is_hurried and wait < _HURRY else max(0.0, wait)):
                 self._quiet_since = time.monotonic()
                 self._trace("?", stray)
                 if self._quiet_since > give_up:
                     raise Garbled("the line never falls silent. Look for a second master or a missing bias")
-            elif wait <= 0:
+            elif wait <= 0 or not is_hurried:
                 return
 
     def _receive(self, port: Port, exchange: Exchange[Any], deadline: float) -> bytes:

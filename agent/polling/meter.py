@@ -49,7 +49,7 @@ class Meter:
         self.on_availability: list[Callable[[Meter], None]] = []
         self.on_state: list[Callable[[Meter], None]] = []
 
-        self._lock = threading.RLock()
+        self.lock = threading.RLock()
         self._warnings: dict[str, str] = {}
         self._weight_checks = {channel: WeightCheck() for channel in self.driver.channels}
         powered_time = [_POWERED_TIME] if "powered_time" in self.driver.meter_values else []
@@ -84,7 +84,7 @@ class Meter:
         return missed
 
     def set_online(self, is_online: bool) -> None:
-        with self._lock:
+        with self.lock:
             if is_online != self.is_online:
                 self.is_online = is_online
                 for listener in self.on_availability:
@@ -94,7 +94,7 @@ class Meter:
 
     def warn(self, subject: str, message: str | None) -> None:
         """Shows a lasting trouble in the state, and logs it once. None ends it."""
-        with self._lock:
+        with self.lock:
             if message is None:
                 self._warnings.pop(subject, None)
             elif subject not in self._warnings:
@@ -102,7 +102,7 @@ class Meter:
                 log.warning("%s: %s", self.id, message)
 
     def state_changed(self) -> None:
-        with self._lock:
+        with self.lock:
             if self.polled_at is not None:
                 for listener in self.on_state:
                     listener(self)
@@ -134,7 +134,7 @@ class Meter:
 
     def _consider(self, channel: int, sample: Sample, is_reread: bool) -> bool:
         guard = self._guards[channel]
-        with self._lock:
+        with self.lock:
             previous, has_fallen = guard.last, guard.has_fallen(sample)
             if previous and sample.at < previous.at:
                 return True  # a command's read was overtaken by a poll, whose reading stands

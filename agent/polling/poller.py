@@ -61,9 +61,10 @@ class Poller:
             turns.take(Priority.POLL)
             started = time.monotonic()
             try:
-                for slot in self._slots:
-                    if slot.due <= time.monotonic():
-                        self._poll(slot)
+                with self._bus.line.chores:
+                    for slot in self._slots:
+                        if slot.due <= time.monotonic():
+                            self._poll(slot)
                 commands_wait = turns.is_wanted(Priority.COMMAND)
             except Cancelled:
                 return

@@ -8,7 +8,6 @@ from agent.protocols.numbers import ALL_ONES, measured
 
 FIRST_CHANNEL = 0x0200
 CHANNEL_SIZE = 7
-STATUS_OFFSET = 4
 POWERED_TIME = 0x0240
 
 _CHANNEL = struct.Struct("<fi2sI")

@@ -1,5 +1,6 @@
 import contextlib
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -32,6 +33,11 @@ def running(command, **options):
             yield process
         finally:
             process.kill()
+
+
+def stolen_seconds():
+    """On a virtual machine, other guests can spoil a measurement."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
 def sweep_time(heard):
@@ -170,4 +176,6 @@ if __name__ == "__main__":
         sys.exit(f"No part {', '.join(unknown)}. Choose from: {', '.join(PARTS)}")
     for name in sys.argv[1:] or PARTS:
         with tempfile.TemporaryDirectory() as scratch, Broker(Path(scratch)) as own_broker:
+            stolen, began = stolen_seconds(), time.monotonic()
             PARTS[name](Path(scratch), own_broker)
+            print(f"  (the hypervisor took {(stolen_seconds() - stolen) / (time.monotonic() - began):.1%} of a core)")
