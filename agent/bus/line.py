@@ -27,7 +27,8 @@ _FASTEST_RESTING_CHARACTER = 10 / 9600
 _LATE_TIMEOUTS = 2
 _MOST_NOISE = 1024
 _NAP_MARGIN = 0.0004  # seconds
-_HURRY = 0.0005  # a shorter wait is spent awake and doing nothing else, as either would overrun it
+_OVERSLEEP = 0.00015
+_TIME_FOR_CHORES = 0.001
 
 
 class _Overdue(NamedTuple):
@@ -130,17 +131,16 @@ class Line:
         gap = max(self._gap, exchange.silence * _SILENCE_MARGIN)
         ready_at = self.ready_at(exchange)
         give_up = max(ready_at, time.monotonic()) + gap + 2 * patience
-        is_hurried = max(ready_at, self._quiet_since + gap) - time.monotonic() < _HURRY
-        if not is_hurried:
+        if max(ready_at, self._quiet_since + gap) - time.monotonic() > _TIME_FOR_CHORES:
             self.chores.do()
         while True:
             wait = max(ready_at, self._quiet_since + gap) - time.monotonic()
-            if stray := port.read(0.0 if is_hurried and wait < _HURRY else max(0.0, wait)):
+            if stray := port.read(max(0.0, wait - _OVERSLEEP)):  # the last of it is spent awake
                 self._quiet_since = time.monotonic()
                 self._trace("?", stray)
                 if self._quiet_since > give_up:
                     raise Garbled("the line never falls silent. Look for a second master or a missing bias")
-            elif wait <= 0 or not is_hurried:
+            elif wait <= 0:
                 return
 
     def _receive(self, port: Port, exchange: Exchange[Any], deadline: float) -> bytes:
