@@ -123,6 +123,7 @@ class Listener:
         return finals[-1]
 
     def ask(self, meter, name, **body):
+        self.await_payload("agent/availability", b"online")  # by then it has subscribed
         request_id = f"t{next(self._ids)}"
         self.send(meter, name, {"id": request_id, **body})
         return self.final(request_id)
