@@ -17,11 +17,8 @@ from tests.support.clocks import MovableClock
 from tests.support.configs import config, dcon, echo, us800, us800_4
 from tests.support.mqtt import Listener
 from tests.support.process import Agent, write_config
+from tests.support.scripted import still
 from tests.support.waiting import wait_for
-
-
-def still(counts, weight=0.001):
-    return Pipe(0, weight=weight, jumps=[(0, counts)])
 
 
 def without_time(state):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from agent.bus.chores import Chores
 from agent.bus.connector import Connector
-from agent.bus.local_echo import PROOFS_NEEDED, LocalEcho
+from agent.bus.local_echo import IDLE_NOISE, PROOFS_NEEDED, LocalEcho
 from agent.bus.ports import Port
 from agent.config.schema import BusSettings
 from agent.errors import ExchangeFailure, Garbled, NoReply, PortUnavailable, TooLate
@@ -160,7 +160,7 @@ class Line:
                     time.sleep(nap)
         finally:
             self._trace("<", heard)
-        if heard.replace(exchange.request, b"", 1).strip(b"\x00\xff"):
+        if heard.replace(exchange.request, b"", 1).strip(IDLE_NOISE):
             raise Garbled("the reply was garbled or cut short")
         raise NoReply("no reply")
 

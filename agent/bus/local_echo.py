@@ -8,7 +8,7 @@ from typing import Any
 
 from agent.protocols.exchange import Exchange, Frame
 
-_IDLE_NOISE = b"\x00\xff"
+IDLE_NOISE = b"\x00\xff"
 PROOFS_NEEDED = 2
 
 
@@ -46,7 +46,7 @@ class LocalEcho:
             before = heard[: frame.offset]
             if request in before:
                 self._saw_echo()
-            elif len(before.strip(_IDLE_NOISE)) < len(request) // 2:  # no room for a garbled echo
+            elif len(before.strip(IDLE_NOISE)) < len(request) // 2:  # no room for a garbled echo
                 self._replies_without += 1
                 self.present = self.present and not self.absent
         return frame

@@ -14,7 +14,7 @@ from agent.cli.signals import Stop
 from agent.clock import host_zone
 from agent.config.load import validate, with_environment
 from agent.config.schema import Settings
-from agent.homeassistant.discovery import device_id
+from agent.homeassistant.discovery import config_topic, device_id
 from agent.mqtt.session import Session, visitor_id
 from agent.mqtt.topics import AGENT
 from agent.service import Service
@@ -65,8 +65,7 @@ def _settings(arguments: Namespace, ports: dict[str, str], state_dir: str) -> Se
 
 
 def _remove_devices(settings: Settings, session: Session, view: View) -> None:
-    prefix = settings.homeassistant.discovery_prefix
-    configs = [f"{prefix}/device/{device_id(settings, owner)}/config" for owner in (*settings.meters, AGENT)]
+    configs = [config_topic(settings, device_id(settings, owner)) for owner in (*settings.meters, AGENT)]
     for topic in (*configs, *sorted(view.topics)):
         with contextlib.suppress(RuntimeError):  # the broker is gone
             session.client.publish(topic, b"", qos=1, retain=True).wait_for_publish(1)

@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from agent.config.mistakes import unknown
+from agent.config.mistakes import reworded, unknown
 from agent.errors import BadRequest
 from agent.periods import Period, exists, is_repeated, to_instant, to_stamp
 from agent.polling.meter import Meter
@@ -99,9 +99,7 @@ class Request(BaseModel):
                 elif error["type"] == "missing":
                     problems.append(f"{key}: is missing")
                 else:
-                    problems.append(
-                        f"{key}: {error['msg'].removeprefix('Value error, ').replace('Input should', 'must')}"
-                    )
+                    problems.append(f"{key}: {reworded(error)}")
             raise BadRequest("; ".join(dict.fromkeys(problems))) from None
 
 

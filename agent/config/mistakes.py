@@ -48,5 +48,9 @@ def describe(error: ErrorDetails, known_keys: Iterable[str]) -> str:
         return f"is missing. Add it, as in {key} = {_EXAMPLES.get(key, '...')}"
     if key == "[key]":
         return "a channel goes by its number, as in [meters.well.channels.1]"
-    wording = error["msg"].removeprefix("Value error, ").replace("Input should", "must")
-    return _TYPE_CURES.get(kind.split("_")[0], wording)
+    return _TYPE_CURES.get(kind.split("_")[0], reworded(error))
+
+
+def reworded(error: ErrorDetails) -> str:
+    """Pydantic's message, made to follow a key's name."""
+    return error["msg"].removeprefix("Value error, ").replace("Input should", "must")

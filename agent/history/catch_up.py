@@ -26,7 +26,7 @@ _WORRYING_LAG = 3 * HOUR
 
 @dataclass
 class _Plan:
-    hour: int | None = None  # the turn of the hour that was last tried for
+    hour: int  # the turn of the hour that was last tried for
     retry_at: float = 0.0
     backoff: float = _FIRST_RETRY
     is_complete: bool = False
@@ -38,7 +38,7 @@ class CatchUp:
         self._ledger = ledger
         self._settings = settings
         self._stopping = stopping
-        self._plans: dict[str, _Plan] = defaultdict(_Plan)
+        self._plans: dict[str, _Plan] = {}
         self._times_replaced = 0
 
     def run(self) -> None:
@@ -53,12 +53,11 @@ class CatchUp:
                     self._plans.pop(meter.id, None)
 
     def _visit(self, meter: Meter) -> None:
-        plan, now = self._plans[meter.id], meter.clock.now() - _AFTER_THE_TURN
-        if plan.hour is None or not plan.hour <= now < plan.hour + HOUR:
+        plan, now = self._plans.get(meter.id), meter.clock.now() - _AFTER_THE_TURN
+        if plan is None or not plan.hour <= now < plan.hour + HOUR:
             plan = self._plans[meter.id] = _Plan(hour_start(now, meter.zone))
         if plan.is_complete or time.monotonic() < plan.retry_at:
             return
-        assert plan.hour is not None
         before = meter.history_until
         try:
             self.fetch(meter, plan.hour)

@@ -13,7 +13,7 @@ from typing import Any
 from paho.mqtt.client import MQTTMessage
 
 from agent import NAME
-from agent.homeassistant.discovery import Config, describe_agent, describe_meter, device_id
+from agent.homeassistant.discovery import Config, config_topic, describe_agent, describe_meter, device_id
 from agent.mqtt.connection import Connection
 from agent.mqtt.topics import AGENT, ONLINE, Topics
 from agent.notebook import Notebook
@@ -34,7 +34,6 @@ class Announcer:
         self._connection = connection
         self._notebook = notebook
         self._stopping = stopping
-        self._prefix = settings.homeassistant.discovery_prefix
         self._agent_topic = Topics(settings.mqtt.base_topic).availability(AGENT)
         self._configured = {device_id(settings, owner) for owner in (AGENT, *plant.meters)}
         self._lock = threading.Lock()
@@ -53,7 +52,7 @@ class Announcer:
             meter.on_state.append(self._describe)
             self._describe(meter)
         connection.subscribe(self._topic("+"), 0, self._on_config)
-        connection.subscribe(f"{self._prefix}/status", 0, self._on_status)
+        connection.subscribe(f"{settings.homeassistant.discovery_prefix}/status", 0, self._on_status)
         connection.on_connect.append(self._has_work.set)
 
     def run(self) -> None:
@@ -166,7 +165,7 @@ class Announcer:
         return {topic for topic in named if re.fullmatch(rf"{re.escape(base)}(/[\w-]+)+", topic)}
 
     def _topic(self, device: str) -> str:
-        return f"{self._prefix}/device/{device}/config"
+        return config_topic(self._plant.settings, device)
 
 
 def _components(text: str | None) -> dict[str, Any]:

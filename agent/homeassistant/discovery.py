@@ -26,6 +26,10 @@ def device_id(settings: Settings, owner: str) -> str:
     return f"{site_id(settings.mqtt.base_topic)}_{slug(owner)}"
 
 
+def config_topic(settings: Settings, device: str) -> str:
+    return f"{settings.homeassistant.discovery_prefix}/device/{device}/config"
+
+
 def describe_meter(plant: Plant, meter: Meter) -> Config:
     nameplate = meter.details.nameplate
     assert nameplate is not None

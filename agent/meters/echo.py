@@ -2,6 +2,7 @@
 
 from datetime import datetime, tzinfo
 from decimal import Decimal
+from functools import partial
 
 from agent.config.schema import MeterSettings
 from agent.errors import BadReply, Unsupported
@@ -75,13 +76,11 @@ class EchoDirect(Driver):
             has_tank_table = measured(maxima.flow_or_stored) is not None
             fields, weight = ("stored_volume" if has_tank_table else "level",), None
 
-        def read_page(table: Read, first: int, count: int) -> list[bytes]:
-            return self._read_page(link, table, first, count)
-
+        read_page = partial(self._read_page, link)
         return EchoArchive(read_page, self.zone, host_now, f"serial {serial}, {weight} m³", fields, weight)
 
     def read_interruptions(self, link: Link) -> list[Interruption]:
-        return read_interruptions(lambda table, first, count: self._read_page(link, table, first, count))
+        return read_interruptions(partial(self._read_page, link))
 
     def lacks(self, ability: Ability) -> Unsupported:
         return Unsupported(

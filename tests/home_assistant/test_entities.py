@@ -5,11 +5,8 @@ from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
 from tests.support.configs import config, dcon, echo, us800, us800_4
+from tests.support.scripted import still
 from tests.support.waiting import wait_for
-
-
-def still(counts, weight=0.001, **more):
-    return Pipe(0, weight=weight, jumps=[(0, counts)], **more)
 
 
 def test_every_entity_through_a_kill_and_a_restart(home, wire, agent):

@@ -1,6 +1,11 @@
 from dataclasses import dataclass, field
 
-from agent.simulator.world import SimulatedMeter
+from agent.simulator.world import Pipe, SimulatedMeter
+
+
+def still(counts, weight=0.001, **more):
+    """A pipe with no flow, whose counter stands at `counts`."""
+    return Pipe(0, weight=weight, jumps=[(0, counts)], **more)
 
 
 @dataclass(kw_only=True)
