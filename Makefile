@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench soak
+.PHONY: demo test lint bench soak lives
 
 demo: .venv/demo.installed
 	$(BIN)/flowmeter2mqtt demo $(ARGS)
@@ -20,6 +20,9 @@ bench: .venv/test.installed
 
 soak: .venv/test.installed
 	$(BIN)/python -m tests.soak $(ARGS)
+
+lives: .venv/test.installed
+	$(BIN)/python -m tests.lives $(ARGS)
 
 .venv/%.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[$*]"

@@ -1,11 +1,19 @@
 """The host's calendar time. Waiting and scheduling use monotonic time instead."""
 
+import contextlib
+import io
+import logging
 import os
+import struct
 import time
 from datetime import datetime, tzinfo
+from functools import cache
 from zoneinfo import ZoneInfo
 
-_TIME_ERROR = 5  # adjtimex(2): the clock is not synchronised
+log = logging.getLogger(__name__)
+
+_MAX_ERROR = 3  # its place among the longs of struct timex
+_UNSYNCHRONISED = 16_000_000  # µs
 
 
 class Clock:
@@ -22,20 +30,45 @@ class Clock:
 
 
 def kernel_is_synchronised() -> bool:
+    """As timedatectl judges it. The kernel's flag stays off under chrony, and with a local-time battery clock."""
     import ctypes
 
-    adjtimex = getattr(ctypes.CDLL(None), "adjtimex", None)
+    adjtimex = getattr(_libc(), "adjtimex", None)
     # An all-zero struct timex changes nothing. The buffer is larger than the struct on any architecture.
-    return adjtimex is not None and adjtimex(ctypes.create_string_buffer(512)) not in (-1, _TIME_ERROR)
+    timex = (ctypes.c_long * 64)()
+    return adjtimex is not None and adjtimex(timex) != -1 and timex[_MAX_ERROR] < _UNSYNCHRONISED
 
 
 def host_zone() -> tzinfo:
-    try:
-        if name := os.environ.get("TZ", "").removeprefix(":"):
-            return ZoneInfo(name)
-        with open("/etc/localtime", "rb") as rules:
-            return ZoneInfo.from_file(rules, key="the host's zone")
-    except (OSError, KeyError, ValueError):
-        todays_offset = datetime.now().astimezone().tzinfo
-        assert todays_offset is not None
-        return todays_offset
+    """`TZ` may be a zone's name, a file or a POSIX rule."""
+    name = os.environ.get("TZ", "").removeprefix(":")
+    for load in (ZoneInfo, _zone_file, _posix_zone) if name else (_zone_file,):
+        with contextlib.suppress(OSError, KeyError, ValueError, struct.error):
+            return load(name or "/etc/localtime")
+    todays_offset = datetime.now().astimezone().tzinfo
+    assert todays_offset is not None
+    if name:
+        log.warning(
+            'TZ="%s" is no time zone on this host, so %s is used, with no daylight saving. Set `timezone`',
+            name,
+            todays_offset,
+        )
+    return todays_offset
+
+
+@cache
+def _libc() -> object:
+    import ctypes
+
+    return ctypes.CDLL(None)
+
+
+def _zone_file(path: str) -> tzinfo:
+    with open(path, "rb") as rules:
+        return ZoneInfo.from_file(rules, key="the host's zone")
+
+
+def _posix_zone(rule: str) -> tzinfo:
+    """A zone file may end in such a rule, and needs nothing else."""
+    empty = b"TZif2".ljust(20, b"\0") + struct.pack(">6l", 0, 0, 0, 0, 1, 1) + bytes(7)
+    return ZoneInfo.from_file(io.BytesIO(empty + empty + f"\n{rule}\n".encode()), key=rule)

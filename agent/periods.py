@@ -7,9 +7,12 @@ Aware datetimes are avoided, because Python compares and subtracts them by their
 from collections.abc import Iterator
 from datetime import datetime, timedelta, tzinfo
 from enum import StrEnum
+from functools import lru_cache
 
 HOUR = 3600
 DAY = 24 * HOUR
+_EPOCH = datetime(1970, 1, 1)
+_SECOND = timedelta(seconds=1)
 
 
 class Period(StrEnum):
@@ -72,3 +75,27 @@ def is_repeated(stamp: datetime, zone: tzinfo) -> bool:
 def hour_start(instant: float, zone: tzinfo) -> int:
     """When the local hour last turned."""
     return to_instant(Period.HOUR.floor(to_stamp(instant, zone)), zone)
+
+
+def to_seconds(stamp: datetime) -> int:
+    """A stamp as a number, with no zone applied."""
+    return (stamp - _EPOCH) // _SECOND
+
+
+def from_seconds(seconds: int) -> datetime:
+    return _EPOCH + seconds * _SECOND
+
+
+@lru_cache(maxsize=64)
+def steady_offset(day: int, zone: tzinfo) -> int | None:
+    """The zone's offset around that many days after the epoch, for stamps and instants alike. None near a change."""
+    before, after = (from_seconds(edge * DAY).replace(tzinfo=zone).utcoffset() for edge in (day - 1, day + 2))
+    return before // _SECOND if before is not None and before == after else None
+
+
+def nearest_turn(instant: int, zone: tzinfo) -> int:
+    """When the local hour turns, within half an hour either way."""
+    offset = steady_offset(instant // DAY, zone)
+    if offset is None:
+        return hour_start(instant + HOUR // 2, zone)
+    return (instant + offset + HOUR // 2) // HOUR * HOUR - offset

@@ -7,10 +7,13 @@ from collections.abc import Callable
 from agent.clock import Clock
 from agent.commands.dispatcher import Dispatcher
 from agent.config.schema import Settings
+from agent.history.bookkeeper import Bookkeeper
+from agent.history.books import Books
 from agent.history.catch_up import CatchUp
-from agent.history.courier import Courier
+from agent.history.host_time import HostTime
 from agent.history.ledger import Ledger
 from agent.history.recorder import Recorder
+from agent.history.topic_feed import TopicFeed
 from agent.homeassistant.announcer import Announcer
 from agent.meters.driver import Ability
 from agent.mqtt.command_door import accept_commands
@@ -37,7 +40,8 @@ class Service:
         self._worth_waiting_for: list[threading.Thread] = []
         self._connection = Connection(settings.mqtt)
         self._ledger = Ledger(settings)
-        self._dispatcher = Dispatcher(self.plant, self._ledger)
+        self._dispatcher = Dispatcher(self.plant)
+        self._bookkeeper = Bookkeeper(list(self.plant.meters.values()), Books(self._ledger), self._stopping)
         self._add_thread("mqtt", self._connection.run)
         self._wire_home_assistant()
         self._publisher = Publisher(self.plant, self._connection)
@@ -79,23 +83,27 @@ class Service:
                 meter.on_state.append(auto_sync.consider)
 
     def _wire_history(self) -> None:
-        meters = list(self.plant.meters.values())
+        meters, bookkeeper = self.plant.meters, self._bookkeeper
+        host_time = HostTime(
+            self.plant.clock, None if self._settings.clock.trust_host else self._notebook("host-clock")
+        )
+        recorder = Recorder(list(meters.values()), self._ledger, host_time, bookkeeper.wake, self._stopping)
+        self._add_thread("recorder", recorder.run, wait_for=True)
         for bus, on_bus in self.plant.buses.items():
             if archiving := [meter for meter in on_bus if Ability.ARCHIVE in meter.driver.abilities]:
-                catch_up = CatchUp(archiving, self._ledger, self._settings, self._stopping)
+                catch_up = CatchUp(archiving, recorder, bookkeeper, self._settings, self._stopping)
                 self._add_thread(f"catch up {bus.name}", catch_up.run, wait_for=True)
-        if others := [meter for meter in meters if Ability.ARCHIVE not in meter.driver.abilities]:
-            self._add_thread("recorder", Recorder(others, self._ledger, self._stopping).run, wait_for=True)
-        self._add_thread("courier", Courier(meters, self._ledger, self._deliver_history, self._stopping).run)
+        self._add_thread("history topic", TopicFeed(meters, bookkeeper, self._deliver_history, self._stopping).run)
+        self._add_thread("bookkeeper", bookkeeper.run)
 
     def _wire_home_assistant(self) -> None:
         if self._settings.homeassistant.discovery:
             announcer = Announcer(self.plant, self._connection, self._notebook("discovery"), self._stopping)
             self._add_thread("discovery", announcer.run)
         if self._settings.homeassistant.url:
-            from agent.homeassistant.statistics import Importer
+            from agent.homeassistant.mirror import Mirror
 
-            self._add_thread("statistics", Importer(self.plant, self._ledger, self._stopping).run)
+            self._add_thread("statistics", Mirror(self.plant, self._bookkeeper, self._stopping).run)
 
     def _deliver_history(self, meter: Meter, payload: dict[str, object]) -> bool:
         return self._connection.deliver(self._topics.history(meter.id), encode(payload), self._stopping)

@@ -13,6 +13,7 @@ from agent.simulator.wire import Wire
 from tests.support.configs import config
 from tests.support.mqtt import Broker, Listener
 from tests.support.process import Agent, write_config
+from tests.support.site import Consumers, Site, Stopwatch
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150)
 settings.load_profile("seeded")
@@ -82,6 +83,24 @@ def service(stack, broker, make_settings):
         stack.callback(running.stop)
         return running
 
+    return start
+
+
+@pytest.fixture
+def site(stack, make_settings, monkeypatch):
+    """Starts the history's parts for one meter. Starting again stops the ones before, and keeps their consumers."""
+    stopwatch, consumers, started = Stopwatch(monkeypatch), Consumers(), []
+
+    def start(line, meter_settings, days=0, clock=None, **overrides):
+        while started:
+            started.pop().stop()
+        settings = config(line, {"m": meter_settings}, history={"backfill_days": days}, interval=3600) | overrides
+        running = Site(make_settings(settings), clock or line.meters[0].clock, stopwatch, consumers)
+        started.append(stack.enter_context(running))
+        running.step()
+        return running
+
+    start.consumers = consumers
     return start
 
 

@@ -5,7 +5,6 @@ import json
 import re
 import tempfile
 from datetime import UTC, datetime
-from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -18,14 +17,18 @@ from agent.config import schema
 from agent.config.load import load, validate
 from agent.config.mistakes import ConfigError
 from agent.errors import BadReply, BadRequest, Failure
+from agent.history.rows import as_row
+from agent.history.statement import in_order
 from agent.meters import echo as echo_driver
-from agent.meters.archive import Query
-from agent.meters.echo_archive import EchoArchive
+from agent.meters.echo_entries import EchoEntries
 from agent.meters.echo_interruptions import read_interruptions
 from agent.naming import slug, statistic_id
+from agent.observation import Observation, Source
 from agent.periods import Period
 from agent.polling.plant import Plant
 from agent.protocols import dcon, echo, echo_records, modbus, us800_frames, us800_registers
+from agent.reconciler.points import Terms
+from agent.reconciler.reconcile import Evidence, as_stamped, reconcile, survey
 from agent.strict_json import encode
 from tests.support.configs import us800_4
 
@@ -102,11 +105,14 @@ def test_an_echos_tables(entries, is_level):
         rows = [(value + bytes(stamp))[-size:] for value, stamp in entries][first - 1 :][:count]
         return rows + [b"\xff" * size] * (count - len(rows))
 
-    fields, weight = (["level"], None) if is_level else (["volume", "total", "mean_flow"], Decimal(1))
-    archive = EchoArchive(read_page, UTC, NOW, "", fields, weight)
-    rows = [row for part in archive.read(Query(Period.HOUR, 0, int(NOW.timestamp()), [1], fields)) for row in part.rows]
-    assert [row.end for row in rows] == sorted({row.end for row in rows})
-    assert all((row.volume or 0) >= 0 and encode(row.as_json(fields, UTC)) for row in rows)
+    fields, weight = (["level"], None) if is_level else (["volume", "total", "mean_flow"], 10**6)
+    archive = EchoEntries(read_page, UTC, NOW, Observation(own_weight=weight), fields)
+    said = [entry[1] for entry in archive.between(Period.HOUR, datetime(2001, 1, 1), NOW, [1])]
+    evidence = Evidence(Terms(UTC, 1, False, True), lambda source: enumerate(said * (source is Source.HOURLY)), None)
+    stamped = in_order(as_stamped(enumerate(said), Source.HOURLY, evidence.terms, None))
+    for rows in (list(stamped), list(reconcile(evidence, survey(evidence)))):
+        assert [row.end for row in rows] == sorted({row.end for row in rows})
+        assert all((row.water or 0) >= 0 and encode(as_row(1, row, fields, UTC)) for row in rows)
     assert len(read_interruptions(read_page)) <= len(entries)
 
 

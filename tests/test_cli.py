@@ -47,10 +47,18 @@ def test_archive_alone_is_last_months_report_with_its_total(cli):
     assert total.split()[:2] == ["Total", str(Decimal(used).scaleb(-3))]
 
 
-def test_a_report_with_unknown_days_says_so(cli):
-    start = Period.MONTH.shift(Period.MONTH.floor(datetime.now(UTC)), -1)
+def test_a_report_with_unknown_days_says_so_and_still_equals_the_counters(cli):
+    end = Period.MONTH.floor(datetime.now(UTC))
+    start = Period.MONTH.shift(end, -1)
     cli.meter.outages = [(start.timestamp() + 86400 * 3.5, start.timestamp() + 86400 * 5.5)]
-    assert "The total leaves out 3 of" in cli("archive", "well", "--month", f"{start:%m.%Y}").stdout
+    opening, closing = (Decimal(cli.meter.counts(1, edge.timestamp())) / 1000 for edge in (start, end))
+    title, *_, total, remark = cli("archive", "well", "--month", f"{start:%m.%Y}").stdout.splitlines()
+    assert title.endswith(f"counter {opening} m³ to {closing} m³")
+    assert Decimal(total.split()[1]) == closing - opening
+    assert remark.startswith("3 of")
+    as_csv = cli("archive", "well", "--format", "csv")
+    assert f"has gaps, so its rows may not add up. The total is {(closing - opening).normalize():f} m³" in as_csv.stderr
+    assert "Warning" not in as_csv.stdout + cli("archive", "well", "--last", 2, "--excel").stderr
 
 
 def test_json_csv_and_excel_hold_the_same_rows(cli):

@@ -155,6 +155,26 @@ def test_the_bench_dump(wire, connect, address):
     assert interruptions[-1] == newest
 
 
+@needs_dumps
+@pytest.mark.parametrize("has_a_ledger", [False, True])
+def test_the_dumps_balance(wire, site, connect, tmp_path, has_a_ledger):
+    def totals(name, *ranges):
+        line = wire(dumped(name, None))
+        if has_a_ledger:
+            running = site(line, echo(), days="all", state_dir=str(tmp_path / name))
+            running.stop()
+        ask = connect(line, echo(), state_dir=str(tmp_path / name))
+        found = [ask("archive", period="hour", from_=start, to=end)["totals"][0] for start, end in ranges]
+        assert not has_a_ledger or running.consumers.home.total() >= found[-1]["volume"]
+        return [(total["volume"], total["adjustment"]) for total in found]
+
+    assert totals("field", ("2018-01-01", "2018-02-01")) == [(88.7, 0)]
+    # Its counter fell twice: by 6888200 m³ and by 430900 m³.
+    rose, took = 100 * (51565 - 467), 100 * (68991 - 109 + 4697 - 388)
+    ranges = ("2007-12-24", "2007-12-27"), ("2007-11-01", "2008-01-01")
+    assert totals("bench", *ranges) == [(871100, 0), (rose + took, took)]
+
+
 def test_an_interruptions_reason_is_in_the_next_row(wire, connect):
     starts, stops = bytes.fromhex("3012140626 3008100626"), bytes.fromhex("0012140626 0008100626")
     tables = {6: starts, 7: stops.ljust(495, b"\xff") + bytes.fromhex("0000150626"), 8: bytes([15, 14, 0])}

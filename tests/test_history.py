@@ -1,27 +1,17 @@
 """No lost hours: catching up, the agent's own rows, and their way to the broker."""
 
-import contextlib
-import tempfile
-import threading
 from decimal import Decimal
-from pathlib import Path
+from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from agent.config.load import validate
-from agent.errors import BadReply, ExchangeFailure
-from agent.history.courier import Courier
 from agent.periods import DAY, HOUR
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800_4 import SimulatedUs8004
-from agent.simulator.wire import Wire
 from agent.simulator.world import Pipe
 from tests.support.clocks import MovableClock, instant
 from tests.support.configs import config, dcon, echo, us800_4
-from tests.support.site import Site
 from tests.support.waiting import wait_for
 
 NOON = instant("2026-06-15T12:00Z")
@@ -38,70 +28,61 @@ def make_meter(kind, pipe=None, now=NOON + 10, **more):
     return model(pipes=[pipe or Pipe(10, 8)], clock=MovableClock(now), **options, **more)
 
 
-@pytest.fixture(autouse=True)
-def _no_rest(monkeypatch):
-    monkeypatch.setattr("agent.bus.line._REST_FACTOR", 0)  # the hours pass in no time here
-
-
-@pytest.fixture
-def site(stack, make_settings):
-    def start(line, meter_settings, days=0, **overrides):
-        settings = make_settings(config(line, {"m": meter_settings}, history={"backfill_days": days}, **overrides))
-        started = stack.enter_context(Site(settings, line.meters[0].clock))
-        started.catch_up()
-        return started
-
-    return start
-
-
 def archive_requests(line):
     return [heard.request for heard in line.heard if heard.request[0] == 0x23 and heard.request[2] in (11, 12)]
 
 
 def test_a_first_start_backfills_and_each_later_hour_costs_one_exchange_a_counter(wire, site):
-    meter = SimulatedUs8004(pipes=[Pipe(10, 8), Pipe(0, 3)], clock=MovableClock())
+    meter = SimulatedUs8004(pipes=[Pipe(10, 8), Pipe(-5, 3)], clock=MovableClock())
     line = wire(meter)
     running = site(line, us800_4(1, [1, 2]), days=2)
-    assert len(archive_requests(line)) <= 3 * 49 + 5
+    assert len(archive_requests(line)) <= 3 * 49 + 2 * 2 + 2 * 2  # with two increases, and the midnights' run times
     line.heard.clear()
     running.live(3)
-    running.catch_up()
+    running.step()
     assert len(archive_requests(line)) == 3 * 3
     for channel in (1, 2):
-        rows = running.rows(channel)
-        assert [row.end for row in rows] == list(range(NOON - 47 * HOUR, NOON + 4 * HOUR, HOUR))
-        assert all(
-            row.volume * 1000 == meter.counts(channel, row.end) - meter.counts(channel, row.start) for row in rows
-        )
+        rows = running.consumers.latest_rows(channel)
+        assert list(rows) == list(range(NOON - 47 * HOUR, NOON + 4 * HOUR, HOUR))
+        for end, row in rows.items():
+            assert row["volume"] * 1000 == meter.counts(channel, end) - meter.counts(channel, end - HOUR)
+    assert len(running.consumers.messages) == 2 * 51
     assert running.meter.state()["history_until"] == "2026-06-15T15:00:00+00:00"
 
 
-def test_backfill_days_0_reads_nothing_old(wire, site):
+def test_the_run_time_is_kept_for_each_midnight(wire, site):
+    meter = make_meter("us800-4", outages=[(NOON - 30 * HOUR, NOON - 28 * HOUR)])
+    midnights = [b.run_time for b in site(wire(meter), us800_4(), days=3).bookings() if b.end % DAY == 0]
+    assert [round((later - earlier) / 10_000) for earlier, later in pairwise(midnights)] == [24, 22]
+
+
+def test_backfill_days_0_reads_only_the_counter_to_begin_with(wire, site):
     line = wire(make_meter("us800-4"))
-    assert site(line, us800_4()).rows() == []
-    assert not line.heard
+    running = site(line, us800_4())
+    assert (running.rows(), running.meter.history_until, len(archive_requests(line))) == ([], NOON, 3)
 
 
 def test_hours_that_the_meter_lacks_are_asked_for_once(wire, site):
     line = wire(make_meter("us800-4", outages=[(NOON - 9.5 * HOUR, NOON - 0.5 * HOUR)]))
     running = site(line, us800_4(), days=1)
     line.heard.clear()
-    running.catch_up()
-    assert (len(running.rows()), len(line.heard)) == (15, 0)
+    running.step(600)
+    assert (len(running.rows()), archive_requests(line)) == (15, [])
     assert running.counted() == line.meters[0].counts(1, NOON) - line.meters[0].counts(1, NOON - DAY)
 
 
 def test_a_channel_that_is_added_later_gets_its_own_backfill(wire, site):
     line = wire(SimulatedUs8004(pipes=[Pipe(10), Pipe(5)], clock=MovableClock()))
-    with site(line, us800_4(), days=1) as running:
-        running.live(2)
+    site(line, us800_4(), days=1).live(2)
     running = site(line, us800_4(1, [1, 2]), days=1)
     assert (len(running.rows(1)), len(running.rows(2))) == (26, 24)
 
 
-def test_a_misdated_archive_stores_nothing(wire, site):
-    with pytest.raises(BadReply, match="disagree"):
-        site(wire(make_meter("us800-4", increases_named_by_end=True)), us800_4(), days=1)
+def test_a_misdated_archive_is_not_used_and_live_readings_stand_in(wire, site):
+    running = site(wire(make_meter("us800-4", increases_named_by_end=True)), us800_4(), days=1)
+    assert ("disagree" in running.meter.state()["warning"], running.rows()) == (True, [])
+    running.live(6)
+    assert [row["source"] for row in running.consumers.messages] == ["agent"] * 4
 
 
 @every_kind
@@ -109,12 +90,12 @@ def test_water_across_a_gap_is_counted_once(wire, site, kind):
     meter = make_meter(kind)
     running = site(wire(meter), KINDS[kind][2])
     running.live(2)
-    meter.clock.advance(5 * HOUR)
+    running.skip(5 * HOUR)
     running.live(2)
     assert running.counted() == pytest.approx(
         meter.counts(1, NOON + 9 * HOUR) - meter.counts(1, NOON), abs=50 * (kind == "dcon")
     )
-    whole = [row.volume is not None for row in running.rows()]
+    whole = [row.is_whole for row in running.rows()]
     assert whole == ([False, True, True, False, True] if kind == "dcon" else [True] * 9)
 
 
@@ -131,9 +112,10 @@ def test_a_new_counter_is_not_booked_as_water(wire, site, kind, event):
         line.meters = [make_meter(kind, installed=installed, serial="9" if kind == "echo" else 9)]
         line.meters[0].clock = meter.clock
     running.live(3)
-    steps = [row.step for row in running.rows()[-6:]]
-    assert all(2000 < step < 20000 for step in steps if step is not None)
-    assert steps.count(None) <= 1
+    rows = running.rows()[-6:]
+    assert [row.end for row in rows] == list(range(NOON + HOUR, NOON + 7 * HOUR, HOUR))
+    assert all(2000 < row.water / 1000 < 20000 for row in rows if row.is_whole)
+    assert [abs(row.water) < 100_000 for row in rows if not row.is_whole] in ([], [True])
 
 
 @pytest.mark.parametrize("kind", ["us800-4", "dcon"])
@@ -142,7 +124,7 @@ def test_reverse_flow_subtracts_even_through_zero(wire, site, kind):
     meter.pipes[0].jumps.append((0, 265_000))
     running = site(wire(meter), KINDS[kind][2])
     running.live(5)
-    assert running.rows()[-1].total < 0
+    assert running.rows()[-1].counts < 0
     assert running.counted() == pytest.approx(-50_000, abs=5)
 
 
@@ -171,16 +153,15 @@ def test_daylight_saving_and_half_hour_zones(wire, site, kind, zone, start):
     meter = make_meter(kind, Pipe(10), instant(start) + 10, zone=ZoneInfo(zone))
     running = site(wire(meter), KINDS[kind][2], timezone=zone)
     running.live(6)
-    assert sum(row.volume or 0 for row in running.rows()) == pytest.approx(60, abs=Decimal("0.01"))
+    assert sum(row["volume"] or 0 for row in running.consumers.messages) == pytest.approx(60, abs=Decimal("0.01"))
 
 
 def test_a_corrected_weight_applies_to_the_stored_counts(wire, site):
     line = wire(make_meter("dcon", Pipe(10)))
-    with site(line, dcon(1, weight=0.01)) as running:
-        running.live(1)
+    site(line, dcon(1, weight=0.01)).live(1)
     running = site(line, dcon(1, weight=0.001))
     running.live(1)
-    assert [round(row.volume) for row in running.rows()[1:]] == [10, 10]
+    assert [round(row["volume"]) for row in list(running.consumers.latest_rows().values())[1:]] == [10, 10]
 
 
 def test_an_unsynchronised_host_or_a_late_reading_dates_no_row(wire, site):
@@ -188,7 +169,7 @@ def test_an_unsynchronised_host_or_a_late_reading_dates_no_row(wire, site):
     meter.clock.trusted = False
     running = site(wire(meter), dcon(1))
     meter.clock.trusted = True
-    meter.clock.advance(120)
+    running.skip(120)
     running.live(1)
     assert running.rows() == []
 
@@ -240,57 +221,3 @@ def test_rows_from_a_broker_outage_arrive_after_it_and_only_once(wire, service, 
         running.stop()
         meter.clock.advance(HOUR)
     assert [instant(row["end"]) for row in mqtt.history("m")] == list(range(NOON - 23 * HOUR, NOON + 2 * HOUR, HOUR))
-
-
-class Killed(BaseException):
-    pass
-
-
-EVENTS = st.one_of(
-    st.tuples(st.just("hours pass"), st.integers(1, 40)),
-    st.tuples(
-        st.sampled_from(["kill in a download", "kill in a delivery", "meter fails in a download"]), st.integers(0, 30)
-    ),
-    st.tuples(st.sampled_from(["broker down", "broker up", "work"]), st.just(0)),
-)
-
-
-@settings(max_examples=25)
-@pytest.mark.parametrize("kind", ["us800-4", "echo"])
-@given(events=st.lists(EVENTS, min_size=3, max_size=10))
-def test_kills_and_outages_in_any_order_lose_no_row(kind, events):
-    meter, received, broker_is_up = make_meter(kind, now=NOON + 600), [], True
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        Wire([meter], baud=4_000_000, is_paced=False) as line,
-        pytest.MonkeyPatch.context() as patch,
-    ):
-        patch.setattr("agent.history.catch_up._SAVE_ROWS", 5)
-        patch.setattr("agent.history.courier._BATCH", 3)
-        data = config(line, {"m": KINDS[kind][2]}, state_dir=folder, commands={"attempts": 1})
-        for event, number in [("work", 0), *events, ("broker up", 0)]:
-            meter.clock.advance(number * HOUR * (event == "hours pass"))
-            broker_is_up = {"broker down": False, "broker up": True}.get(event, broker_is_up)
-            steps = iter(range(number))
-
-            def stumble(during, event=event, steps=steps):
-                if event.endswith(during) and next(steps, None) is None:
-                    raise Killed if event.startswith("kill") else ExchangeFailure
-
-            def deliver(meter, payload, is_up=broker_is_up, stumble=stumble):
-                stumble("delivery")
-                received.extend(payload["rows"] * is_up)
-                return is_up
-
-            with Site(validate(data, Path("test")), meter.clock) as running, contextlib.suppress(Killed):
-                exchange = running.meter.bus.line.exchange
-                running.meter.bus.line.exchange = lambda e, stumble=stumble, real=exchange: (
-                    stumble("download") or real(e)
-                )
-                if event != "hours pass":
-                    with contextlib.suppress(ExchangeFailure):
-                        running.catch_up()
-                    Courier([running.meter], running.ledger, deliver, threading.Event()).deliver_all()
-    first_seen = {instant(row["end"]): row["volume"] * 1000 for row in received}
-    ends = range(NOON + HOUR, int(meter.clock.now()), HOUR)
-    assert list(first_seen.items()) == [(end, meter.counts(1, end) - meter.counts(1, end - HOUR)) for end in ends]

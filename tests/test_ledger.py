@@ -6,17 +6,26 @@ import sqlite3
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from agent.history.ledger import Ledger
-from agent.polling.plant import Plant
+from agent.history.pages import pack, unpack
+from agent.observation import Observation, Source
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
 from tests.support.configs import config, us800_4
 from tests.support.process import write_config
 from tests.support.waiting import wait_for
+
+FIELDS = {
+    **dict.fromkeys(("date", "counts", "powered_time"), st.none() | st.integers(-(2**40), 2**40)),
+    "serial": st.none() | st.text(),
+    "flow": st.none() | st.floats(allow_nan=False, allow_infinity=False),
+    "is_newest": st.none() | st.booleans(),
+}
 
 
 @pytest.fixture
@@ -63,30 +72,27 @@ def test_a_state_folder_that_cannot_be_made_stops_no_reading(settings, agent, mq
 
 def test_a_full_disk_keeps_the_ledger_whole_and_the_readings_going(settings, path, agent, mqtt):
     def fill_the_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (45_000, 45_000))  # room for the empty tables
 
     full = agent(settings | {"history": {"backfill_days": 20}}, preexec_fn=fill_the_disk)
     full.await_log("Live readings go on")
     assert mqtt.ask("well", "read")["status"] == "ok"
     full.stop()
-    agent(settings)
+    agent(settings | {"history": {"backfill_days": 20}})
     wait_for(lambda: len(mqtt.history("well")) >= 480)
     assert not list(path.parent.glob("*.damaged-*"))
 
 
-def test_a_kill_in_mid_write_leaves_rows_and_cursor_in_step(settings, path, tmp_path):
+def test_a_kill_in_mid_write_leaves_every_observation_in_its_place(settings, path, tmp_path, make_settings):
     writer = """
 import pathlib, sys
 from agent.config.load import load
-from agent.history.ledger import Entry, Ledger
-from agent.meters.rows import Row
-from agent.polling.plant import Plant
-settings = load(pathlib.Path(sys.argv[1]))
-ledger, meter = Ledger(settings), Plant(settings).meters["well"]
+from agent.history.ledger import Addition, Ledger
+from agent.observation import Observation, Source
+ledger = Ledger(load(pathlib.Path(sys.argv[1])))
 while True:
-    until = getattr(ledger.cursors(meter).get(1), "until", None)
-    ends = [(until or 0) + 3600 * n for n in range(1, 500)]
-    ledger.add([Entry(meter, {1: until}, [Row(1, end - 3600, end, counts=1) for end in ends], ends[-1])])
+    first = next((extent.last + 1 for extent in ledger.extents(("well", 1)).values()), 0)
+    ledger.add([Addition(("well", 1), Source.LIVE, [Observation(counts=n) for n in range(first, first + 500)])])
     print(flush=True)
 """
     config_path = write_config(tmp_path, settings)
@@ -95,22 +101,19 @@ while True:
             assert process.stdout.readline()
             time.sleep(pause)
             process.kill()
-    with contextlib.closing(sqlite3.connect(path)) as db:
-        assert db.execute("PRAGMA integrity_check").fetchone() == ("ok",)
-        assert (
-            db.execute("SELECT count(*) * 3600 FROM hours").fetchone()
-            == db.execute("SELECT until FROM series").fetchone()
-        )
-
-
-def test_format_1_opens_whole(settings, path, make_settings):
-    with contextlib.closing(sqlite3.connect(path)) as db:
-        db.executescript(Path(__file__).with_name("ledger_format_1.sql").read_text())
-    meter = Plant(make_settings(settings)).meters["well"]
     ledger = Ledger(make_settings(settings))
-    assert [(row.start, str(row.total), str(row.volume), row.source) for row in ledger.rows(meter, 1, 0)] == [
-        (1781521200, "5.000", "None", "agent"),
-        (1781524800, "5.250", "0.250", "meter"),
-    ]
-    cursor = ledger.cursors(meter)[1]
-    assert (cursor.until, cursor.delivered, cursor.mark.counts) == (1781528400, 1781524800, 5250)
+    count = ledger.extents(("well", 1))[Source.LIVE].last + 1
+    stored = [(position, said.counts) for position, said in ledger.read(("well", 1), Source.LIVE, 0, count + 1000)]
+    assert (stored, count % 500) == ([(n, n) for n in range(count)], 0)
+
+
+@given(st.lists(st.builds(Observation, **FIELDS), min_size=1, max_size=20))
+def test_a_page_gives_back_what_it_was_given(observations):
+    assert unpack(pack(observations), Observation) == observations
+
+
+def test_the_ledger_and_its_views_import_no_poller_and_no_driver():
+    script = "import sys, agent.history.statement; print(*sys.modules)"
+    modules = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert "agent.history.ledger" in modules
+    assert not [name for name in modules if name.startswith(("agent.polling", "agent.meters", "agent.bus"))]

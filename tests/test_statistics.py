@@ -1,36 +1,33 @@
 """The sums that go to Home Assistant."""
 
-from decimal import Decimal
-
-from agent.homeassistant.statistics import Hour, continue_hours
-from agent.meters.rows import Row
+from agent.homeassistant.statistic import Hour, across_the_gap, differing, hour_of
+from agent.reconciler.booking import Booking
 
 H = 3600
+M3 = 10**6
 
 
-def row(end, counts, step):
-    return Row(1, end - H, end, counts=counts, step=step)
+def first_booking(end, counter):
+    return Booking(end - H, end, end, 0, None, counter * 1000, 1000, None, 0, False)
 
 
-def sums(recent, *rows, bridge=False):
-    recent = [Hour(start, Decimal(state), Decimal(total)) for start, state, total in recent]
-    return [(hour.start / H, hour.sum) for hour in continue_hours(recent, rows, bridge=bridge)]
-
-
-def test_a_new_statistic_begins_at_zero_and_a_reset_adds_nothing():
-    rows = row(10 * H, 500, 10), row(11 * H, 496, -4), row(12 * H, 2, None), row(18 * H, 62, 60)
-    assert sums([], *rows) == [(8, 0), (9, 10), (10, 6), (11, 6), (17, 66)]
-
-
-def test_a_half_hour_zones_rows_land_on_the_hour_and_share_it_when_they_must():
-    assert sums([(8 * H, 0, 7)], row(int(10.5 * H), 0, 1), row(11 * H, 0, 2), row(int(11.5 * H), 0, 4)) == [
-        (9, 8),
-        (10, 14),
+def test_only_the_hours_that_differ_are_imported_and_one_too_many_is_flattened():
+    wanted = [Hour(0, 100, 0), Hour(H, 110, 10), Hour(3 * H, 140, 40)]
+    held = [Hour(-H, 90, 0), Hour(0, 100, 0), Hour(H, 120, 20), Hour(2 * H, 130, 30), Hour(9 * H, 990, 890)]
+    assert list(differing(wanted, held, Hour(-H, 100, 0))) == [
+        Hour(-H, 100, 0),
+        Hour(H, 110, 10),
+        Hour(2 * H, 110, 10),
+        Hour(3 * H, 140, 40),
+        Hour(9 * H, 140, 40),
     ]
 
 
+def test_a_half_hour_zones_bookings_land_half_an_hour_early():
+    assert [hour_of(int(hours * H)) / H for hours in (10.5, 11)] == [9, 10]
+
+
 def test_a_lost_ledgers_gap_is_bridged_only_by_a_believable_counter():
-    recent = [(0, 1000, 50), (H, 1010, 60)]
-    assert sums(recent, row(7 * H, 1060, None), bridge=True) == [(6, 110)]
-    assert sums(recent, row(7 * H, 10600, None), bridge=True) == [(6, 60)]
-    assert sums(recent, row(7 * H, 3, None), bridge=True) == [(6, 60)]
+    earlier = [Hour(0, 1000 * M3, 50 * M3), Hour(H, 1010 * M3, 60 * M3)]
+    bridges = [across_the_gap(earlier, [first_booking(7 * H, counter)]) for counter in (1060, 10600, 3, 1009)]
+    assert bridges == [50 * M3, 0, 0, 0]

@@ -9,7 +9,7 @@ from agent.cli.arguments import flattened
 from agent.cli.console import Console
 from agent.cli.csv_output import write_csv
 from agent.cli.progress import Progress
-from agent.cli.report import archive_report
+from agent.cli.report import archive_report, gap_warnings
 from agent.cli.table import format_table
 from agent.commands.catalogue import find_meter
 from agent.config.load import load
@@ -37,6 +37,9 @@ def main(arguments: Namespace) -> bool:
         print(archive_report(meter, Period(arguments.period), data))
     else:
         _show(arguments, data, _channel_rows(meter, data) if name == "read" else data.get("rows", [data]))
+    if name == "archive" and (arguments.excel or arguments.format == "csv"):
+        for warning in gap_warnings(meter, Period(arguments.period), data):
+            print(f"Warning: {warning}", file=sys.stderr)
     for note in data.get("notes", ()):
         print(f"Note: {note}", file=sys.stderr)
     return True

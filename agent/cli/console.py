@@ -13,7 +13,6 @@ from agent.bus.turns import Priority
 from agent.commands.catalogue import COMMANDS
 from agent.commands.context import Context
 from agent.errors import PortHeld, PortUnavailable
-from agent.history.ledger import Ledger
 from agent.mqtt.agent_client import AgentClient
 from agent.mqtt.session import BrokerUnavailable
 from agent.polling.meter import Meter
@@ -68,8 +67,7 @@ class Console(contextlib.ExitStack):
         if agent := self.agent_holding(meter.bus):
             data = agent.ask(meter.id, name, body, take_part)
         else:
-            ledger = Ledger(settings, read_only=True)
-            data = command.run(Context(meter, self.link(meter), settings, ledger, time.monotonic(), take_part), request)
+            data = command.run(Context(meter, self.link(meter), settings, time.monotonic(), take_part), request)
         if isinstance(last_rows := data.get("rows"), list):
             data["rows"] = rows + last_rows
         return dict(json.loads(encode(data)))  # the same types by either way

@@ -1,62 +1,124 @@
-"""The `archive` command."""
+"""The `archive` command: the agent's history and the meter's own archive, as one."""
 
+import contextlib
+import heapq
 import time
-from datetime import tzinfo
+from collections.abc import Iterator
+from datetime import datetime
+from decimal import Decimal
 
+from agent.commands.archive_sources import Sources
 from agent.commands.context import Context, Data
 from agent.commands.requests import ArchiveRequest
 from agent.errors import BadRequest
-from agent.history.ledger_archive import LedgerArchive
-from agent.meters.archive import Archive, Query
-from agent.meters.driver import Ability
-from agent.periods import Period, to_instant, to_iso, to_stamp
+from agent.history.books import Books
+from agent.history.ledger import Ledger
+from agent.history.rows import as_row, without_own_mean
+from agent.history.statement import Boundary, rolled_up
+from agent.meters.values import TICK
+from agent.observation import Observation, to_cubic_metres
+from agent.periods import HOUR, Period, to_instant, to_iso, to_stamp
+from agent.polling.meter import Meter
+from agent.reconciler.booking import Booking
 
 _PART_ROWS = 200
 _PART_SECONDS = 1.0
 _MOST_PERIODS = {Period.HOUR: 1_000_000, Period.DAY: 50_000, Period.MONTH: 2000}  # all within the calendar
 
 
+class _Parts:
+    """Gathers rows, and hands them to the caller every second."""
+
+    def __init__(self, context: Context) -> None:
+        self.rows: list[Data] = []
+        self._context = context
+        self._progress = 0.001
+        self._send_at = time.monotonic() + _PART_SECONDS
+
+    def advance(self, progress: float) -> None:
+        self._context.link.pause(0)  # the ledger makes no exchange that would notice a cancellation
+        self._progress = max(self._progress, progress)
+        if len(self.rows) >= _PART_ROWS or time.monotonic() > self._send_at:
+            self._context.send_part(self.rows, self._progress)
+            self.rows, self._send_at = [], time.monotonic() + _PART_SECONDS
+
+
 def archive(context: Context, request: ArchiveRequest) -> Data:
     meter, zone = context.meter, context.meter.zone
-    source = _open(context)
-    fields = [field for field in source.fields if field in (request.fields or source.fields)]
-    if not fields:
-        raise BadRequest(f"fields: this meter's archive has only {', '.join(source.fields)}")
-    start, end, cuts = _range(request, source, zone)
+    ledger = Ledger(context.settings, only_reading=meter.id)
+    with contextlib.closing(ledger.database):
+        channels = request.channels or meter.driver.channels
+        sources, parts = Sources(meter, context.link, Books(ledger), channels), _Parts(context)
+        fields = [field for field in sources.fields if field in (request.fields or sources.fields)]
+        if not fields:
+            raise BadRequest(f"fields: this meter's archive has only {', '.join(sources.fields)}")
+        first, last, cuts = _range(request, sources, meter)
+        start, end = to_instant(first, zone), to_instant(last, zone)
+        sources.choose(request.period, first, last, fields, parts.advance)
+        totals = []
+        if start < end:
+            streams = (_rows(sources, meter, channel, request.period, fields, start, end) for channel in channels)
+            for at, _, row in heapq.merge(*streams):
+                parts.rows.append(row)
+                parts.advance((at - start) / (end - start))
+            totals = [_total(channel, *ends, meter) for channel, ends in sources.boundaries().items()]
+        cuts += sources.cuts()
+        return {
+            "rows": parts.rows,
+            "from": to_iso(start, zone),
+            "to": to_iso(end, zone),
+            "totals": totals,
+            "truncated": bool(cuts),
+            "notes": [*cuts, *sources.notes()],
+        }
 
-    rows: list[Data] = []
-    if start < end:
-        send_at = time.monotonic() + _PART_SECONDS
-        query = Query(request.period, start, end, request.channels or meter.driver.channels, fields)
-        for part in source.read(query):
-            context.link.pause(0)  # the ledger makes no exchange that would notice a cancellation
-            rows += (row.as_json(fields, zone) for row in part.rows)
-            if len(rows) >= _PART_ROWS or time.monotonic() > send_at:
-                context.send_part(rows, part.progress)
-                rows, send_at = [], time.monotonic() + _PART_SECONDS
+
+def _rows(
+    sources: Sources, meter: Meter, channel: int, period: Period, fields: list[str], start: int, end: int
+) -> Iterator[tuple[int, int, Data]]:
+    for opening, row in rolled_up(sources.rows(channel), period, meter.zone):
+        if not start < row.end <= end:
+            continue
+        said = sources.meters_word(channel, row)
+        if said is None:
+            sources.note_from_the_ledger(row)
+        known = without_own_mean(row, meter.driver.row_fields)
+        if opening is not None:
+            said_before = sources.meters_word(channel, opening)
+            for name in ("run_time", "powered_time"):
+                known[name] = _hours(name, said_before or opening, said or row, row)
+        if said is not None and said.flow is not None and (opening or row.is_whole):
+            known["mean_flow"] = said.flow
+        yield row.end, channel, as_row(channel, row, fields, meter.zone, **known)
+
+
+def _hours(name: str, opening: Booking | Observation, closing: Booking | Observation, row: Booking) -> Decimal | None:
+    """None if it cannot fit into the row, even with a change of the clock."""
+    before, after = getattr(opening, name), getattr(closing, name)
+    if before is None or after is None or opening.serial != closing.serial:
+        return None
+    hours: Decimal = (after - before) * TICK
+    return hours if 0 <= hours * HOUR <= row.end - row.start + 2 * HOUR else None
+
+
+def _total(channel: int, opening: Boundary, closing: Boundary, meter: Meter) -> Data:
+    first, last = opening.booking, closing.booking
+    water = closing.water - opening.water
     return {
-        "rows": rows,
-        "from": to_iso(start, zone),
-        "to": to_iso(end, zone),
-        "truncated": bool(cuts) or source.ran_out,
-        "notes": [*cuts, *source.notes],
+        "channel": channel,
+        "volume": to_cubic_metres(water),
+        "opening": to_cubic_metres(first.counter or 0),
+        "opening_time": to_iso(first.read_at, meter.zone),
+        "closing": to_cubic_metres(last.counter or 0),
+        "closing_time": to_iso(last.read_at, meter.zone),
+        "adjustment": to_cubic_metres(water - (last.counter or 0) + (first.counter or 0)),
     }
 
 
-def _open(context: Context) -> Archive:
-    meter = context.meter
-    now = to_stamp(meter.clock.now(), meter.zone)
-    if Ability.ARCHIVE in meter.driver.abilities:
-        return meter.driver.open_archive(context.link, now)
-    source = LedgerArchive(context.ledger, meter, now)
-    source.notes.append(f"these are the agent's own readings on the hour: {meter.driver.lacks(Ability.ARCHIVE)}")
-    return source
-
-
-def _range(request: ArchiveRequest, source: Archive, zone: tzinfo) -> tuple[int, int, list[str]]:
+def _range(request: ArchiveRequest, sources: Sources, meter: Meter) -> tuple[datetime, datetime, list[str]]:
     """The boundaries of the finished periods that the request touches, and what had to be cut off."""
-    period = request.period
-    earliest, latest = source.earliest(period), period.floor(source.now)
+    period, zone = request.period, meter.zone
+    earliest, latest = sources.earliest(period), period.floor(sources.now)
     if request.start is None:
         first = period.shift(latest, -min(request.last or 1, _MOST_PERIODS[period]))
     else:
@@ -71,4 +133,4 @@ def _range(request: ArchiveRequest, source: Archive, zone: tzinfo) -> tuple[int,
     last = max(first, min(last, latest))
     if not period.occurs(first, zone):
         first = period.shift(first, -1)
-    return to_instant(first, zone), to_instant(last, zone), cuts
+    return first, last, cuts

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from agent.bus.retry import RetryingLink
 from agent.config.schema import Settings
-from agent.history.ledger import Ledger
 from agent.polling.meter import Meter
 
 Data = dict[str, object]
@@ -16,7 +15,6 @@ class Context:
     meter: Meter
     link: RetryingLink
     settings: Settings
-    ledger: Ledger
     received_at: float  # monotonic
     # Hands rows and the share done to the caller, and blocks while the caller cannot keep up.
     send_part: Callable[[list[Data], float], None]

@@ -18,7 +18,6 @@ from agent.commands.catalogue import CANCEL, Command, find_command, find_meter
 from agent.commands.context import Context, Data
 from agent.commands.requests import CancelRequest, Request, RequestId, parse_payload
 from agent.errors import BadRequest, Busy, Cancelled, Failure
-from agent.history.ledger import Ledger
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 
@@ -51,9 +50,8 @@ class _Job:
 
 
 class Dispatcher:
-    def __init__(self, plant: Plant, ledger: Ledger) -> None:
+    def __init__(self, plant: Plant) -> None:
         self._plant = plant
-        self._ledger = ledger
         self._lock = threading.Condition()
         self._lanes: dict[Hashable, deque[_Job]] = {}
         self._recent: list[_Job] = []  # those with an id, while a repeat would still count as one
@@ -157,7 +155,7 @@ class Dispatcher:
             job.caller.deliver(part, job.cancelled)
 
         try:
-            context = Context(meter, link, settings, self._ledger, job.received_at, send_part)
+            context = Context(meter, link, settings, job.received_at, send_part)
             return _response(job.id, "ok", data=job.command.run(context, job.request))
         except Exception as error:
             return _error_response(job.id, error)

@@ -60,7 +60,8 @@ class CommandSettings(Section):
 
 
 class HistorySettings(Section):
-    backfill_days: Annotated[Whole, Field(ge=0, le=3660)] = 31
+    # None is "all".
+    backfill_days: Annotated[Annotated[Whole, Field(ge=0, le=3660)] | None, BeforeValidator(spelling.days)] = 31
 
 
 class BusSettings(Section):
@@ -136,6 +137,10 @@ class Settings(BaseSettings):
     ) -> tuple[PydanticBaseSettingsSource, ...]:
         # `load` merges the environment in beforehand, to report its mistakes along with the file's.
         return (init_settings,)
+
+    def zone_of(self, meter_id: str) -> tzinfo:
+        own = self.meters.get(meter_id)
+        return own.timezone if own and own.timezone else self.timezone
 
     def bus_of(self, meter: MeterSettings) -> str | None:
         return meter.bus or (next(iter(self.buses)) if len(self.buses) == 1 else None)

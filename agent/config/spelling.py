@@ -42,6 +42,14 @@ def volume_weight(value: object) -> Decimal:
     raise ValueError("must be the m³ in one count, a power of ten: 0.001, 0.01, 0.1, 1 or 10")
 
 
+def days(value: object) -> object:
+    if isinstance(value, str) and not re.fullmatch(_NUMBER, value.strip()):
+        if keyword(value) in ("all", "все", "всё"):
+            return None
+        raise ValueError('must be a number of days, or "all"')
+    return value
+
+
 def not_a_flag(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("must be a number, not true or false")

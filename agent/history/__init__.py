@@ -1,1 +1,1 @@
-"""The hourly ledger, and what fills and empties it."""
+"""The ledger, what fills it, and the views of it."""

@@ -1,46 +1,22 @@
-"""The ledger's SQLite file: its format, and what happens when it is damaged, foreign or unwritable."""
+"""The ledger's SQLite file, and what happens when it is older, newer, damaged or unwritable."""
 
 import contextlib
 import logging
 import sqlite3
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from datetime import tzinfo
 from pathlib import Path
 
 from agent.errors import Failure
+from agent.history.schema import FORMAT_VERSION, SCHEMA
 from agent.notices import Trouble
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE series (
-    id INTEGER PRIMARY KEY,
-    meter TEXT NOT NULL,
-    channel INTEGER NOT NULL,
-    until INTEGER NOT NULL,
-    delivered INTEGER NOT NULL DEFAULT 0,
-    mark TEXT,
-    UNIQUE (meter, channel)
-);
-CREATE TABLE hours (
-    series INTEGER NOT NULL,
-    end INTEGER NOT NULL,
-    extra_seconds INTEGER NOT NULL,  -- beyond 3600, in the hour that daylight saving repeats
-    by_agent INTEGER NOT NULL,
-    counts INTEGER,
-    weight_exponent INTEGER,         -- NULL: the configured weight
-    step INTEGER,
-    is_whole INTEGER NOT NULL,
-    level REAL,
-    stored_volume REAL,
-    PRIMARY KEY (series, end)
-) WITHOUT ROWID;
-PRAGMA user_version = {FORMAT_VERSION};
-COMMIT;
-"""
+_SHORTEST_PAUSE = 20.0  # seconds between attempts to migrate
+_CLOSING_PATIENCE = 0.5
 
 
 class LedgerUnavailable(Failure):
@@ -48,13 +24,17 @@ class LedgerUnavailable(Failure):
 
 
 class Database:
-    def __init__(self, path: Path, *, read_only: bool) -> None:
+    def __init__(self, path: Path, zone_of: Callable[[str], tzinfo], *, only_reading: str | None = None) -> None:
+        """`only_reading` names the meter that a visitor wants. A visitor never changes the file."""
         self.path = path
         self.times_replaced = 0
-        self._read_only = read_only
+        self._zone_of = zone_of
+        self._only_reading = only_reading
+        self._read_only = only_reading is not None
+        self._failed_migration: tuple[float, OSError | sqlite3.Error] | None = None
         self._lock = threading.Lock()
         self._connection: sqlite3.Connection | None = None
-        self._is_checked = read_only
+        self._is_checked = self._read_only
         self._trouble = Trouble(log)
 
     @contextlib.contextmanager
@@ -70,9 +50,17 @@ class Database:
             if writing:
                 self._trouble.clear(f"{self.path} can be written again")
 
+    def may_exist(self) -> bool:
+        """A folder that this user may not look into can hold it too."""
+        try:
+            return self.path.stat().st_size > 0
+        except OSError as error:
+            return isinstance(error, PermissionError)
+
     def close(self) -> None:
-        with self._lock:
+        if self._lock.acquire(timeout=_CLOSING_PATIENCE):  # a migration may be cut off anywhere
             self._disconnect()
+            self._lock.release()
 
     def _open(self) -> sqlite3.Connection:
         if not self._read_only:
@@ -89,8 +77,29 @@ class Database:
                 raise sqlite3.DatabaseError(" ".join(verdict.split()))
             self._is_checked = True
         if version == 0:
-            connection.executescript(_SCHEMA)
-        return connection
+            connection.executescript(SCHEMA)
+        return self._migrate(connection) if version == 1 else connection
+
+    def _migrate(self, old: sqlite3.Connection) -> sqlite3.Connection:
+        from agent.history import migration
+
+        if self._only_reading is not None:
+            converted = migration.in_memory(old, self._only_reading, self._zone_of)
+            self._disconnect()
+            self._connection = converted
+            return converted
+        started = time.monotonic()
+        if self._failed_migration and started < self._failed_migration[0]:
+            raise self._failed_migration[1].with_traceback(None)
+        try:
+            kept = migration.replace_file(old, self.path, self._zone_of)
+        except (OSError, sqlite3.Error) as error:
+            # Each attempt fills a full disk again, and wears the card.
+            self._failed_migration = (started + _SHORTEST_PAUSE + 100 * (time.monotonic() - started), error)
+            raise
+        log.info("the history is now in format %d. The old file is kept as %s", FORMAT_VERSION, kept)
+        self._disconnect()
+        return self._open()
 
     def _disconnect(self) -> None:
         if self._connection is not None:

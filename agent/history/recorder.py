@@ -1,113 +1,159 @@
-"""History for meters that have no archive: the agent's own reading at the turn of each hour."""
+"""Keeps some live readings as evidence: the first of each hour, and those on both sides of a break."""
 
-import logging
 import threading
-from collections import deque
-from collections.abc import Sequence
-from dataclasses import replace
+from collections import defaultdict, deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from agent.history.catch_up import show_progress
 from agent.history.database import LedgerUnavailable
-from agent.history.ledger import Cursor, Entry, Ledger
-from agent.meters.mark import Mark
-from agent.meters.rows import Row
+from agent.history.host_time import HostTime
+from agent.history.ledger import Addition, Key, Ledger
 from agent.meters.values import TICK, Reading
-from agent.notices import Trouble
+from agent.observation import Continuity, Observation, Source, to_millilitres
 from agent.periods import HOUR, hour_start
 from agent.polling.meter import Meter
+from agent.reconciler.counter import leads_to
+from agent.reconciler.points import to_point
 
-log = logging.getLogger(__name__)
-
-_LATEST = 60  # seconds after the turn in which a reading still stands for it
 _GATHERING = 1.0  # seconds; one write then serves the channels that were read together
 _RETRY = 30.0
 _MOST_WAITING = 5000  # readings kept in memory while the disk fails
-_LEAP_FACTOR = 1000
-_IDENTITY = "no serial"
+_MOST_IN_AN_HOUR = 12  # for each channel, so that a meter that comes and goes wears out no card
+_LATE_POLL = 120  # seconds, on top of three intervals
 
 
-class _OnTheHour(NamedTuple):
-    meter: Meter
-    channel: int
-    at: int
+class _Seen(NamedTuple):
     reading: Reading
+    at: float
+    serial: str | None
+    powered_time: int | None
+    is_host_trusted: bool
+    doubted: int  # how many of the meter's readings had been doubted by then
+
+
+@dataclass
+class _Trail:
+    """One channel's readings."""
+
+    fresh: tuple[Reading, float] | None = None  # from the poll that is under way
+    last: _Seen | None = None
+    is_last_kept: bool = False
+    is_watched: bool = False  # with no break since the last one that was kept
+    hour: int = 0
+    kept_in_the_hour: int = 0
 
 
 class Recorder:
-    def __init__(self, meters: Sequence[Meter], ledger: Ledger, stopping: threading.Event) -> None:
+    def __init__(
+        self,
+        meters: Sequence[Meter],
+        ledger: Ledger,
+        host_time: HostTime,
+        on_saved: Callable[[], None],
+        stopping: threading.Event,
+    ) -> None:
         self._meters = meters
         self._ledger = ledger
+        self.host_time = host_time
+        self._on_saved = on_saved
         self._stopping = stopping
-        self._taken: dict[tuple[str, int], int] = {}
-        self._waiting: deque[_OnTheHour] = deque(maxlen=_MOST_WAITING)
-        self._clock_trouble = Trouble(log)
+        self._trails = {meter.id: {channel: _Trail() for channel in meter.driver.channels} for meter in meters}
+        self._waiting: deque[tuple[Key, Observation]] = deque(maxlen=_MOST_WAITING)
+        self._saving = threading.Lock()
         for meter in meters:
-            meter.on_reading.append(self._observe)
+            meter.on_reading.append(self._note)
+            meter.on_state.append(self._consider)  # by then the meter has said which one it is
+            meter.on_availability.append(self._end_trails)
 
     def run(self) -> None:
-        is_shown, wait = False, 0.0
+        wait = _GATHERING
         while True:
-            is_last = self._stopping.wait(wait)
+            if is_last := self._stopping.wait(wait):
+                for meter in self._meters:
+                    with meter.lock:
+                        self._end_trails(meter)
             try:
-                if self._waiting or not is_shown:
-                    self.save()
-                is_shown, wait = True, _GATHERING
+                self.save()
+                wait = _GATHERING
             except LedgerUnavailable:
                 wait = _RETRY
             if is_last:
                 return
 
     def save(self) -> None:
-        batch = list(self._waiting)
-        cursors = {meter.id: self._ledger.cursors(meter) for meter in self._meters}
-        entries = []
-        for meter, channel, at, reading in batch:
-            cursor = cursors[meter.id].get(channel)
-            if cursor is None or at > cursor.until:
-                row = _row(channel, at, reading, cursor.mark if cursor else None)
-                entries.append(Entry(meter, {channel: cursor.until if cursor else None}, [row], at))
-                cursors[meter.id][channel] = Cursor(at, 0, row.mark)
-        if entries:
-            self._ledger.add(entries)
-        for saved in batch:
-            if self._waiting and self._waiting[0] is saved:
-                self._waiting.popleft()
-        for meter in self._meters:
-            show_progress(meter, self._ledger)
+        with self._saving:
+            if not (batch := list(self._waiting)):
+                return
+            by_channel = defaultdict(list)
+            for key, said in batch:
+                has_lost_some = len(batch) == _MOST_WAITING and key not in by_channel
+                by_channel[key].append(said._replace(continuity=None) if has_lost_some else said)
+            self._ledger.add(Addition(key, Source.LIVE, readings) for key, readings in by_channel.items())
+            for saved in batch:
+                if self._waiting and self._waiting[0] is saved:
+                    self._waiting.popleft()
+        self.host_time.remember()
+        self._on_saved()
 
-    def _observe(self, meter: Meter, channel: int, reading: Reading, now: float) -> None:
-        turn = hour_start(now, meter.zone)
-        if now - turn > _LATEST or self._taken.get((meter.id, channel)) == turn:
+    def _note(self, meter: Meter, channel: int, reading: Reading, now: float) -> None:
+        self._trails[meter.id][channel].fresh = (reading, now)
+
+    def _consider(self, meter: Meter) -> None:
+        nameplate, powered = meter.details.nameplate, meter.powered_time
+        serial, ticks = nameplate.serial if nameplate else None, None if powered is None else int(powered / TICK)
+        is_trusted, doubted = self.host_time.is_trusted(), meter.errors["implausible"]
+        for channel, trail in self._trails[meter.id].items():
+            if trail.fresh is None:
+                continue
+            seen, trail.fresh = _Seen(*trail.fresh, serial, ticks, is_trusted, doubted), None
+            if is_break := trail.last is None or _is_break(meter, channel, trail.last, seen):
+                self._end_trail(meter, channel, trail)
+            trail.last, trail.is_last_kept = seen, False
+            if is_new_hour := not trail.hour <= seen.at < trail.hour + HOUR:
+                trail.hour, trail.kept_in_the_hour = hour_start(seen.at, meter.zone), 0
+            if is_break or is_new_hour:
+                self._keep_last(meter, channel, trail)
+
+    def _end_trails(self, meter: Meter) -> None:
+        for channel, trail in self._trails[meter.id].items():
+            self._end_trail(meter, channel, trail)
+
+    def _end_trail(self, meter: Meter, channel: int, trail: _Trail) -> None:
+        self._keep_last(meter, channel, trail)
+        trail.last, trail.is_watched = None, False
+
+    def _keep_last(self, meter: Meter, channel: int, trail: _Trail) -> None:
+        if trail.last is None or trail.is_last_kept or trail.kept_in_the_hour >= _MOST_IN_AN_HOUR:
             return
-        if not meter.clock.is_trusted():
-            self._clock_trouble.report(
-                "the host's clock is not synchronised, so meters without an archive get no history. "
-                "Enable NTP (timedatectl set-ntp true), or set clock.trust_host if it has a battery clock"
-            )
-            return
-        self._clock_trouble.clear("the host's clock is synchronised")
-        self._taken[meter.id, channel] = turn
-        self._waiting.append(_OnTheHour(meter, channel, turn, reading))
+        said = _observation(meter, trail.last)._replace(continuity=Continuity.WATCHED if trail.is_watched else None)
+        self._waiting.append(((meter.id, channel), said))
+        trail.is_last_kept = trail.is_watched = True
+        trail.kept_in_the_hour += 1
 
 
-def _row(channel: int, at: int, reading: Reading, mark: Mark | None) -> Row:
-    counts, uptime = reading.counts or 0, int((reading.run_time or 0) / TICK)
-    row = Row(channel, at - HOUR, at, "agent", counts, reading.weight)
-    if mark is None:
-        return replace(row, mark=Mark(at, counts, _IDENTITY, uptime))
-    if mark.identity != _IDENTITY:  # the archive's last counter, from before DCON was switched on
-        mark = replace(mark, identity=_IDENTITY, uptime=uptime)
-    step = _step(mark, at, counts, uptime, abs(reading.flow or 0.0) / float(reading.weight))
-    return replace(row, step=step, is_whole=mark.at == row.start, mark=mark.advance(at, counts, step, uptime))
+def _is_break(meter: Meter, channel: int, last: _Seen, seen: _Seen) -> bool:
+    if (last.serial, last.is_host_trusted) != (seen.serial, seen.is_host_trusted):
+        return True
+    if not 0 <= seen.at - last.at <= 3 * meter.interval + _LATE_POLL:
+        return True
+    if last.doubted == seen.doubted:
+        return False
+    terms = meter.terms(channel)
+    return not leads_to(*(to_point(_observation(meter, side), Source.LIVE, 0, terms) for side in (last, seen)))
 
 
-def _step(mark: Mark, at: int, counts: int, uptime: int, flow_in_counts: float) -> int | None:
-    """None if the counter was reset or the meter replaced. With no serial number, the run time must tell."""
-    hours, step = mark.hours_until(at), mark.difference(counts)
-    if not 0 <= float((uptime - mark.uptime) * TICK) <= 1.01 * hours + 0.1:
-        return None
-    if mark.usual and abs(step) > _LEAP_FACTOR * max(mark.usual, flow_in_counts, 10) * hours:
-        return None
-    with_todays_flow = replace(mark, usual=max(mark.usual or 0.0, flow_in_counts))
-    return None if with_todays_flow.was_reset(counts, at) else step
+def _observation(meter: Meter, seen: _Seen) -> Observation:
+    reading = seen.reading
+    said = Observation(int(seen.at), seen.serial, is_host_untrusted=None if seen.is_host_trusted else True)
+    if reading.counts is None:  # one value, as in the meter's own archive
+        level = reading.level if reading.stored_volume is None else None
+        return said._replace(level=level, stored_volume=reading.stored_volume)
+    return said._replace(
+        counts=reading.counts,
+        run_time=None if reading.run_time is None else int(reading.run_time / TICK),
+        powered_time=seen.powered_time,
+        flow=reading.flow,
+        own_weight=None if meter.driver.needs_volume_weight else to_millilitres(reading.weight),
+        max_flow=meter.details.limits.get("max_flow"),
+    )

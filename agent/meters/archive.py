@@ -1,4 +1,4 @@
-"""What every archive offers, whether a meter or the ledger holds it."""
+"""An archive as finished rows, for a driver that overrides `open_archive`. `row_entries` reads it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,7 +21,7 @@ class Query:
     channels: Sequence[int]
     # Empty asks for the counters alone, with as few exchanges as can be.
     fields: Sequence[str] = ()
-    # Each channel's last known counter, from `start` or before.
+    # Always empty: the reconciler links one download to the next.
     marks: Mapping[int, Mark] = field(default_factory=dict)
 
 

@@ -11,6 +11,8 @@ from typing import ClassVar
 from agent.config.schema import MeterSettings
 from agent.errors import Unsupported
 from agent.meters.archive import Archive
+from agent.meters.entries import Entries
+from agent.meters.row_entries import RowEntries
 from agent.meters.rows import COUNTER_FIELDS
 from agent.meters.values import Interruption, Nameplate, Parameter, Reading
 from agent.protocols.exchange import Link
@@ -78,6 +80,11 @@ class Driver(ABC):
 
     def write_clock(self, link: Link, stamp: datetime, deadline: float) -> None:
         raise self.lacks(Ability.CLOCK)
+
+    def open_entries(self, link: Link, host_now: datetime) -> Entries:
+        """A model with an archive overrides this, or else `open_archive`."""
+        archive, serial = self.open_archive(link, host_now), self.identify(link).serial
+        return RowEntries(archive, self.zone, serial, tells_its_weight=not self.needs_volume_weight)
 
     def open_archive(self, link: Link, host_now: datetime) -> Archive:
         raise self.lacks(Ability.ARCHIVE)

@@ -6,12 +6,13 @@ from functools import partial
 
 from agent.config.schema import MeterSettings
 from agent.errors import BadReply, Unsupported
-from agent.meters.archive import Archive
 from agent.meters.driver import Ability, Driver
-from agent.meters.echo_archive import EchoArchive
+from agent.meters.echo_entries import EchoEntries
 from agent.meters.echo_interruptions import read_interruptions
+from agent.meters.entries import Entries
 from agent.meters.rows import COUNTER_FIELDS
 from agent.meters.values import TICK, Interruption, Nameplate, Reading
+from agent.observation import Observation, to_millilitres
 from agent.periods import HOUR
 from agent.protocols import echo
 from agent.protocols import echo_records as records
@@ -66,18 +67,17 @@ class EchoDirect(Driver):
         # In m³/s like the live flow, as the maker's software has it. The description says m³/h.
         return {"max_level": measured(maxima.level), "max_flow": measured(maxima.flow_or_stored, HOUR)}
 
-    def open_archive(self, link: Link, host_now: datetime) -> Archive:
-        serial = self.identify(link).serial
+    def open_entries(self, link: Link, host_now: datetime) -> Entries:
+        common = Observation(serial=self.identify(link).serial)
         maxima = self._read_maxima(link)
         fields: tuple[str, ...]
         if self._measures_flow:
-            fields, weight = COUNTER_FIELDS, records.volume_weight(maxima.scale)
+            fields, weight = COUNTER_FIELDS, to_millilitres(records.volume_weight(maxima.scale))
+            common = common._replace(own_weight=weight, max_flow=measured(maxima.flow_or_stored, HOUR))
         else:
             has_tank_table = measured(maxima.flow_or_stored) is not None
-            fields, weight = ("stored_volume" if has_tank_table else "level",), None
-
-        read_page = partial(self._read_page, link)
-        return EchoArchive(read_page, self.zone, host_now, f"serial {serial}, {weight} m³", fields, weight)
+            fields = ("stored_volume" if has_tank_table else "level",)
+        return EchoEntries(partial(self._read_page, link), self.zone, host_now, common, fields)
 
     def read_interruptions(self, link: Link) -> list[Interruption]:
         return read_interruptions(partial(self._read_page, link))

@@ -1,7 +1,7 @@
 """When an ЭХО was not metering, and why, from its three tables of stops, starts and reasons."""
 
 from agent.errors import BadReply
-from agent.meters.echo_archive import ReadPage
+from agent.meters.echo_entries import ReadPage
 from agent.meters.values import Interruption
 from agent.protocols import echo_records as records
 from agent.protocols.echo import TABLES, Read

@@ -1,13 +1,11 @@
-"""One channel over one finished period."""
+"""One channel over one finished period, as an `Archive` gives it."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from datetime import tzinfo
 from decimal import Decimal
 from typing import Literal
 
-from agent.meters.mark import Mark, wrapped
-from agent.periods import HOUR, Period, to_instant, to_iso, to_stamp
+from agent.meters.mark import Mark
+from agent.periods import HOUR
 
 COUNTER_FIELDS = ("volume", "total", "mean_flow")
 
@@ -30,7 +28,6 @@ class Row:
     powered_time: Decimal | None = None
     level: float | None = None
     stored_volume: float | None = None
-    # From where a later download goes on.
     mark: Mark | None = None
 
     @property
@@ -46,25 +43,3 @@ class Row:
         if self.volume is None:
             return replace(self, mean_flow=None)
         return replace(self, mean_flow=float(f"{self.volume * HOUR / (self.end - self.start):.7g}"))
-
-    def as_json(self, fields: Iterable[str], zone: tzinfo) -> dict[str, object]:
-        period = {"channel": self.channel, "start": to_iso(self.start, zone), "end": to_iso(self.end, zone)}
-        return {**period, **{field: getattr(self, field) for field in fields}, "source": self.source}
-
-
-def roll_up(rows: Iterable[Row], period: Period, zone: tzinfo) -> Iterator[Row]:
-    """Days or months from one channel's shorter rows, oldest first."""
-    opening: Row | None = None
-    steps: int | None = None
-    for row in rows:
-        stamp = to_stamp(row.end, zone)
-        boundary = period.floor(stamp)
-        steps = None if steps is None or row.step is None else steps + row.step
-        if to_instant(boundary, zone) != row.end:
-            continue
-        start = to_instant(period.shift(boundary, -1), zone)
-        is_whole = (
-            opening is not None and opening.end == start and steps == wrapped((row.counts or 0) - (opening.counts or 0))
-        )
-        yield replace(row, start=start, step=steps, is_whole=is_whole).with_mean_flow()
-        opening, steps = row, 0

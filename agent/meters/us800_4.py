@@ -7,10 +7,10 @@ from decimal import Decimal
 
 from agent.config.schema import MeterSettings
 from agent.errors import BadReply, Unsupported
-from agent.meters.archive import Archive
 from agent.meters.driver import Ability, Driver
+from agent.meters.entries import Entries
 from agent.meters.rows import COUNTER_FIELDS
-from agent.meters.us800_4_archive import SpotChecks, Us8004Archive
+from agent.meters.us800_4_entries import Us8004Entries
 from agent.meters.values import TICK, Nameplate, Parameter, Reading
 from agent.protocols import modbus
 from agent.protocols import us800_frames as frames
@@ -57,7 +57,6 @@ class Us8004(Driver):
             for channel in self.channels
         }
         self._powered = modbus.read_registers(self.address, registers.POWERED_TIME, 2, registers.decode_powered_ticks)
-        self._spot_checks = SpotChecks()
 
     def read_channel(self, link: Link, channel: int) -> Reading:
         values = link.ask(self._live[channel])
@@ -89,15 +88,15 @@ class Us8004(Driver):
             index, name = _PARAMETERS[number]
             yield Parameter(number, name, link.ask(frames.read_parameter(self.address, index)))
 
-    def open_archive(self, link: Link, host_now: datetime) -> Archive:
-        serial = self.identify(link).serial
+    def open_entries(self, link: Link, host_now: datetime) -> Entries:
+        serial = self.identify(link).serial or self.identify(link).serial  # it may be a moment of zeros
         now = self.read_clock(link)
         if now is None:
             raise BadReply("the meter's clock holds no date, so its archive cannot be read. Set the clock")
         powered_now = link.ask(self._powered)
         if not powered_now:
             raise BadReply("the meter's powered time reads zero, as while it restarts. Try again")
-        return Us8004Archive(link, self, now, powered_now, f"serial {serial}", self._spot_checks)
+        return Us8004Entries(link, self, now, powered_now, serial)
 
     def lacks(self, ability: Ability) -> Unsupported:
         return Unsupported(f"the US800-4 keeps no {ability}. Its archive's powered_time shows the outages")

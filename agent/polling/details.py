@@ -29,7 +29,7 @@ class Details:
         self._meter_id = meter_id
         self._driver = driver
         self._clock = clock
-        self._limits: dict[str, float | None] = {}
+        self.limits: dict[str, float | None] = {}
         self._identify_at = self._refresh_at = 0.0
         self._retry = _FIRST_RETRY
 
@@ -44,7 +44,7 @@ class Details:
         try:
             if not self._driver.must_identify:
                 self._identify(link)
-            self._limits = self._driver.read_limits(link)
+            self.limits = self._driver.read_limits(link)
             if Ability.CLOCK in self._driver.abilities:
                 self.read_clock(link)
         except (ExchangeFailure, TooLate):
@@ -73,7 +73,7 @@ class Details:
 
     def values(self) -> dict[str, object]:
         nameplate = self.nameplate or Nameplate(self._driver.label)
-        return {**nameplate._asdict(), **self._limits, **self.describe_clock(self.clock_reading)}
+        return {**nameplate._asdict(), **self.limits, **self.describe_clock(self.clock_reading)}
 
     def _identify(self, link: Link) -> None:
         known, found = self.nameplate, self._driver.identify(link)

@@ -5,18 +5,22 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from decimal import Decimal
 
 from agent.bus.bus import Bus
 from agent.clock import Clock
 from agent.config.schema import Settings
 from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply
+from agent.meters.driver import Ability
 from agent.meters.registry import find_driver
 from agent.meters.values import Reading
+from agent.observation import to_millilitres
 from agent.periods import to_iso
 from agent.polling.details import Details
 from agent.polling.plausibility import Guard, Sample
 from agent.polling.weight_check import WeightCheck
 from agent.protocols.exchange import Link
+from agent.reconciler.points import Terms
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +35,7 @@ class Meter:
         self.id = meter_id
         self.name = own.name or meter_id
         self.interval = own.interval or settings.interval
-        self.zone = own.timezone or settings.timezone
+        self.zone = settings.zone_of(meter_id)
         self.driver = driver(own, self.zone)
         self.bus = bus
         self.clock = clock
@@ -61,6 +65,16 @@ class Meter:
     def channel_name(self, channel: int) -> str | None:
         settings = self.driver.settings.channels.get(channel)
         return settings.name if settings else None
+
+    def terms(self, channel: int) -> Terms:
+        driver = self.driver
+        weight = to_millilitres(driver.weights[channel] if driver.needs_volume_weight else Decimal(1))
+        return Terms(self.zone, weight, driver.can_run_backwards, Ability.ARCHIVE in driver.abilities)
+
+    @property
+    def powered_time(self) -> Decimal | None:
+        sample = self._guards[_POWERED_TIME].last if _POWERED_TIME in self._guards else None
+        return sample.reading.run_time if sample else None
 
     def poll(self, link: Link) -> dict[int, ExchangeFailure]:
         """Returns why each channel without a new reading has none. Raises when the meter gave nothing."""
@@ -108,8 +122,7 @@ class Meter:
                     listener(self)
 
     def state(self) -> dict[str, object]:
-        powered = self._guards[_POWERED_TIME].last if _POWERED_TIME in self._guards else None
-        known = {**self.details.values(), "powered_time": powered.reading.run_time if powered else None}
+        known = {**self.details.values(), "powered_time": self.powered_time}
         return {
             "time": self._iso(self.polled_at),
             "model": known["model"],

@@ -7,8 +7,8 @@ a counter that has fallen must also last, because a restarting meter sends the s
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from agent.meters.mark import wrapped
 from agent.meters.values import Reading
+from agent.observation import wrapped
 from agent.periods import HOUR
 
 LASTING_SECONDS = 5.0

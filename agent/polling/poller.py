@@ -12,7 +12,6 @@ from agent.bus.bus import Bus
 from agent.bus.diagnosis import host_suspects
 from agent.bus.turns import Priority
 from agent.errors import Cancelled, ExchangeFailure, Failure, NoReply, PortUnavailable
-from agent.meters.driver import Ability
 from agent.notices import Trouble
 from agent.periods import HOUR, hour_start
 from agent.polling.meter import Meter
@@ -93,9 +92,8 @@ class Poller:
             self._fail(slot, failure, started)
         else:
             self._succeed(slot, missed, time.monotonic() - started)
-        if Ability.ARCHIVE not in meter.driver.abilities:  # its history is the reading on the hour
-            now = meter.clock.now()
-            slot.due = min(slot.due, time.monotonic() + hour_start(now, meter.zone) + HOUR - now)
+        now = meter.clock.now()  # history keeps the reading on the hour
+        slot.due = min(slot.due, time.monotonic() + hour_start(now, meter.zone) + HOUR - now)
 
     def _succeed(self, slot: _Slot, missed: dict[int, ExchangeFailure], seconds: float) -> None:
         meter = slot.meter

@@ -1,48 +1,169 @@
-"""The history's parts on a real line and a real ledger, stepped by hand through simulated hours."""
+"""The history's parts on a real ledger, stepped by hand through simulated hours."""
 
 import threading
+import time
 from types import SimpleNamespace
 
+from agent.bus.retry import RetryingLink
+from agent.bus.turns import Priority
+from agent.commands.catalogue import COMMANDS
+from agent.commands.context import Context
+from agent.errors import ExchangeFailure
+from agent.history.bookkeeper import Bookkeeper
+from agent.history.books import Books
 from agent.history.catch_up import CatchUp
+from agent.history.host_time import HostTime
 from agent.history.ledger import Ledger
 from agent.history.recorder import Recorder
+from agent.history.rows import as_published
+from agent.history.topic_feed import TopicFeed
+from agent.homeassistant.mirror import Mirror
 from agent.meters.driver import Ability
-from agent.periods import HOUR, hour_start
+from agent.periods import HOUR
 from agent.polling.plant import Plant
+from tests.support.clocks import instant
+
+
+class Stopwatch:
+    """Monotonic time that jumps along with the simulated hours."""
+
+    def __init__(self, patch):
+        self.skipped = 0.0
+        for module in ("polling.meter", "polling.details", "history.catch_up"):
+            patch.setattr(f"agent.{module}.time", self)
+        patch.setattr("agent.bus.line._REST_FACTOR", 0)
+
+    def monotonic(self):
+        return time.monotonic() + self.skipped
+
+
+class Recorded:
+    """As much of Home Assistant's recorder as the agent uses, for one statistic."""
+
+    version = (2026, 2)
+
+    def __init__(self):
+        self.hours = {}
+        self.imported = 0
+
+    def call(self, command, **arguments):
+        if command == "recorder/import_statistics":
+            if arguments["metadata"]["statistic_id"].endswith("_1"):
+                self.imported += len(arguments["stats"])
+                self.hours |= {instant(h["start"]): (float(h["state"]), float(h["sum"])) for h in arguments["stats"]}
+            return None
+        start, end = instant(arguments["start_time"]), instant(arguments.get("end_time", "9000-01-01T00:00Z"))
+        hours = sorted(hour for hour in self.hours.items() if start <= hour[0] < end)
+        found = [{"start": at * 1000, "state": state, "sum": total} for at, (state, total) in hours]
+        return {name: found for name in arguments["statistic_ids"] if found and name.endswith("_1")}
+
+    def bars(self):
+        """By the hour's end."""
+        bars, before = {}, 0
+        for start, (_, total) in sorted(self.hours.items()):
+            bars[start + HOUR], before = round(total - before, 6), total
+        return bars
+
+    def total(self):
+        return round(sum(self.bars().values()), 6)
+
+
+class Consumers:
+    """They outlive the agent."""
+
+    def __init__(self):
+        self.home = Recorded()
+        self.messages = []
+        self.is_broker_up = self.is_home_up = True
+
+    def deliver(self, meter, payload):
+        self.messages += payload["rows"] * self.is_broker_up
+        return self.is_broker_up
+
+    def latest_rows(self, channel=1):
+        rows = {instant(row["end"]): row for row in self.messages if row["channel"] == channel}
+        return {
+            end: row for end, row in sorted(rows.items()) if any(row.get(k) is not None for k in ("total", "level"))
+        }
 
 
 class Site:
-    def __init__(self, settings, clock):
-        self.plant = Plant(settings, clock)
+    def __init__(self, settings, clock, stopwatch, consumers=None):
+        self.plant, self.stopwatch, self.consumers = Plant(settings, clock), stopwatch, consumers or Consumers()
         self.meter = next(iter(self.plant.meters.values()))
-        self.ledger = Ledger(settings)
-        self._catch_up = CatchUp([self.meter], self.ledger, settings, threading.Event())
-        self._recorder = Recorder([self.meter], self.ledger, threading.Event())
+        self.books = Books(Ledger(settings))
+        self._stopping = stopping = threading.Event()
+        self.bookkeeper = Bookkeeper([self.meter], self.books, stopping)
+        self._recorder = Recorder([self.meter], self.books.ledger, HostTime(clock, None), lambda: None, stopping)
+        archiving = [self.meter] * (Ability.ARCHIVE in self.meter.driver.abilities)
+        self._catch_up = CatchUp(archiving, self._recorder, self.bookkeeper, settings, stopping)
+        self._feed = TopicFeed(self.plant.meters, self.bookkeeper, self.consumers.deliver, stopping)
+        self._mirror = Mirror(self.plant, self.bookkeeper, stopping)
 
     def __enter__(self):
         return self
 
     def __exit__(self, *exception):
-        self.plant.close()
-        self.ledger.database.close()
+        self.kill()
 
-    def catch_up(self):
-        meter, now = self.meter, self.plant.clock.now()
-        if Ability.ARCHIVE in meter.driver.abilities:
-            self._catch_up.fetch(meter, hour_start(now, meter.zone))
-            return
-        reading = meter.driver.read_channel(SimpleNamespace(ask=meter.bus.line.exchange), 1)
-        for listener in meter.on_reading:
-            listener(meter, 1, reading, now)
+    def kill(self):
+        self.plant.close()
+        self.books.ledger.database.close()
+
+    def stop(self):
+        self._stopping.set()
+        self._recorder.run()
+        self.kill()
+
+    def poll(self):
+        """Until the meter is believed, or has fallen silent."""
+        link = SimpleNamespace(ask=self.meter.bus.line.exchange)
+        try:
+            for _ in range(30):
+                if not self.meter.poll(link) and not any(guard._doubt for guard in self.meter._guards.values()):
+                    break
+                self.stopwatch.skipped += 3
+            self.meter.details.refresh_if_due(link)
+        except ExchangeFailure:
+            self.meter.set_online(False)
+        self.meter.state_changed()
+
+    def work(self):
         self._recorder.save()
+        while self._catch_up.work():
+            pass
+        self.bookkeeper.refresh(self.meter)
+        self._feed.deliver_all()
+        if self.consumers.is_home_up:
+            self._mirror.update(self.consumers.home)
+
+    def step(self, seconds=0):
+        self.skip(seconds)
+        self.poll()
+        self.work()
+
+    def skip(self, seconds):
+        self.plant.clock.advance(seconds)
+        self.stopwatch.skipped += seconds
 
     def live(self, hours):
         for _ in range(hours):
-            self.plant.clock.advance(HOUR)
-            self.catch_up()
+            self.step(HOUR)
+
+    def archive(self, **body):
+        """The response's data, with the rows of all its parts."""
+        meter, settings, rows = self.meter, self.plant.settings, []
+        request = COMMANDS["archive"].prepare(meter, settings, {key.rstrip("_"): value for key, value in body.items()})
+        link = RetryingLink(meter.bus, meter.id, Priority.COMMAND, 1, threading.Event())
+        data = COMMANDS["archive"].run(Context(meter, link, settings, 0, lambda part, _: rows.extend(part)), request)
+        return data | {"rows": rows + data["rows"]}
+
+    def bookings(self, channel=1):
+        return list(self.books.bookings((self.meter.id, channel)))
 
     def rows(self, channel=1):
-        return list(self.ledger.rows(self.meter, channel, 0))
+        return [booking for booking in self.bookings(channel) if as_published(booking)]
 
     def counted(self):
-        return sum(row.step or 0 for row in self.rows())
+        """In litres."""
+        return self.bookings()[-1].running_total / 1000

@@ -1,0 +1,173 @@
+"""Where the rows of an `archive` command come from, and what its notes say about that."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import datetime
+from itertools import chain, pairwise
+
+from agent.commands.archive_download import ArchiveDownload
+from agent.errors import ExchangeFailure
+from agent.history.books import Books
+from agent.history.database import LedgerUnavailable
+from agent.history.rows import row_fields
+from agent.history.statement import Boundary, booked, moved, nearest, supplemented
+from agent.meters.driver import Ability
+from agent.meters.entries import Entries
+from agent.observation import TICKS_IN_AN_HOUR, Observation
+from agent.periods import HOUR, Period, to_instant, to_stamp
+from agent.polling.meter import Meter
+from agent.protocols.exchange import Link
+from agent.reconciler.booking import Booking
+from agent.reconciler.counter import ROUNDING
+from agent.reconciler.dating import FOREVER
+
+
+class Sources:
+    def __init__(self, meter: Meter, link: Link, books: Books, channels: Sequence[int]) -> None:
+        self._meter, self._books, self._channels = meter, books, channels
+        self._notes: list[str] = []
+        self._failure: ExchangeFailure | None = None
+        self._archive: Entries | None = None
+        self._download: ArchiveDownload | None = None
+        self._from_the_ledger: tuple[int, int] | None = None
+        self._start = self._end = 0
+        self._firsts = self._first_bookings()
+        self.now, self.fields = to_stamp(meter.clock.now(), meter.zone), list(meter.driver.row_fields)
+        if Ability.ARCHIVE not in meter.driver.abilities:
+            self._notes.append(f"these are the agent's own readings on the hour: {meter.driver.lacks(Ability.ARCHIVE)}")
+            return
+        try:
+            self._archive = meter.driver.open_entries(link, self.now)
+            self.now, self.fields = self._archive.now, list(self._archive.fields)
+        except ExchangeFailure as failure:
+            if not self._firsts:
+                raise
+            self._failure, self.fields = failure, row_fields(next(iter(self._firsts.values())), self.fields)
+
+    def earliest(self, period: Period) -> datetime:
+        starts = [
+            to_stamp(b.end if b.water is None and b.source else b.start, self._meter.zone)
+            for b in self._firsts.values()
+        ]
+        if self._archive is not None:
+            starts.append(self._archive.earliest(period))
+        return period.floor(min(starts, default=self.now))
+
+    def choose(
+        self,
+        period: Period,
+        first: datetime,
+        last: datetime,
+        fields: Sequence[str],
+        on_progress: Callable[[float], None],
+    ) -> None:
+        self._start, self._end = (to_instant(stamp, self._meter.zone) for stamp in (first, last))
+        if self._failure is not None:
+            self._do_without_the_meter(self._failure)
+        if self._archive is not None:
+            self._archive.on_progress = on_progress
+            self._download = ArchiveDownload(self._meter, self._archive, period, (first, last), self._channels, fields)
+            self._download.on_failure = self._do_without_the_meter
+
+    def rows(self, channel: int) -> Iterator[Booking]:
+        return self._joined(channel, self._download.rows(channel) if self._download else ())
+
+    def meters_word(self, channel: int, booking: Booking) -> Observation | None:
+        return self._download.said_of(channel, booking) if self._download else None
+
+    def note_from_the_ledger(self, row: Booking) -> None:
+        self._from_the_ledger = (self._from_the_ledger[0] if self._from_the_ledger else row.start, row.end)
+
+    def boundaries(self) -> dict[int, tuple[Boundary, Boundary]]:
+        """Of each channel that has a counter and two readings."""
+        edges, found = (self._start, self._end), {}
+        for channel in self._channels:
+            bookings = self._joined(channel, self._download.bookings(channel) if self._download else ())
+            if ends := nearest((booking for booking in bookings if booking.counts is not None), *edges):
+                found[channel] = ends
+        for side, edge in enumerate(edges):
+            for channel, booking in self._nearer(
+                edge, 2 * side - 1, {n: ends[side] for n, ends in found.items()}
+            ).items():
+                found[channel][side] = moved(found[channel][side], booking, self._meter.terms(channel))
+        return {n: (first, last) for n, (first, last) in found.items() if first.booking.end < last.booking.end}
+
+    def cuts(self) -> list[str]:
+        began = self._download.ran_out_at if self._download else None
+        if began is None or any(booking.end <= self._start for booking in self._firsts.values()):
+            return []
+        began = min([began, *(to_stamp(booking.end, self._meter.zone) for booking in self._firsts.values())])
+        return [f"the range was cut: the meter holds nothing from before {began:%Y-%m-%d %H:%M}"]
+
+    def notes(self) -> list[str]:
+        notes = [*self._notes, *(self._archive.notes if self._archive else ())]
+        if self._failure is not None:
+            notes.append(f"rows are from the agent's history, as the meter could not be read: {self._failure}")
+        elif self._archive is not None and self._from_the_ledger is not None:
+            first, last = (f"{to_stamp(at, self._meter.zone):%Y-%m-%d %H:%M}" for at in self._from_the_ledger)
+            notes.append(f"rows from {first} to {last} that this meter does not hold are from the agent's history")
+        return list(dict.fromkeys(notes))
+
+    def _first_bookings(self) -> dict[int, Booking]:
+        if not self._books.ledger.database.may_exist():
+            return {}
+        try:
+            firsts = {n: next(self._booked(n, -FOREVER, -FOREVER), None) for n in self._channels}
+        except LedgerUnavailable as failure:
+            if Ability.ARCHIVE not in self._meter.driver.abilities:
+                raise
+            self._notes.append(f"only the meter was asked: {failure}")
+            return {}
+        return {channel: booking for channel, booking in firsts.items() if booking}
+
+    def _booked(self, channel: int, start: int, end: int) -> Iterator[Booking]:
+        return booked(self._books, (self._meter.id, channel), self._meter.terms(channel), start, end)
+
+    def _own(self, channel: int, start: int, end: int) -> Iterator[Booking]:
+        return self._booked(channel, start, end) if channel in self._firsts else iter(())
+
+    def _do_without_the_meter(self, failure: ExchangeFailure) -> None:
+        """Only if the ledger has something to say about the range."""
+        inside = (b for n in self._channels for b in self._own(n, self._start, self._end))
+        if not any(self._start < booking.end <= self._end for booking in inside):
+            raise failure
+        self._failure = failure
+
+    def _joined(self, channel: int, fresh: Iterable[Booking]) -> Iterator[Booking]:
+        own, last = self._own(channel, self._start, self._end), next(self._own(channel, FOREVER, FOREVER), None)
+        if last is None or self._archive is None or last.serial in (None, self._archive.serial):
+            return supplemented(own, fresh, self._meter.terms(channel))
+        self._notes.append(
+            f"another meter answers now, with serial number {self._archive.serial}, and the agent has not seen it "
+            "yet. What it holds from before it was fitted is another pipe's"
+        )
+        rows = list(fresh)
+        breaks = [later.end for earlier, later in pairwise([last, *rows]) if _lost_power(earlier, later)]
+        if breaks and breaks[-1] > last.end:
+            first, *rest = (row for row in rows if row.end >= breaks[-1])
+            return chain(own, [first._replace(water=0, is_whole=False, is_broken=True), *rest])
+        return iter(rows) if last.end <= self._start else own
+
+    def _nearer(self, edge: int, outwards: int, known: dict[int, Boundary]) -> dict[int, Booking]:
+        """Where the ledger reaches across the edge, it has the nearest reading already."""
+        distances = {
+            channel: abs(boundary.booking.read_at - edge)
+            for channel, boundary in known.items()
+            if boundary.booking.read_at != edge and len(list(self._own(channel, edge, edge))) < 2
+        }
+        if distances and self._download and not self._failure:
+            with contextlib.suppress(ExchangeFailure):  # the stand-in is named, and will do
+                found = self._download.nearer(edge, max(distances.values()), outwards)
+                # Of two that are equally near, the earlier stands in.
+                return {
+                    n: b
+                    for n, b in found.items()
+                    if n in distances and (abs(b.read_at - edge), b.end) < (distances[n], known[n].booking.end)
+                }
+        return {}
+
+
+def _lost_power(earlier: Booking, later: Booking) -> bool:
+    if earlier.serial != later.serial or earlier.powered_time is None or later.powered_time is None:
+        return earlier.end < later.start
+    return (later.powered_time - earlier.powered_time) / TICKS_IN_AN_HOUR < (later.end - earlier.end) / HOUR - ROUNDING

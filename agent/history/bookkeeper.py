@@ -1,0 +1,150 @@
+"""Keeps the stored bookings in step with the observations, and tells the views what has changed."""
+
+import heapq
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, groupby, takewhile
+
+from agent.history.books import Books, Changes, Summary
+from agent.history.database import LedgerUnavailable
+from agent.history.ledger import Key
+from agent.history.pages import pack
+from agent.history.revision import Reviser, Revision, fingerprint
+from agent.history.rows import as_published
+from agent.history.schema import PAGE_SECONDS
+from agent.observation import Source
+from agent.periods import HOUR
+from agent.polling.meter import Meter
+from agent.reconciler.booking import Booking
+from agent.reconciler.dating import FOREVER
+from agent.reconciler.points import Terms
+from agent.reconciler.reconcile import unjudged
+
+MOST_ASKINGS_AGAIN = 6
+_RETRY = 30.0
+
+
+class News:
+    """For one reader: the channels whose books have changed, each with the first end that did."""
+
+    def __init__(self) -> None:
+        self.arrived = threading.Event()
+        self._lock = threading.Lock()
+        self._since: dict[Key, int] = {}
+
+    def put(self, key: Key, since: int) -> None:
+        with self._lock:
+            self._since[key] = min(since, self._since.get(key, since))
+            self.arrived.set()
+
+    def take(self) -> dict[Key, int]:
+        with self._lock:
+            self.arrived.clear()
+            taken, self._since = self._since, {}
+        return taken
+
+
+class Bookkeeper:
+    def __init__(self, meters: Sequence[Meter], books: Books, stopping: threading.Event) -> None:
+        self.books = books
+        self._meters = meters
+        self._stopping = stopping
+        self._lock = threading.Lock()
+        self._has_work = threading.Event()
+        self._has_work.set()
+        self._readers: list[News] = []
+        self._announced: set[Key] = set()
+        self._fetched_until: dict[str, int] = {}
+        self._batch: int | None = None
+
+    def subscribe(self) -> News:
+        """Each channel is announced once from its beginning, as soon as its books fit the configuration."""
+        self._readers.append(News())
+        return self._readers[-1]
+
+    def wake(self) -> None:
+        self._has_work.set()
+
+    def run(self) -> None:
+        while self._has_work.wait() and not self._stopping.is_set():
+            self._has_work.clear()
+            try:
+                for meter in self._meters:
+                    self.refresh(meter)
+            except LedgerUnavailable:
+                self._has_work.wait(_RETRY)
+                self._has_work.set()
+
+    def refresh(self, meter: Meter, fetched_until: int | None = None) -> None:
+        """`fetched_until` says how far the meter's archive has been asked, if that is news."""
+        keys = [(meter.id, channel) for channel in meter.driver.channels]
+        with self._lock:
+            found = (_find_changes(self.books, key, meter.terms(key[1])) for key in keys)
+            if all_changes := [changes for changes in found if changes]:
+                self._batch = 1 + (self.books.last_batch() if self._batch is None else self._batch)
+                self.books.apply(all_changes, self._batch)
+            news = {changes.key: changes.since for changes in all_changes if changes.since is not None}
+            news |= {key: -FOREVER for key in keys if key not in self._announced}
+            self._announced.update(keys)
+            if fetched_until is not None:
+                self._fetched_until[meter.id] = fetched_until
+            elif not news:
+                return
+            for reader in self._readers:
+                for key, since in news.items():
+                    reader.put(key, since)
+            until = min(next((b.end for b in self.books.bookings_back(key) if b.is_exact), -FOREVER) for key in keys)
+            until = max(until, self._fetched_until.get(meter.id, until))
+            before, meter.history_until = meter.history_until, None if until == -FOREVER else until
+        if meter.history_until != before:
+            meter.state_changed()
+
+
+def _find_changes(books: Books, key: Key, terms: Terms) -> Changes | None:
+    reviser = Reviser(books, key, terms)
+    if (revision := reviser.revise()) is None:
+        return None
+    changes = Changes(key, reviser.extents)
+    page_start = revision.since // PAGE_SECONDS * PAGE_SECONDS - 1
+    standing = takewhile(lambda booking: booking.end <= revision.since, books.bookings(key, page_start))
+    stored: Iterable[Booking] = books.bookings(key, page_start)
+    if (delivered := books.delivered_by_format_1(key)) is not None:
+        stored = takewhile(lambda booking: booking.end <= delivered, unjudged(reviser.evidence({})))
+    for page, old, new in _by_page(stored, chain(standing, revision.bookings)):
+        if old != new or delivered is not None:
+            changes.pages[page] = pack(list(new.values())) if new else None
+            _note_differences(changes, old, new)
+    doubts = {source: _doubts(books, reviser, revision, key, source) for source in reviser.extents if source}
+    changes.summary = Summary(fingerprint(terms), revision.corrections, doubts)
+    return changes
+
+
+def _by_page(
+    old: Iterable[Booking], new: Iterable[Booking]
+) -> Iterator[tuple[int, dict[int, Booking], dict[int, Booking]]]:
+    both = heapq.merge(((b.end, 0, b) for b in old), ((b.end, 1, b) for b in new))
+    for page, entries in groupby(both, lambda entry: entry[0] // PAGE_SECONDS):
+        sides: tuple[dict[int, Booking], dict[int, Booking]] = ({}, {})
+        for end, side, booking in entries:
+            sides[side][end] = booking
+        yield page, *sides
+
+
+def _note_differences(changes: Changes, old: dict[int, Booking], new: dict[int, Booking]) -> None:
+    for end in sorted(old.keys() | new.keys()):
+        if old.get(end) != new.get(end):
+            if changes.since is None:
+                # A first booking with water needs an hour before it, to open Home Assistant's statistic.
+                opens = end in new and new[end].running_total == new[end].water != 0 and not new[end].is_whole
+                changes.since = end - HOUR * opens
+            if (before := as_published(old.get(end))) != as_published(new.get(end)):
+                (changes.new if before is None else changes.revised).append(end)
+
+
+def _doubts(books: Books, reviser: Reviser, revision: Revision, key: Key, source: Source) -> list[int]:
+    """Without those that have been asked for often enough."""
+    first = revision.first_positions.get(source, -FOREVER)
+    earlier = reviser.summary.doubts.get(source, ()) if reviser.summary else ()
+    positions = {*(position for position in earlier if position < first), *revision.evidence.doubts.get(source, ())}
+    slots = books.ledger.read(key, source, min(positions), max(positions)) if positions else ()
+    return [place for place, said in slots if place in positions and (said.asked_again or 0) < MOST_ASKINGS_AGAIN]

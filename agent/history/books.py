@@ -1,0 +1,151 @@
+"""The derived side of the ledger: the reconciler's bookings as last stored, and which of them are yet to be sent."""
+
+import json
+import sqlite3
+from array import array
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from agent.history.ledger import SERIES, Extent, Key, Ledger
+from agent.history.pages import unpack
+from agent.history.schema import PAGE_SECONDS
+from agent.observation import Source
+from agent.reconciler.booking import Booking
+from agent.reconciler.dating import FOREVER, Correction
+from agent.reconciler.reconcile import Corrections
+
+
+class Summary(NamedTuple):
+    """What the last reconciliation of a channel left for the next."""
+
+    terms: str
+    corrections: Corrections
+    doubts: Mapping[Source, Sequence[int]]
+
+
+class Unsent(NamedTuple):
+    batch: int
+    end: int
+    channel: int
+    was_sent: bool
+
+
+@dataclass
+class Changes:
+    """To one channel's books."""
+
+    key: Key
+    seen: Mapping[Source, Extent]
+    summary: Summary | None = None
+    since: int | None = None  # the first end that differs
+    pages: dict[int, bytes | None] = field(default_factory=dict)
+    # Ends for the history topic. Arrays, because ten years of them may wait here.
+    new: "array[int]" = field(default_factory=lambda: array("q"))
+    revised: "array[int]" = field(default_factory=lambda: array("q"))
+
+
+class Books:
+    def __init__(self, ledger: Ledger) -> None:
+        self.ledger = ledger
+        self._transaction = ledger.database.transaction
+
+    def bookings(self, key: Key, after: int = -FOREVER) -> Iterator[Booking]:
+        """Those that end later, oldest first. No lock is held between pages."""
+        page = after // PAGE_SECONDS - 1
+        while found := self._page(key, "page > ? ORDER BY page", page):
+            page, bookings = found
+            yield from (booking for booking in bookings if booking.end > after)
+
+    def bookings_back(self, key: Key, through: int = FOREVER) -> Iterator[Booking]:
+        """Those that end no later, newest first."""
+        page = through // PAGE_SECONDS + 1
+        while found := self._page(key, "page < ? ORDER BY page DESC", page):
+            page, bookings = found
+            yield from (booking for booking in reversed(bookings) if booking.end <= through)
+
+    def bookings_at(self, key: Key, ends: Iterable[int]) -> dict[int, Booking]:
+        """By their ends: these where they exist, and some around them."""
+        pages = (self._page(key, "page = ?", page) for page in {end // PAGE_SECONDS for end in ends})
+        return {booking.end: booking for found in pages if found for booking in found[1]}
+
+    def summary(self, key: Key) -> Summary | None:
+        with self._transaction() as db:
+            found = db.execute(f"SELECT terms, corrections, doubts FROM books WHERE series = {SERIES}", key).fetchone()
+        if found is None:
+            return None
+        corrections = {Source(int(s)): [Correction(*c) for c in all_] for s, all_ in json.loads(found[1]).items()}
+        return Summary(found[0], corrections, {Source(int(s)): all_ for s, all_ in json.loads(found[2]).items()})
+
+    def earliest_ever(self, key: Key) -> int | None:
+        return self._of_series(key, "earliest")
+
+    def delivered_by_format_1(self, key: Key) -> int | None:
+        return self._of_series(key, "delivered")
+
+    def apply(self, all_changes: Sequence[Changes], batch: int) -> None:
+        """All or nothing."""
+        with self._transaction(writing=True) as db:
+            for changes in all_changes:
+                _apply(db, changes, batch)
+
+    def last_batch(self) -> int:
+        with self._transaction() as db:
+            return int(db.execute("SELECT coalesce(max(batch), 0) FROM unsent").fetchone()[0])
+
+    def unsent(self, key: Key, most: int) -> list[Unsent]:
+        """In the order in which they were booked."""
+        with self._transaction() as db:
+            found = db.execute(
+                f"SELECT batch, end, ?, was_sent FROM unsent WHERE series = {SERIES} ORDER BY batch, end LIMIT ?",
+                (key[1], *key, most),
+            )
+            return list(map(Unsent._make, found))
+
+    def mark_sent(self, meter: str, rows: Sequence[Unsent]) -> None:
+        """A row that was revised on its way stays, as it is in a later batch by now."""
+        with self._transaction(writing=True) as db:
+            for row in rows:
+                which = (meter, row.channel, row.end)
+                db.execute(f"DELETE FROM unsent WHERE series = {SERIES} AND end = ? AND batch = ?", (*which, row.batch))
+                db.execute(f"UPDATE unsent SET was_sent = 1 WHERE series = {SERIES} AND end = ?", which)
+
+    def _page(self, key: Key, condition: str, page: int) -> tuple[int, list[Booking]] | None:
+        with self._transaction() as db:
+            query = f"SELECT page, data FROM bookings WHERE series = {SERIES} AND {condition} LIMIT 1"
+            found = db.execute(query, (*key, page)).fetchone()
+            return (found[0], unpack(found[1], Booking)) if found else None
+
+    def _of_series(self, key: Key, column: str) -> int | None:
+        with self._transaction() as db:
+            found = db.execute(f"SELECT {column} FROM series WHERE id = {SERIES}", key).fetchone()
+        return found[0] if found else None
+
+
+def _apply(db: sqlite3.Cursor, changes: Changes, batch: int) -> None:
+    assert changes.summary is not None
+    if (found := db.execute(f"SELECT {SERIES}", changes.key).fetchone()[0]) is None:
+        return  # the file was damaged and replaced meanwhile
+    series, (terms, corrections, doubts) = found, changes.summary
+    db.execute("REPLACE INTO books VALUES (?, ?, ?, ?)", (series, terms, json.dumps(corrections), json.dumps(doubts)))
+    for page, data in changes.pages.items():
+        if data is None:
+            db.execute("DELETE FROM bookings WHERE series = ? AND page = ?", (series, page))
+        else:
+            db.execute(
+                "INSERT INTO bookings VALUES (?, ?, ?) ON CONFLICT (series, page) DO UPDATE SET data = excluded.data",
+                (series, page, data),
+            )
+    for was_sent, ends in enumerate((changes.new, changes.revised)):
+        db.executemany(
+            "INSERT INTO unsent VALUES (?, ?, ?, ?) ON CONFLICT (series, end) DO UPDATE SET batch = excluded.batch",
+            ((series, end, batch, was_sent) for end in ends),
+        )
+    db.execute(
+        "UPDATE series SET delivered = NULL, earliest = coalesce(min(earliest, ?1), earliest, ?1) WHERE id = ?2",
+        (changes.since, series),
+    )
+    db.executemany(  # what was written meanwhile stays marked
+        "UPDATE streams SET changed_from = NULL WHERE series = ? AND source = ? AND writes = ?",
+        [(series, source, extent.writes) for source, extent in changes.seen.items()],
+    )

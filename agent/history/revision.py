@@ -1,0 +1,146 @@
+"""Runs the reconciler over as little of a channel's past as its new observations can have changed.
+
+An ordinary hour needs the last few hours, and a gap or a bad entry the last few months. Anything that can move
+dates, such as a clock that was set or another zone, needs it all.
+"""
+
+import zlib
+from collections.abc import Iterator, Mapping
+from functools import cache
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+from agent.history.books import Books, Summary
+from agent.history.ledger import Extent, Key
+from agent.observation import Source
+from agent.periods import DAY, HOUR, from_seconds
+from agent.reconciler.booking import Booking
+from agent.reconciler.counter import leads_to
+from agent.reconciler.dating import FOREVER, clock_error, correct, is_even
+from agent.reconciler.points import Point, Stream, Terms, to_point, to_points
+from agent.reconciler.reconcile import RULES_VERSION, Corrections, Evidence, reconcile, survey
+from agent.reconciler.screening import LOOK_AHEAD
+
+_NEIGHBOURS = 4  # that have a say in an ordinary observation's verdict
+_UNSETTLED = 4 * HOUR  # in which live readings may yet stand in for the archive
+_MOST_ROUGH_HOURS = 200
+
+
+class Revision(NamedTuple):
+    since: int  # the stored bookings that end by then stand
+    bookings: Iterator[Booking]
+    corrections: Corrections
+    evidence: Evidence
+    first_positions: Mapping[Source, int]
+
+
+class Reviser:
+    """For one look at one channel."""
+
+    def __init__(self, books: Books, key: Key, terms: Terms) -> None:
+        self._books, self._ledger, self._key, self._terms = books, books.ledger, key, terms
+        self.extents = self._ledger.extents(key)
+        self.summary = books.summary(key)
+
+    def revise(self) -> Revision | None:
+        """None if the stored bookings are up to date."""
+        changed = {source: e.changed_from for source, e in self.extents.items() if e.changed_from is not None}
+        if self.summary is None or self.summary.terms != fingerprint(self._terms):
+            return self.rebuild() if self.extents else None
+        return (self._recent(self.summary, changed) or self.rebuild()) if changed else None
+
+    def rebuild(self) -> Revision:
+        evidence = self.evidence({})
+        corrections = survey(evidence)
+        return Revision(-FOREVER, reconcile(evidence, corrections), corrections, evidence, {})
+
+    def evidence(self, first_positions: Mapping[Source, int]) -> Evidence:
+        def read(source: Source) -> Stream:
+            if (extent := self.extents.get(source)) is None:
+                return ()
+            return self._ledger.read(self._key, source, first_positions.get(source, extent.first), extent.last)
+
+        readings = islice(self._back(Source.LIVE, FOREVER), _NEIGHBOURS)
+        return Evidence(self._terms, read, next((said for _, said in readings if not said.is_blank), None))
+
+    def _recent(self, summary: Summary, changed: Mapping[Source, int]) -> Revision | None:
+        since = FOREVER
+        for source, position in changed.items():
+            if (at := self._reach(source, position, self.extents[source], summary.corrections)) is None:
+                return None
+            since = min(since, at)
+        if (seam := self._calm_booking(since)) is None:
+            return None
+        firsts = {source: self._position_before(source, seam.start, summary.corrections) for source in self.extents}
+        evidence = self.evidence(firsts)
+        bookings = reconcile(evidence, summary.corrections)
+        twin = next((booking for booking in bookings if booking.end >= seam.end), None)
+        if twin is None or twin._replace(running_total=seam.running_total) != seam:
+            return None
+        offset = seam.running_total - twin.running_total
+        continued = (booking._replace(running_total=booking.running_total + offset) for booking in bookings)
+        return Revision(seam.end, continued, summary.corrections, evidence, firsts)
+
+    def _reach(self, source: Source, changed_from: int, extent: Extent, corrections: Corrections) -> int | None:
+        """How far back the changes to a source can matter. None is all the way."""
+        if source > Source.HOURLY or extent.last - changed_from > LOOK_AHEAD:
+            return None
+        own = corrections.get(source, ())
+        for margin in (_NEIGHBOURS, LOOK_AHEAD):
+            if (first := changed_from - margin) < extent.first:
+                return None
+            points = to_points(self._ledger.read(self._key, source, first, extent.last), source, self._terms)
+            if margin == LOOK_AHEAD:
+                is_enough = all(correction.last < first for correction in own) and _moves_no_date(points)
+            else:
+                listed = list(points)
+                is_enough = len(listed) > extent.last - first and _is_ordinary(listed)
+                is_enough = is_enough and all(correct(point, own) and point.is_dated for point in listed)
+            if is_enough:
+                return next((point.at for point in self._dated_back(source, first, corrections)), None)
+        return None
+
+    def _calm_booking(self, at: int) -> Booking | None:
+        """The latest of two whole hours in a row, well before `at` and before the books' end."""
+        if (last := next(self._books.bookings_back(self._key), None)) is None:
+            return None
+        candidates = islice(self._books.bookings_back(self._key, min(at, last.end) - _UNSETTLED), _MOST_ROUGH_HOURS)
+        return next((later for later, earlier in pairwise(candidates) if later.is_whole and earlier.is_whole), None)
+
+    def _position_before(self, source: Source, at: int, corrections: Corrections) -> int:
+        earlier = (point for point in self._dated_back(source, FOREVER, corrections) if point.at < at)
+        return next((point.position for point in islice(earlier, _NEIGHBOURS, None)), self.extents[source].first)
+
+    def _dated_back(self, source: Source, position: int, corrections: Corrections) -> Iterator[Point]:
+        for place, said in self._back(source, position):
+            point = to_point(said, source, place, self._terms)
+            if not said.is_blank and correct(point, corrections.get(source, ())) and point.is_dated:
+                yield point
+
+    def _back(self, source: Source, position: int) -> Stream:
+        extent = self.extents.get(source)
+        return self._ledger.read_back(self._key, source, extent.first, min(position, extent.last)) if extent else ()
+
+
+@cache
+def fingerprint(terms: Terms) -> str:
+    """A zone's name is not enough: its rules change, and the host's zone has none."""
+    days = range(30 * 365, 73 * 365, 5)  # the years that a meter's clock can hold
+    offsets = [from_seconds(day * DAY).replace(tzinfo=terms.zone).utcoffset() for day in days]
+    return f"{zlib.crc32(repr((RULES_VERSION, offsets, terms[1:])).encode()):08x}"
+
+
+def _is_ordinary(points: list[Point]) -> bool:
+    return len(set(map(clock_error, points))) == 1 and all(
+        is_even(earlier, later) and leads_to(earlier, later) for earlier, later in pairwise(points)
+    )
+
+
+def _moves_no_date(points: Iterator[Point]) -> bool:
+    return all(
+        not clock_error(earlier)
+        and not clock_error(later)
+        and (earlier.at < later.at or is_even(earlier, later))
+        and (earlier.said.serial == later.said.serial or later.source is Source.LIVE)
+        for earlier, later in pairwise(point for point in points if point.is_dated)
+    )

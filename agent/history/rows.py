@@ -1,0 +1,54 @@
+"""A booking as a row of the history topic or of an archive."""
+
+from collections.abc import Iterable
+from datetime import tzinfo
+from decimal import Decimal
+
+from agent.observation import Source, to_cubic_metres
+from agent.periods import HOUR, to_iso
+from agent.reconciler.booking import Booking
+
+_GAUGES = ("level", "stored_volume")
+
+
+def as_published(booking: Booking | None) -> tuple[object, ...] | None:
+    """What the history topic shows of it. None for one that it leaves out."""
+    if booking is None or not booking.is_exact or booking.source > Source.HOURLY:
+        return None
+    if booking.water is None and booking.source == Source.HOURLY:  # the counter that the backfill began with
+        return None
+    volume = booking.water if booking.is_whole else None
+    return (booking.start, booking.source, booking.counter, volume, booking.level, booking.stored_volume)
+
+
+def as_row(channel: int, booking: Booking, fields: Iterable[str], zone: tzinfo, **known: object) -> dict[str, object]:
+    """`known` adds to the booking's own values, or overrules them."""
+    values: dict[str, object] = {"level": booking.level, "stored_volume": booking.stored_volume}
+    if booking.counter is not None:
+        values["total"] = to_cubic_metres(booking.counter)
+        if booking.is_whole:
+            values["volume"] = volume = to_cubic_metres(booking.water or 0)
+            values["mean_flow"] = _mean(volume, booking.end - booking.start)
+    values |= known
+    return {
+        "channel": channel,
+        "start": to_iso(booking.start, zone),
+        "end": to_iso(booking.end, zone),
+        **{field: values.get(field) for field in fields},
+        "source": "agent" if booking.source == Source.LIVE else "meter",
+    }
+
+
+def row_fields(booking: Booking, of_the_model: Iterable[str]) -> list[str]:
+    if booking.counts is None:
+        return [field for field in _GAUGES if getattr(booking, field) is not None]
+    return [field for field in of_the_model if field not in _GAUGES]
+
+
+def without_own_mean(booking: Booking, of_the_model: Iterable[str]) -> dict[str, object]:
+    """A meter that archives its run time defines the mean over that, and the ledger doesn't hold it."""
+    return {"mean_flow": None} if booking.source != Source.LIVE and "run_time" in of_the_model else {}
+
+
+def _mean(volume: Decimal, seconds: int) -> float:
+    return float(f"{volume * HOUR / seconds:.7g}")

@@ -1,0 +1,156 @@
+"""A channel over a range: its rows by the hour, day or month, and its total. No meter or bus is needed."""
+
+from collections.abc import Iterable, Iterator
+from datetime import tzinfo
+from itertools import chain, groupby, takewhile
+from typing import NamedTuple
+
+from agent.history.books import Books
+from agent.history.ledger import Key
+from agent.history.revision import Reviser
+from agent.observation import Observation, Source
+from agent.periods import HOUR, Period, to_instant, to_stamp
+from agent.reconciler.booking import Booking
+from agent.reconciler.counter import difference
+from agent.reconciler.merging import fits_between
+from agent.reconciler.points import Point, Terms
+
+
+class Boundary(NamedTuple):
+    """The reading that stands for one end of a range."""
+
+    booking: Booking
+    water: int  # up to it, from any fixed beginning
+
+
+def booked(books: Books, key: Key, terms: Terms, start: int, end: int) -> Iterator[Booking]:
+    """The bookings of a range and the nearest beyond each end, as today's evidence and configuration make them."""
+    before = next(books.bookings_back(key, start), None)
+    bookings: Iterator[Booking] = books.bookings(key, before.end - 1 if before else start)
+    if revision := Reviser(books, key, terms).revise():  # the agent has yet to store that
+        since = revision.since
+        bookings = chain(takewhile(lambda booking: booking.end <= since, bookings), revision.bookings)
+    return _around(bookings, start, end)
+
+
+def supplemented(own: Iterable[Booking], fresh: Iterable[Booking], terms: Terms) -> Iterator[Booking]:
+    """The ledger's bookings, and those of a download where the ledger has none. The ledger has seen more."""
+    others = iter(fresh)
+    candidate, passed = next(others, None), None
+    before: Booking | None = None  # the ledger's last
+    last: Booking | None = None
+    for after in chain(own, [None]):
+        while candidate is not None and (after is None or candidate.end < after.end):
+            if _fits(before, candidate, after, terms):
+                yield (last := candidate if _is_same(last, passed) else _continuing(last, candidate, terms))
+            candidate, passed = next(others, None), candidate
+        if after is None:
+            return
+        if last is before:
+            last = after
+        elif candidate is not None and _is_same(candidate, after) and _is_same(last, passed):
+            last = candidate
+        else:
+            last = _continuing(last, after, terms)
+        yield (before := last)
+
+
+def rolled_up(bookings: Iterable[Booking], period: Period, zone: tzinfo) -> Iterator[tuple[Booking | None, Booking]]:
+    """One for each period whose closing counter is known, with the one that opens it if that is known too."""
+    opening: Booking | None = None
+    water, is_broken = 0, False
+    for booking in bookings:
+        water, is_broken = water + (booking.water or 0), is_broken or booking.is_broken
+        if not booking.is_exact:
+            continue
+        row = booking
+        if Source(booking.source).period is not period:
+            boundary = period.floor(to_stamp(booking.end, zone))
+            if to_instant(boundary, zone) != booking.end:
+                continue
+            start = to_instant(period.previous(boundary, zone), zone)
+            is_whole = opening is not None and opening.end == start and not is_broken
+            row = booking._replace(start=start, water=water, is_whole=is_whole)
+        yield opening if opening and opening.end == row.start else None, row
+        opening, water, is_broken = booking, 0, False
+
+
+def nearest(bookings: Iterable[Booking], *edges: int) -> list[Boundary]:
+    """For each edge, the reading nearest to it. So two neighbouring ranges share one, and their totals add up."""
+    found: list[Boundary] = []
+    water = 0
+    for booking in bookings:
+        here = Boundary(booking, water := water + (booking.water or 0))
+        found = [
+            here if abs(booking.read_at - edge) < abs(best.booking.read_at - edge) else best
+            for best, edge in zip(found or [here] * len(edges), edges, strict=True)
+        ]
+    return found
+
+
+def moved(boundary: Boundary, booking: Booking, terms: Terms) -> Boundary:
+    """To another reading nearby, unless a reset lies between the two."""
+    if booking.end < boundary.booking.end:
+        water = _water(booking, boundary.booking, terms)
+        return boundary if water is None else Boundary(booking, boundary.water - water)
+    water = _water(boundary.booking, booking, terms)
+    return boundary if water is None else Boundary(booking, boundary.water + water)
+
+
+def in_order(bookings: Iterable[Booking]) -> Iterator[Booking]:
+    """By their ends. A stamp that the clock passed twice gets the water of both times."""
+    for _, group in groupby(sorted(bookings, key=lambda booking: booking.end), lambda booking: booking.end):
+        *twins, last = group
+        yield last._replace(water=sum(b.water or 0 for b in (*twins, last)), is_whole=False) if twins else last
+
+
+def _around(bookings: Iterable[Booking], start: int, end: int) -> Iterator[Booking]:
+    before = None
+    for booking in bookings:
+        if booking.end <= start:
+            before = booking
+            continue
+        if before:
+            yield before
+        before = None
+        yield booking
+        if booking.end >= end:
+            return
+    if before:
+        yield before
+
+
+def _fits(before: Booking | None, booking: Booking, after: Booking | None, terms: Terms) -> bool:
+    if before is not None and after is not None and _water(before, after, terms) != after.water:
+        return False  # a reset lies between, of which the ledger knows more
+    if after is not None and booking.serial != after.serial and before is None:
+        return False
+    return fits_between(before and _point(before, terms), _point(booking, terms), after and _point(after, terms))
+
+
+def _is_same(one: Booking | None, other: Booking | None) -> bool:
+    return one is other or (
+        one is not None and other is not None and (one.end, one.counts) == (other.end, other.counts)
+    )
+
+
+def _continuing(previous: Booking | None, booking: Booking, terms: Terms) -> Booking:
+    if previous is None:
+        return booking
+    water = _water(previous, booking, terms)
+    is_whole = water is not None and previous.end == booking.start and previous.is_exact and booking.is_exact
+    return booking._replace(water=water or 0, is_whole=is_whole, is_broken=water is None)
+
+
+def _water(earlier: Booking, later: Booking, terms: Terms) -> int | None:
+    step = difference(_point(earlier, terms), _point(later, terms))
+    return None if step is None else step * later.weight
+
+
+def _point(booking: Booking, terms: Terms) -> Point:
+    said = Observation(booking.read_at, booking.serial, booking.counts, booking.run_time, booking.powered_time)
+    pace = (booking.water or 0) / booking.weight * HOUR / (booking.end - booking.start)
+    source = Source(booking.source)
+    return Point(
+        said, source, 0, booking.read_at, booking.weight, terms.can_run_backwards, pace_before=pace, pace_after=pace
+    )

@@ -1,0 +1,62 @@
+"""An `Archive` of rows, read as entries."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from datetime import datetime, tzinfo
+from itertools import groupby
+
+from agent.meters.archive import Archive, Query
+from agent.meters.entries import Entries, Entry
+from agent.meters.rows import Row
+from agent.meters.values import TICK
+from agent.observation import Observation, to_millilitres
+from agent.periods import Period, to_instant, to_seconds, to_stamp
+
+
+class RowEntries(Entries):
+    def __init__(self, archive: Archive, zone: tzinfo, serial: str | None, *, tells_its_weight: bool) -> None:
+        super().__init__(archive.now, zone, serial, archive.fields)
+        self.notes = archive.notes
+        self._archive = archive
+        self._tells_its_weight = tells_its_weight
+        self._run_ticks: Counter[int] = Counter()  # rows have its increases, and entries their sum
+
+    def earliest(self, period: Period) -> datetime:
+        return self._archive.earliest(period)
+
+    def between(
+        self, period: Period, first: datetime, last: datetime, channels: Sequence[int], fields: Sequence[str] = ()
+    ) -> Iterator[Entry]:
+        start = to_instant(max(period.previous(first, self.zone), self.earliest(period)), self.zone)
+        if first > last or start >= (end := to_instant(last, self.zone)):
+            return
+        rows = self._rows(Query(period, start, end, channels, fields))
+        for index, (_, group) in enumerate(groupby(rows, lambda row: row.end)):
+            together = list(group)
+            if index == 0 and together[0].start >= to_instant(first, self.zone):
+                yield {row.channel: self._opening(row) for row in together if row.is_whole and row.step is not None}
+            is_newest = to_stamp(together[0].end, self.zone) == self.latest(period) or None
+            yield {row.channel: self._closing(row)._replace(is_newest=is_newest) for row in together}
+
+    def _rows(self, query: Query) -> Iterator[Row]:
+        for part in self._archive.read(query):
+            yield from part.rows
+            self.on_progress(part.progress)
+
+    def _opening(self, row: Row) -> Observation:
+        return self._at(row, row.start)._replace(counts=(row.counts or 0) - (row.step or 0))
+
+    def _closing(self, row: Row) -> Observation:
+        self._run_ticks[row.channel] += int((row.run_time or 0) / TICK)
+        return self._at(row, row.end)._replace(increase=row.step if row.is_whole else None, flow=row.mean_flow)
+
+    def _at(self, row: Row, instant: int) -> Observation:
+        return Observation(
+            to_seconds(to_stamp(instant, self.zone)),
+            self.serial,
+            row.counts,
+            run_time=None if row.run_time is None else 1 + self._run_ticks[row.channel],
+            level=row.level,
+            stored_volume=row.stored_volume,
+            own_weight=to_millilitres(row.weight) if self._tells_its_weight and row.counts is not None else None,
+        )

@@ -1,0 +1,101 @@
+"""What a meter said about one channel, with no verdict, no configured weight and no time zone.
+
+Drivers and polls make observations, the ledger stores them, and only the reconciler judges them.
+"""
+
+from decimal import Decimal
+from enum import IntEnum
+from typing import NamedTuple
+
+from agent.periods import DAY, HOUR, Period
+
+TICKS_IN_AN_HOUR = 10_000
+_WRAP = 2**32
+_NEAR_THE_WRAP = 2**24
+
+
+class Source(IntEnum):
+    """The ledger stores these numbers."""
+
+    LIVE = 0
+    HOURLY = 1
+    DAILY = 2
+    MONTHLY = 3
+
+    @property
+    def period(self) -> Period:
+        return (Period.HOUR, Period.HOUR, Period.DAY, Period.MONTH)[self]
+
+    @property
+    def longest_period(self) -> int:
+        return (HOUR, HOUR, DAY, 31 * DAY)[self]
+
+
+ARCHIVES = {source.period: source for source in (Source.HOURLY, Source.DAILY, Source.MONTHLY)}
+
+
+class Continuity(IntEnum):
+    """What was seen of the counter since the observation before. The ledger stores these numbers."""
+
+    WATCHED = 1  # it was followed all the way, and made no jump
+    # The other two come with rows that were judged before they got here, and whose evidence is gone.
+    LUMPED = 2  # no jump, but not all of the change lies in this period
+    RESTARTED = 3
+
+
+class Observation(NamedTuple):
+    # Of an archive entry, the meter's stamp as `periods.to_seconds` gives it. Of a live reading, the host's instant.
+    date: int | None = None
+    serial: str | None = None
+    counts: int | None = None
+    run_time: int | None = None  # in ticks
+    powered_time: int | None = None  # in ticks
+    increase: int | None = None  # the meter's own, over the period that ends here
+    flow: float | None = None  # m³/h: the live one, or the meter's own mean over that period
+    level: float | None = None
+    stored_volume: float | None = None
+    own_weight: int | None = None  # millilitres in a count, where the meter tells it
+    max_flow: float | None = None  # m³/h, where the meter tells it
+    continuity: int | None = None
+    is_host_untrusted: bool | None = None  # when this live reading was taken
+    is_newest: bool | None = None  # of its archive, when it was fetched
+    # The instants between which the entry was written, by a trusted host.
+    written_after: int | None = None
+    written_by: int | None = None
+    asked_again: int | None = None
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether it holds only what a meter sends in place of data: nothing, zeros or ones."""
+        if self.date is None or (self.powered_time is not None and self.powered_time <= 0):
+            return True
+        if self.counts is None:
+            return self.level is None and self.stored_volume is None
+        return self.counts == 0 == self.run_time and self.powered_time is None
+
+
+def wrapped(difference: int) -> int:
+    """The short way round, when a 32-bit counter has rolled over."""
+    short = (difference + _WRAP // 2) % _WRAP - _WRAP // 2
+    return short if abs(short) < _NEAR_THE_WRAP else difference
+
+
+def to_millilitres(volume: Decimal) -> int:
+    return int(volume.scaleb(6))
+
+
+def to_cubic_metres(millilitres: int) -> Decimal:
+    return Decimal(millilitres).scaleb(-6)
+
+
+def carried_over(said: Observation, previous: Observation | None, step: int | None, is_whole: bool) -> Observation:
+    """Adds what stands for the step of a row that was judged elsewhere."""
+    if previous is None:
+        return said._replace(continuity=Continuity.LUMPED if step else Continuity.WATCHED, increase=step)
+    if said.counts is None or previous.counts is None:
+        return said
+    if step != wrapped(said.counts - previous.counts):
+        return said._replace(continuity=Continuity.RESTARTED, increase=step)
+    if is_whole:
+        return said._replace(continuity=Continuity.WATCHED, increase=step)
+    return said._replace(continuity=Continuity.LUMPED)

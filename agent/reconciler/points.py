@@ -1,0 +1,80 @@
+"""Observations with the zone and the weight applied."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import tzinfo
+from typing import NamedTuple
+
+from agent.observation import Observation, Source, wrapped
+from agent.periods import DAY, HOUR, from_seconds, is_repeated, steady_offset, to_instant
+
+# Observations of one source, each with its position in the order of writing.
+Stream = Iterable[tuple[int, Observation]]
+
+
+class Terms(NamedTuple):
+    """All that the reconciler knows of a channel beside its observations."""
+
+    zone: tzinfo
+    weight: int  # millilitres in a count, unless the meter tells its own
+    can_run_backwards: bool
+    has_archive: bool
+
+
+@dataclass(slots=True)
+class Point:
+    said: Observation
+    source: Source
+    position: int
+    at: int
+    weight: int
+    can_run_backwards: bool
+    # A point with no date still shows where the counter went. Its `at` only keeps it in order.
+    is_dated: bool = True
+    # The position of its meter's newest entry when that meter was first asked. None until then.
+    first_sight: int | None = None
+    # Counts an hour on the way here, and on the way on.
+    pace_before: float = 0.0
+    pace_after: float = 0.0
+
+
+def to_points(stream: Stream, source: Source, terms: Terms) -> Iterator[Point]:
+    previous: Point | None = None
+    newest: tuple[int, Observation] | None = None  # which may be blank
+    for position, said in stream:
+        if said.is_newest and (newest is None or newest[1].serial != said.serial):
+            newest = position, said
+        if said.is_blank:
+            continue
+        point = to_point(said, source, position, terms)
+        if newest is not None and newest[1].serial == said.serial:
+            point.first_sight = newest[0]
+        if previous is not None:
+            if source is not Source.LIVE:
+                _relate(previous, point, terms.zone)
+            yield previous
+        previous = point
+    if previous is not None:
+        yield previous
+
+
+def to_point(said: Observation, source: Source, position: int, terms: Terms) -> Point:
+    date, weight = said.date or 0, said.own_weight or terms.weight
+    if source is Source.LIVE:
+        point = Point(said, source, position, date, weight, terms.can_run_backwards, not said.is_host_untrusted)
+        point.pace_before = point.pace_after = (said.flow or 0.0) * 1e6 / weight
+        return point
+    if (offset := steady_offset(date // DAY, terms.zone)) is not None:
+        return Point(said, source, position, date - offset, weight, terms.can_run_backwards)
+    stamp = from_seconds(date)
+    is_dated = source.period.occurs(stamp, terms.zone)
+    return Point(said, source, position, to_instant(stamp, terms.zone), weight, terms.can_run_backwards, is_dated)
+
+
+def _relate(earlier: Point, later: Point, zone: tzinfo) -> None:
+    before, now = earlier.said, later.said
+    if before.date == now.date and is_repeated(stamp := from_seconds(now.date or 0), zone):
+        later.at = to_instant(stamp.replace(fold=1), zone)  # the meter's clock followed daylight saving
+    if before.counts is not None and now.counts is not None:
+        pace = wrapped(now.counts - before.counts) * HOUR / max(HOUR, later.at - earlier.at)
+        earlier.pace_after = later.pace_before = pace

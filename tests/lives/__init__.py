@@ -1,0 +1,1 @@
+"""Plants that live through months of mishaps, with the true counter beside them."""

@@ -1,0 +1,109 @@
+"""What must hold when the mishaps have stopped and the agent has caught up."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from datetime import UTC
+from decimal import Decimal
+from itertools import pairwise
+
+from agent.history.rows import as_published
+from agent.periods import DAY, HOUR, to_iso
+from tests.support.clocks import instant
+
+
+def audit(life):
+    bookings = life.site.bookings()
+    truths = _truths_of(life, bookings)
+    _check_the_totals(life, bookings, truths)
+    _check_each_period(life, bookings, truths)
+    _check_the_views(life, bookings)
+    _check_a_rebuild(life, bookings)
+
+
+def _truths_of(life, bookings):
+    """For each booking, the index of the moment at which this pipe's meter showed its counter."""
+    shown = defaultdict(list)
+    for index, truth in enumerate(life.truths):
+        shown[truth.counter].append(index)
+    found, earliest = [], 0
+    for booking in bookings:
+        indexes = [
+            i for i in shown[booking.counts] if i >= earliest and booking.serial in (None, str(life.truths[i].serial))
+        ]
+        assert indexes, f"no such counter was here then: {booking}"
+        found.append(min(indexes, key=lambda i: abs(life.truths[i].at - booking.read_at)))
+        earliest = indexes[0]
+    return found
+
+
+def _check_the_totals(life, bookings, truths):
+    """The water between two known counters is what passed, less only what no evidence could show."""
+    for (_, first), (booking, last) in pairwise(zip(bookings, truths, strict=True)):
+        passed = life.truths[last].water - life.truths[first].water
+        spans = {_unseen(life, jump) for jump in life.jumps if first < jump <= last}
+        hidden = sum(abs(b.water - a.water) for start, end in spans for a, b in pairwise(life.truths[start : end + 1]))
+        assert abs(booking.water / 1000 - passed) <= hidden, (booking, passed, hidden)
+    assert bookings[-1].end == life.device.now // HOUR * HOUR
+    assert life.has_lied or life.was_restored or _since_the_first_reading(life, bookings[0], truths[0])
+
+
+def _since_the_first_reading(life, first, index):
+    """The books begin no later than the agent did, but for the choice of the reading nearest to the hour."""
+    return bool(first.water) or life.truths[index].at <= life.first_dated_at + HOUR
+
+
+def _unseen(life, jump):
+    """The readings on both sides of a reset or a swap."""
+    place = bisect_left(life.seen, jump)
+    first, last = life.seen[place - 1] if place else 0, life.seen[place]
+    if life.model == "us800":
+        return first, last
+    # An archive has the hours around it, but another meter's counts only from when it is known to be here.
+    at, is_swap = life.truths[jump].at, life.truths[jump].serial != life.truths[jump - 1].serial
+    times = [truth.at for truth in life.truths]
+    before, after = max(0, bisect_left(times, at - HOUR) - 1), bisect_left(times, at + HOUR) + 1
+    if not is_swap:
+        return before, after
+    return max(0, bisect_left(times, times[first] - HOUR * life.host_has_erred) - 1), max(last, after)
+
+
+def _check_each_period(life, bookings, truths):
+    """No period holds more than passed in the time that it stands for, and none is negative without cause."""
+    for booking, index in zip(bookings, truths, strict=True):
+        assert (booking.water or 0) >= 0 or min(life.flows) < 0, booking
+        if booking.is_whole:
+            hours = (booking.end - booking.start) / HOUR + life.has_lied
+            assert abs(booking.water) / 1000 <= max(map(abs, life.flows)) * (hours + 0.02) + 1, booking
+        if not life.has_lied:
+            assert abs(life.truths[index].at - booking.read_at) <= 60, booking
+
+
+def _check_the_views(life, bookings):
+    """The chart, the history topic's latest rows and the report agree."""
+    bars = life.consumers.home.bars()
+    assert {end: bar for end, bar in bars.items() if bar} == {b.end: b.water / 1e6 for b in bookings if b.water}
+    rows = {end: (row["total"], row["volume"]) for end, row in life.consumers.latest_rows().items()}
+    wanted = {
+        b.end: (Decimal(b.counts) / 1000, Decimal(b.water) / 10**6 if b.is_whole else None)
+        for b in bookings
+        if as_published(b)
+    }
+    # A card from before does not know what was sent after it.
+    assert (rows | wanted if life.was_restored else wanted) == rows
+    exact = [booking.end for booking in bookings if booking.is_exact and booking.end > life.device.now - 5 * DAY]
+    start, end = exact[0], exact[-1]
+    report = life.site.archive(period="hour", from_=to_iso(start, UTC), to=to_iso(end, UTC), fields=["volume", "total"])
+    (total,) = report["totals"]
+    assert float(total["volume"]) == round(sum(bar for at, bar in bars.items() if start < at <= end), 6)
+    reported = {instant(row["end"]): (row["total"], row["volume"]) for row in report["rows"]}
+    assert all(reported[at] == row for at, row in wanted.items() if start < at <= end and row[1] is not None)
+
+
+def _check_a_rebuild(life, bookings):
+    """Dropping all that is derived changes nothing."""
+    with life.site.books.ledger.database.transaction(writing=True) as db:
+        db.executescript("DELETE FROM books; DELETE FROM bookings")
+    imported = life.consumers.home.imported
+    life.site.work()
+    assert life.site.bookings() == bookings
+    assert life.consumers.home.imported == imported

@@ -1,0 +1,240 @@
+"""One plant's life: the real agent's history, a meter, a host, and what can happen to them."""
+
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+from agent.clock import Clock
+from agent.config.load import validate
+from agent.errors import NoReply
+from agent.periods import DAY, HOUR, Period
+from tests.lives.meters import MODELS, OFFSET, Device
+from tests.support.configs import echo, us800, us800_4
+from tests.support.site import Consumers, Site, Stopwatch
+
+BEGINNING = 1_780_002_000  # on the hour
+USUAL_FLOW = 6600
+
+
+class Truth(NamedTuple):
+    at: int
+    serial: int
+    counter: int
+    water: int  # that has passed this pipe
+    era: int  # of the counter, between resets and swaps
+
+
+class Killed(BaseException):
+    pass
+
+
+class HostClock(Clock):
+    def __init__(self, life):
+        self._life, self.error, self.trusted = life, 0, True
+
+    def now(self):
+        return self._life.device.now + self.error
+
+    def is_trusted(self):
+        return self.trusted
+
+
+class Life:
+    def __init__(self, model, junk, folder, patch, age_in_days=45):
+        self.model, self._junk, self._folder = model, junk, Path(folder)
+        self._stopwatch = Stopwatch(patch)
+        self.host, self.consumers = HostClock(self), Consumers()
+        self.weight, self.zone, self.backfill = 0.001, "+03:00", 2
+        self.site = self._exchanges_left = None
+        self.truths, self.water, self.era = [], 0, 0
+        self.seen = []  # the indexes of the truths that the agent read, as far as its ledger knows
+        self.jumps = []  # the indexes of the truths just after resets and swaps
+        self.first_dated_at = None
+        self.flows = {USUAL_FLOW}
+        self.host_has_erred = False
+        self.has_lied = False  # whether any clock has
+        self._copy, self.was_restored = None, False
+        self._fit(Device(1000, BEGINNING - age_in_days * DAY, 2_000_000, 400 * DAY, flow=USUAL_FLOW))
+        self._note(0)
+        self.device.run(age_in_days * DAY + 10, self._note)
+
+    # The agent
+
+    def start(self):
+        if self.site:
+            return
+        own = echo() if self.model == "echo" else (us800 if self.model == "us800" else us800_4)(1, weight=self.weight)
+        settings = {
+            "state_dir": str(self._folder / "state"),
+            "interval": HOUR,
+            "timezone": self.zone,
+            "history": {"backfill_days": self.backfill},
+            "commands": {"attempts": 1},
+            "buses": {"line": {"port": "unused"}},
+            "meters": {"m": own},
+        }
+        self.site = Site(validate(settings, Path("life")), self.host, self._stopwatch, self.consumers)
+        self.site.meter.bus.line.exchange = self._exchange
+        self.attend()
+
+    def stop(self):
+        if self.site:
+            self.site.stop()
+            self.site = None
+
+    def restart(self):
+        self.stop()
+        self.start()
+
+    def attend(self):
+        if self.site:
+            try:
+                self.site.poll()
+                if self.device.has_power:
+                    self.seen.append(len(self.truths) - 1)
+                    if self.host.trusted:
+                        self.first_dated_at = self.first_dated_at or self.device.now
+                self.site.work()
+            except Killed:
+                self.seen = [i for i in self.seen if self.truths[i].at <= self.device.now - HOUR]
+                self.site.kill()
+                self.site = self._exchanges_left = None
+                self.start()
+
+    def wait(self, seconds):
+        while seconds > 0:
+            step = min(seconds, HOUR - (int(self.host.now()) - 10) % HOUR) if self.site else seconds
+            self.device.run(step, self._note)
+            self._stopwatch.skipped += step
+            seconds -= step
+            self.attend()
+
+    # What can happen
+
+    def run(self, minutes):
+        self.start()
+        self.wait(60 * minutes)
+
+    def agent_off(self, minutes):
+        self.stop()
+        self.wait(60 * minutes)
+
+    def kill_in_a_download(self, exchanges):
+        self._exchanges_left = exchanges
+
+    def power_cut(self, minutes):
+        self.device.has_power = False
+        self.attend()
+        self.wait(60 * minutes)
+        self.device.has_power = True
+        self.attend()
+        self.wait(600)
+
+    def change_flow(self, flow):
+        self.device.flow = abs(flow) if self.model == "echo" else flow
+        self.flows.add(self.device.flow)
+        self.wait(300)
+
+    def set_counter(self, litres):
+        """Only a large jump can be told from water."""
+        if abs(self.device.counter) > 1_000_000 and (not litres or abs(litres - self.device.counter) > 10**9):
+            self.device.litres = litres
+            self._jump()
+
+    def swap(self, minutes, days_elsewhere):
+        if not self.seen:
+            self.run(60)  # nothing could show a swap before the agent's time
+        if self.device.serial > 1000:
+            days_elsewhere = 10  # nor tell one brand-new meter with no serial number from the next
+        self.device.has_power = False
+        self.attend()
+        self.wait(60 * minutes)
+        old, in_the_van = self.device, 90 * 60
+        new = Device(old.serial + 1, old.now - days_elsewhere * DAY - in_the_van, flow=20_000)
+        if days_elsewhere:
+            new.litres, new.seconds = 30_000_000 * (old.serial - 999), old.seconds + 500 * DAY
+        new.run(days_elsewhere * DAY)
+        new.has_power = False
+        new.run(in_the_van)
+        new.has_power, new.flow = True, old.flow
+        self._fit(new)
+        self._jump()
+
+    def set_meters_clock(self, error):
+        if self.model != "us800" and error != self.device.drift:
+            self.wait(2 * HOUR)  # with two settings in one hour, no entry shows the time between
+            self.device.drift, self.has_lied = error, True
+            self.attend()
+
+    def set_hosts_clock(self, error, is_trusted):
+        """It comes with a restart of the host."""
+        self.stop()
+        self.host.error, self.host.trusted = error, is_trusted
+        self.host_has_erred = self.host_has_erred or error != 0 or not is_trusted
+        self.has_lied = self.has_lied or (is_trusted and error != 0)
+        self.start()
+
+    def blank_replies(self, count):
+        self.meter.blank_replies = count
+
+    def spoil_an_entry(self, age):
+        written = self.device.written[Period.HOUR]
+        if self.model == "echo" and len(written) > age + 2 and written[-age - 2][1] > 1_000_000:
+            written[-age - 1][1] = 0
+
+    def copy_the_card(self):
+        self.stop()
+        if (self._folder / "state").exists():
+            shutil.copytree(self._folder / "state", self._folder / "copy", dirs_exist_ok=True)
+            self._copy = list(self.seen)
+
+    def restore_the_card(self):
+        if self._copy is not None:
+            self.stop()
+            shutil.copytree(self._folder / "copy", self._folder / "state", dirs_exist_ok=True)
+            self.seen, self.was_restored = list(self._copy), True
+
+    def configure(self, key, value):
+        setattr(self, key, value)
+        self.restart()
+
+    def broker_goes(self, is_up):
+        self.consumers.is_broker_up = is_up
+
+    def home_assistant_loses(self, hours):
+        kept = sorted(self.consumers.home.hours.items())
+        self.consumers.home.hours = dict(kept[: max(0, len(kept) - hours)])
+
+    def recover(self):
+        self.set_meters_clock(0)
+        self.set_hosts_clock(0, True)
+        self.weight, self.zone, self._exchanges_left = 0.001, "+03:00", None
+        self.meter.blank_replies, self.consumers.is_broker_up = 0, True
+        self.restart()
+        self.wait(5 * HOUR + (10 - self.device.now) % HOUR)
+
+    def _fit(self, device):
+        self.device, self.meter = device, MODELS[self.model](pipes=[]).fit(device)
+        self.meter.junk = self._junk
+        # Old data is from a third of a year before.
+        self.meter.old_since = device.now + OFFSET - device.seconds + 122 * DAY
+
+    def _jump(self):
+        self.era += 1
+        self._note(0)
+        self.jumps.append(len(self.truths) - 1)
+        self.wait(20)
+
+    def _note(self, passed):
+        self.water += passed
+        self.truths.append(Truth(self.device.now, self.device.serial, self.device.counter, self.water, self.era))
+
+    def _exchange(self, exchange):
+        if self._exchanges_left is not None:
+            if (left := self._exchanges_left) == 0:
+                raise Killed
+            self._exchanges_left = left - 1
+        reply = self.meter.answer(exchange.request) if self.device.has_power else None
+        if not reply:
+            raise NoReply("no reply")
+        return exchange.decode(exchange.find(reply).data)

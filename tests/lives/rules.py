@@ -1,0 +1,80 @@
+"""Each rule of the history, as the change that takes it out."""
+
+import math
+
+from agent.history import bookkeeper, revision
+from agent.homeassistant import statistic
+from agent.reconciler import booking, counter, dating, merging, points, reconcile, screening
+
+
+def _always(value):
+    return lambda *arguments, **options: value
+
+
+def _without_the_witness(points, witness=None, present=None):
+    return screening.screen(points, None, present) if witness is None else _believing_the_newest(points, present)
+
+
+def _believing_the_newest(points, present):
+    *earlier, newest = list(points) or [None]
+    yield from screening.screen(iter(earlier), None, present)
+    yield from filter(None, [newest])
+
+
+def _dated_by_any_host(said, *arguments, to_point=points.to_point):
+    return to_point(said._replace(is_host_untrusted=None), *arguments)
+
+
+def _only_between_neighbours(earlier, later):
+    return counter.difference(earlier, later) if later.at - earlier.at < 7200 else 0
+
+
+def _limited_by_past_use(earlier, later, *rest):
+    return 10 * max(abs(earlier.pace_before), 10) * max(1, (later.at - earlier.at) / 3600)
+
+
+def _without_live_readings(base, extra, awaits_base=False):
+    return base if awaits_base else merging.fill(base, extra)
+
+
+def _whatever_the_terms(reviser, revise=revision.Reviser.revise):
+    if reviser.summary:
+        reviser.summary = reviser.summary._replace(terms=revision.fingerprint(reviser._terms))
+    return revise(reviser)
+
+
+def _only_new_hours(wanted, held, flat):
+    known = {hour.start for hour in held}
+    return (hour for hour in wanted if hour.start not in known)
+
+
+def _never_flattened(wanted, held, flat):
+    known = set(held)
+    return (hour for hour in wanted if hour not in known)
+
+
+def _never_sent_again(changes, old, new, note=bookkeeper._note_differences):
+    note(changes, old, new)
+    del changes.revised[:]
+
+
+RULES = {
+    "past use is no limit": (counter, "_most_counts", _limited_by_past_use),
+    "the maximum flow is a limit": (counter, "_most_counts", _always(math.inf)),
+    "the run time is a limit": (counter, "hours_run", _always(None)),
+    "a counter that begins anew is no reverse flow": (counter, "_began_anew", _always(False)),
+    "the meter's own increase counts an hour with a reset": (booking, "own_increase", _always(None)),
+    "a contradicted entry is dropped": (reconcile, "screen", lambda points, *rest: points),
+    "the live counter vouches for the newest entry": (reconcile, "screen", _without_the_witness),
+    "a doubted hour is asked for again": (reconcile, "unanswered", _always([])),
+    "the host corrects a meter's clock": (dating, "_shift_by_the_host", _always(None)),
+    "the order of writing outranks the dates": (dating, "_put_in_order", _always([])),
+    "another meter's earlier archive is another pipe's": (dating, "_foreign", _always([])),
+    "an untrusted host dates nothing": (points, "to_point", _dated_by_any_host),
+    "live readings bound each gap": (reconcile, "fill", _without_live_readings),
+    "water across a gap is booked": (booking, "difference", _only_between_neighbours),
+    "a new weight or zone makes the books anew": (revision.Reviser, "revise", _whatever_the_terms),
+    "Home Assistant's hours are revised": (statistic, "differing", _only_new_hours),
+    "an hour that should not be there is flattened": (statistic, "differing", _never_flattened),
+    "a revised hour is sent again": (bookkeeper, "_note_differences", _never_sent_again),
+}
