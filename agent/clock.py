@@ -7,7 +7,6 @@ import os
 import struct
 import time
 from datetime import datetime, tzinfo
-from functools import cache
 from zoneinfo import ZoneInfo
 
 log = logging.getLogger(__name__)
@@ -33,7 +32,7 @@ def kernel_is_synchronised() -> bool:
     """As timedatectl judges it. The kernel's flag stays off under chrony, and with a local-time battery clock."""
     import ctypes
 
-    adjtimex = getattr(_libc(), "adjtimex", None)
+    adjtimex = getattr(ctypes.CDLL(None), "adjtimex", None)
     # An all-zero struct timex changes nothing. The buffer is larger than the struct on any architecture.
     timex = (ctypes.c_long * 64)()
     return adjtimex is not None and adjtimex(timex) != -1 and timex[_MAX_ERROR] < _UNSYNCHRONISED
@@ -54,13 +53,6 @@ def host_zone() -> tzinfo:
             todays_offset,
         )
     return todays_offset
-
-
-@cache
-def _libc() -> object:
-    import ctypes
-
-    return ctypes.CDLL(None)
 
 
 def _zone_file(path: str) -> tzinfo:

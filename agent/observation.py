@@ -10,6 +10,8 @@ from typing import NamedTuple
 from agent.periods import DAY, HOUR, Period
 
 TICKS_IN_AN_HOUR = 10_000
+# A clock may be set back by days. An entry whose powered time lags its stamp by more than this is old data.
+OLD_DATA_HOURS = 27 * 24
 _WRAP = 2**32
 _NEAR_THE_WRAP = 2**24
 
@@ -39,7 +41,7 @@ class Continuity(IntEnum):
 
     WATCHED = 1  # it was followed all the way, and made no jump
     # The other two come with rows that were judged before they got here, and whose evidence is gone.
-    LUMPED = 2  # no jump, but not all of the change lies in this period
+    LUMPED = 2  # not all of the water lies in this period. It is the increase if there is one, or else the change
     RESTARTED = 3
 
 
@@ -94,8 +96,7 @@ def carried_over(said: Observation, previous: Observation | None, step: int | No
         return said._replace(continuity=Continuity.LUMPED if step else Continuity.WATCHED, increase=step)
     if said.counts is None or previous.counts is None:
         return said
-    if step != wrapped(said.counts - previous.counts):
-        return said._replace(continuity=Continuity.RESTARTED, increase=step)
-    if is_whole:
-        return said._replace(continuity=Continuity.WATCHED, increase=step)
-    return said._replace(continuity=Continuity.LUMPED)
+    has_jumped = step != wrapped(said.counts - previous.counts)
+    if step is None or is_whole:
+        return said._replace(continuity=Continuity.RESTARTED if has_jumped else Continuity.WATCHED, increase=step)
+    return said._replace(continuity=Continuity.LUMPED, increase=step if has_jumped else None)

@@ -93,6 +93,13 @@ def test_values_as_people_type_them(read, clean, typed):
     assert (settings.interval, well.model, well.channels[1].volume_weight) == (10, "us800-4", Decimal("0.001"))
 
 
+@pytest.mark.parametrize(
+    ("typed", "days"), [('"all"', None), ('" All "', None), ('"все"', None), ('"90"', 90), ("0", 0)]
+)
+def test_backfill_days(read, typed, days):
+    assert read(f"history.backfill_days = {typed}\n{CLEAN}").history.backfill_days == days
+
+
 @pytest.mark.parametrize("label", ["ЭХО-Р-02", "ЭXO-P-03", "эхо-ас-01", "ECHO-R", "Echo"])
 def test_an_echos_label(read, label):
     assert read(f'buses.a.port = "/dev/x"\nmeters.m.model = "{label}"').meters["m"].model == "echo"

@@ -21,6 +21,7 @@ from tests.support.process import write_config
 from tests.support.waiting import wait_for
 
 FIELDS = {
+    **dict.fromkeys(Observation._fields, st.none()),
     **dict.fromkeys(("date", "counts", "powered_time"), st.none() | st.integers(-(2**40), 2**40)),
     "serial": st.none() | st.text(),
     "flow": st.none() | st.floats(allow_nan=False, allow_infinity=False),

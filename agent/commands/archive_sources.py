@@ -135,7 +135,7 @@ class Sources:
 
     def _joined(self, channel: int, fresh: Iterable[Booking]) -> Iterator[Booking]:
         own, last = self._own(channel, self._start, self._end), next(self._own(channel, FOREVER, FOREVER), None)
-        if last is None or self._archive is None or last.serial in (None, self._archive.serial):
+        if last is None or self._archive is None or len({last.serial, self._archive.serial} - {None}) < 2:
             return supplemented(own, fresh, self._meter.terms(channel))
         self._notes.append(
             f"another meter answers now, with serial number {self._archive.serial}, and the agent has not seen it "

@@ -72,10 +72,15 @@ class Books:
     def summary(self, key: Key) -> Summary | None:
         with self._transaction() as db:
             found = db.execute(f"SELECT terms, corrections, doubts FROM books WHERE series = {SERIES}", key).fetchone()
-        if found is None:
+        try:
+            terms, corrections, doubts = found[0], json.loads(found[1]), json.loads(found[2])
+            return Summary(
+                terms,
+                {Source(int(source)): [Correction(*own) for own in all_] for source, all_ in corrections.items()},
+                {Source(int(source)): positions for source, positions in doubts.items()},
+            )
+        except (TypeError, ValueError):  # there is none, or it is unreadable. Either way it is made anew
             return None
-        corrections = {Source(int(s)): [Correction(*c) for c in all_] for s, all_ in json.loads(found[1]).items()}
-        return Summary(found[0], corrections, {Source(int(s)): all_ for s, all_ in json.loads(found[2]).items()})
 
     def earliest_ever(self, key: Key) -> int | None:
         return self._of_series(key, "earliest")

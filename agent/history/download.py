@@ -89,7 +89,8 @@ class Download:
             first = archive.latest(period) - timedelta(days=days)
         elif self._is_another_meter(known):
             # From before the old meter's last hour by either clock, which shows whether this one ran on through it.
-            since = next((self._meter.clock.now() - said.written_by for said in known if said.written_by), 0)
+            clock = self._meter.clock
+            since = next((clock.now() - said.written_by for said in known if said.written_by and clock.is_trusted()), 0)
             first = min(from_seconds(last_date), archive.latest(period) - timedelta(seconds=since)) - timedelta(hours=1)
         else:
             entries = archive.after(period, tails)

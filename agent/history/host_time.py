@@ -5,15 +5,11 @@ history, a clock that was synchronised stays trusted until the host restarts.
 """
 
 import contextlib
-import logging
 import time
 from pathlib import Path
 
 from agent.clock import Clock
 from agent.notebook import Notebook
-from agent.notices import Trouble
-
-log = logging.getLogger(__name__)
 
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 _UNTOUCHED = 60  # seconds by which NTP may have moved the clock since
@@ -24,20 +20,11 @@ class HostTime:
         """The notebook carries the trust over a restart of the agent."""
         self._clock = clock
         self._notebook = notebook
-        self._trouble = Trouble(log)
         self._noted = notebook.read() if notebook else {}
         self._was_trusted = self._fits(self._noted)
 
     def is_trusted(self) -> bool:
-        if not self._was_trusted:
-            self._was_trusted = self._clock.is_trusted()
-            if self._was_trusted:
-                self._trouble.clear("the host's clock is synchronised")
-            else:
-                self._trouble.report(
-                    "the host's clock is not synchronised, so meters without an archive get no history. "
-                    "Enable NTP (timedatectl set-ntp true), or set clock.trust_host if it has a battery clock"
-                )
+        self._was_trusted = self._was_trusted or self._clock.is_trusted()
         return self._was_trusted
 
     def remember(self) -> None:

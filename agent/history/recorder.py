@@ -1,5 +1,6 @@
 """Keeps some live readings as evidence: the first of each hour, and those on both sides of a break."""
 
+import logging
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
@@ -9,12 +10,16 @@ from typing import NamedTuple
 from agent.history.database import LedgerUnavailable
 from agent.history.host_time import HostTime
 from agent.history.ledger import Addition, Key, Ledger
+from agent.meters.driver import Ability
 from agent.meters.values import TICK, Reading
+from agent.notices import Trouble
 from agent.observation import Continuity, Observation, Source, to_millilitres
 from agent.periods import HOUR, hour_start
 from agent.polling.meter import Meter
 from agent.reconciler.counter import leads_to
 from agent.reconciler.points import to_point
+
+log = logging.getLogger(__name__)
 
 _GATHERING = 1.0  # seconds; one write then serves the channels that were read together
 _RETRY = 30.0
@@ -61,6 +66,7 @@ class Recorder:
         self._trails = {meter.id: {channel: _Trail() for channel in meter.driver.channels} for meter in meters}
         self._waiting: deque[tuple[Key, Observation]] = deque(maxlen=_MOST_WAITING)
         self._saving = threading.Lock()
+        self._clock_trouble = Trouble(log)
         for meter in meters:
             meter.on_reading.append(self._note)
             meter.on_state.append(self._consider)  # by then the meter has said which one it is
@@ -103,6 +109,13 @@ class Recorder:
         nameplate, powered = meter.details.nameplate, meter.powered_time
         serial, ticks = nameplate.serial if nameplate else None, None if powered is None else int(powered / TICK)
         is_trusted, doubted = self.host_time.is_trusted(), meter.errors["implausible"]
+        if is_trusted:
+            self._clock_trouble.clear("the host's clock is synchronised")
+        elif Ability.ARCHIVE not in meter.driver.abilities:
+            self._clock_trouble.report(
+                "the host's clock is not synchronised, so meters without an archive get no history. "
+                "Enable NTP (timedatectl set-ntp true), or set clock.trust_host if it has a battery clock"
+            )
         for channel, trail in self._trails[meter.id].items():
             if trail.fresh is None:
                 continue

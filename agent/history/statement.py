@@ -123,8 +123,8 @@ def _around(bookings: Iterable[Booking], start: int, end: int) -> Iterator[Booki
 def _fits(before: Booking | None, booking: Booking, after: Booking | None, terms: Terms) -> bool:
     if before is not None and after is not None and _water(before, after, terms) != after.water:
         return False  # a reset lies between, of which the ledger knows more
-    if after is not None and booking.serial != after.serial and before is None:
-        return False
+    if before is None and after is not None and after.serial is None and booking.serial is not None:
+        return _water(booking, after, terms) is not None  # format 1 kept no serial numbers
     return fits_between(before and _point(before, terms), _point(booking, terms), after and _point(after, terms))
 
 

@@ -42,11 +42,12 @@ class Statistic:
 
     def update(self, home: HomeAssistant, metadata: dict[str, object], since: int) -> None:
         """Imports the hours that differ, among those of the bookings that end at `since` or later."""
-        first = next(_counted(self._books.bookings(self._key)), None)
-        if first is None:
+        last = next(self._books.bookings_back(self._key), None)
+        if last is None or last.counts is None:  # a level has no statistic
             return None
         anchor = next(_counted(self._books.bookings_back(self._key, since - 2 * HOUR)), None)
         if self._base is None or anchor is None:
+            first = next(_counted(self._books.bookings(self._key)), last)
             ours_from = hour_of(min(self._books.earliest_ever(self._key) or FOREVER, first.end))
             self._base = self._find_base(home, first, ours_from)
             wanted: Iterator[Hour] = chain(_opening(first, self._base), self._wanted(-FOREVER))
@@ -56,7 +57,6 @@ class Statistic:
             flat = Hour(hour_of(anchor.end), anchor.counter or 0, self._base + anchor.running_total)
             if not any(_is_same(hour, flat) for hour in self._held(home, flat.start, flat.start + HOUR)):
                 return self.update(home, metadata, -FOREVER)  # it was deleted, or restored from a backup
-        last = next(self._books.bookings_back(self._key), first)
         changes = differing(wanted, self._held_from(home, flat.start, last.end), flat)
         while batch := list(islice(changes, _BATCH)):
             stats = [

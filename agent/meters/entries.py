@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta, tzinfo
 from itertools import dropwhile
 
-from agent.observation import TICKS_IN_AN_HOUR, Observation
+from agent.observation import OLD_DATA_HOURS, TICKS_IN_AN_HOUR, Observation
 from agent.periods import HOUR, Period, from_seconds
 
 # What one place in an archive holds, by channel.
@@ -55,13 +55,16 @@ class Entries(ABC):
             # If the clock was set back, more was written since than the stamps have room for.
             ago = timedelta(hours=(self.powered_time - known.powered_time) / TICKS_IN_AN_HOUR)
             resumed = period.shift(period.floor(self.now - ago + timedelta(seconds=HOUR // 2)), 1)
-            first = resumed if resumed <= from_seconds(known.date or 0) else first
+            stamp = from_seconds(known.date or 0)
+            is_old_data = ago - max(self.now - stamp, timedelta(0)) > timedelta(hours=OLD_DATA_HOURS)
+            first = resumed if resumed <= stamp and not is_old_data else first
         if first > period.shift(latest, 1):
             first = latest
 
         def is_known(entry: Entry) -> bool:
-            return all(
-                said.powered_time is not None and said.powered_time == known.powered_time for said in entry.values()
+            said = next(iter(entry.values()), Observation())
+            return (said.date or 0) <= (tail[-1].date or 0) and 0 < (said.powered_time or 0) <= (
+                known.powered_time or 0
             )
 
         return dropwhile(is_known, self.between(period, max(first, self.earliest(period)), latest, list(tails)))

@@ -117,12 +117,13 @@ def _booking(previous: Booking | None, opening: _Tally | None, closing: _Tally, 
     is_whole = is_broken = False
     if previous is not None and opening is not None:
         water, is_broken = closing.water - opening.water, closing.breaks > opening.breaks
+        ran = hours_run(opening.point, point)
         if previous.end == start and previous.is_exact:
-            ran = hours_run(opening.point, point)
             is_whole = closing.periods - opening.periods <= (1 if ran is None else 2)
             is_whole = is_whole and (ran or 0) <= (end - start) / HOUR + CLOCK_CORRECTION
         else:
             is_whole = said.increase is not None and said.increase * point.weight == water
+            is_whole = is_whole and (ran or 0) <= (end - start) / HOUR
     return Booking(
         start=start,
         end=end,

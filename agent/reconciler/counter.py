@@ -4,7 +4,7 @@ Between two good readings of one counter the difference is water, however unusua
 meter ran and its maximum flow set a limit. The pace nearby can raise that limit, and never lowers it.
 """
 
-from agent.observation import TICKS_IN_AN_HOUR, Continuity, Source, wrapped
+from agent.observation import OLD_DATA_HOURS, TICKS_IN_AN_HOUR, Continuity, Source, wrapped
 from agent.periods import HOUR
 from agent.reconciler.points import Point
 
@@ -21,8 +21,6 @@ ROUNDING = 0.1  # of run times, and of clocks that show no seconds
 CLOCK_CORRECTION = 0.6
 _SHORTEST_RUN = 0.02
 _WRONG_ZONE = 14  # as a battery clock in local time has it
-# A clock may be set back by days. Powered time that gains more than this on the stamps is old data's.
-_OLD_DATA = 27 * 24
 
 
 def difference(earlier: Point, later: Point, ceiling: float = _CEILING) -> int | None:
@@ -36,7 +34,7 @@ def difference(earlier: Point, later: Point, ceiling: float = _CEILING) -> int |
         if now.continuity == Continuity.RESTARTED and (is_next or earlier.source is not later.source):
             return None
         if is_next:
-            return step
+            return now.increase if now.continuity == Continuity.LUMPED and now.increase is not None else step
     hours = _hours_for_water(earlier, later)
     if hours is None or (step < 0 and not later.can_run_backwards):
         return None
@@ -98,7 +96,7 @@ def hours_gained(earlier: Point, later: Point) -> float:
 
 
 def is_old_data(earlier: Point, later: Point) -> bool:
-    return hours_gained(earlier, later) > _OLD_DATA
+    return hours_gained(earlier, later) > OLD_DATA_HOURS
 
 
 def _is_next(earlier: Point, later: Point) -> bool:
@@ -115,7 +113,7 @@ def _hours_for_water(earlier: Point, later: Point) -> float | None:
         is_possible = 0 <= ran <= 1.01 * elapsed + _WRONG_ZONE
     else:
         is_repeat = ran == 0 and earlier.source is later.source is not Source.LIVE
-        is_possible = 0 <= ran <= max(elapsed, 0) + _OLD_DATA and not is_repeat
+        is_possible = 0 <= ran <= max(elapsed, 0) + OLD_DATA_HOURS and not is_repeat
     return ran + _SHORTEST_RUN if is_possible else None
 
 

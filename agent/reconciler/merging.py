@@ -42,8 +42,6 @@ def fits_between(before: Point | None, point: Point, after: Point | None) -> boo
     """Dates from two clocks prove little, so the counter and the meter's own count of time must agree."""
     if before is not None and point.at <= before.at:
         return False
-    if not point.is_dated and (before or after):
-        return False
     # Only a live reading proves that its meter was here.
     if point.source is not Source.LIVE and not all(is_same_counter(point, end) for end in (before, after) if end):
         return False
@@ -51,6 +49,8 @@ def fits_between(before: Point | None, point: Point, after: Point | None) -> boo
     leads = after is not None and leads_to(point, after)
     if before is not None and after is not None and leads_to(before, after):
         return follows and leads
+    if not point.is_dated and (before or after):  # only to bound a gap
+        return before is not None and after is not None and (follows or leads)
     return follows or leads or not (_came_first(point, before, point) or _came_first(after, point, point))
 
 

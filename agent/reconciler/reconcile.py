@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 
 from agent.observation import Observation, Source
 from agent.reconciler.booking import Booking, book
-from agent.reconciler.dating import Correction, corrected, find_corrections
+from agent.reconciler.dating import Correction, corrected
 from agent.reconciler.merging import fill
 from agent.reconciler.points import Point, Stream, Terms, to_point, to_points
 from agent.reconciler.screening import screen, unanswered
+from agent.reconciler.stretches import find_corrections
 
 RULES_VERSION = 1  # raise it with any change of the rules, and stored bookings are made anew
 

@@ -130,7 +130,11 @@ def _strays(last: Point, first: Point, queue: _Queue, witness: Point | None) -> 
             return 0 if is_confirmed else index
         if resumes(point):
             return index
-        steps += _has_moved(previous, point) and leads_to(previous, point)
+        if _has_moved(previous, point):
+            if leads_to(previous, point):
+                steps += 1
+            elif not steps and first.source is not Source.LIVE:
+                return index  # nothing goes on from it
         if steps >= _STEPS_TO_BELIEVE and not (is_from_the_past or is_replay):
             break
         previous = point

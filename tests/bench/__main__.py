@@ -11,12 +11,9 @@ from itertools import pairwise
 from pathlib import Path
 from statistics import median
 
-from agent.config.load import load
-from agent.history.ledger import Entry, Ledger
-from agent.meters.rows import Row
-from agent.polling.plant import Plant
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.world import Pipe
+from tests.bench.ledger import ledger
 from tests.bench.rig import GAP, RemoteLine, bench_config, sweep_limit, us800_4s
 from tests.support.configs import config, echo
 from tests.support.mqtt import Broker, Listener
@@ -151,24 +148,7 @@ def many_agents(folder, broker):
     )
 
 
-def ledger_size(folder, broker):
-    line = type("Line", (), {"port": "unused", "baud": 9600})
-    settings = load(write_config(folder, bench_config([line], 16, 10)))
-    ledger, until, month = Ledger(settings), None, 730 * 3600
-    for start in range(1_800_000_000, 1_800_000_000 + 120 * month, month):
-        rows = [
-            Row(channel, end - 3600, end, counts=1_000_000_000, step=20_000, is_whole=True)
-            for end in range(start + 3600, start + month + 1, 3600)
-            for channel in (1, 2, 3, 4)
-        ]
-        ledger.add(
-            Entry(m, dict.fromkeys((1, 2, 3, 4), until), rows, start + month) for m in Plant(settings).meters.values()
-        )
-        until = start + month
-    print(f"ledger of 64 channels over ten years: {ledger.database.path.stat().st_size / 1e6:.0f} MB")
-
-
-PARTS = {part.__name__: part for part in (sweeps, idle, archives, scale, many_agents, ledger_size)}
+PARTS = {part.__name__: part for part in (sweeps, idle, archives, scale, many_agents, ledger)}
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)

@@ -13,8 +13,8 @@ from tests.support.configs import us800_4
 GAP = 3.5  # characters of silence before every frame
 
 
-def us800_4s(count):
-    installed = time.time() - 400 * 86400
+def us800_4s(count, days_in_service=400):
+    installed = time.time() - days_in_service * 86400
     pipes = [Pipe(10 + channel, 5) for channel in range(4)]
     return [SimulatedUs8004(address=address, pipes=pipes, installed=installed) for address in range(1, count + 1)]
 

@@ -1,5 +1,7 @@
+import contextlib
 import time
 from datetime import UTC
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -60,6 +62,38 @@ def test_every_bar_equals_the_meters_archive_after_five_hours_and_thirty_days_of
     sources = [{"type": "water", "stat_energy_from": statistic} for statistic in channels]
     home.call("energy/save_prefs", energy_sources=sources)
     assert home.call("energy/validate")["energy_sources"] == [[], [], []]
+
+
+def test_a_corrected_weight_and_zone_and_a_deleted_statistic_are_put_right(home, wire, make_settings, stack):
+    last = (int(time.time()) - DAY) // HOUR * HOUR
+    well = SimulatedUs8004(pipes=[Pipe(10, 8)], clock=MovableClock(last + 600), zone=ZoneInfo("Europe/Moscow"))
+    line, statistic = wire(well), statistic_id(home.base, "well", 1)
+    running = stack.enter_context(contextlib.ExitStack())
+    hours = range(last - 2 * DAY, last, HOUR)
+    exact = {hour: (well.metered(1, hour + HOUR) - well.metered(1, hour)) / 1000 for hour in hours}
+
+    def start(weight, zone):
+        running.close()
+        more = {"homeassistant": home.access | {"discovery": False}, "history": {"backfill_days": 2}}
+        settings = config(line, {"well": us800_4(weight=weight)}, mqtt=home.mqtt, timezone=zone, **more)
+        service = Service(make_settings(settings), well.clock)
+        service.start()
+        running.callback(service.stop)
+
+    def await_bars(factor, shift):
+        wanted = pytest.approx({hour + shift: factor * bar for hour, bar in exact.items()}, abs=1e-6)
+        wait_for(lambda: {h: bar for h, bar in bars(home, statistic).items() if bar} == wanted, 60)
+
+    start(0.01, "Asia/Vladivostok")
+    await_bars(10, -7 * HOUR)
+    start(0.001, "Asia/Vladivostok")
+    await_bars(1, -7 * HOUR)
+    start(0.001, "Europe/Moscow")
+    await_bars(1, 0)
+    home.call("recorder/clear_statistics", statistic_ids=[statistic])
+    wait_for(lambda: not bars(home, statistic))
+    home.control("HA_RESTART")
+    await_bars(1, 0)
 
 
 def test_a_refused_token_is_named_once_and_stops_nothing_else(home, wire, agent):

@@ -7,7 +7,8 @@ from decimal import Decimal
 from itertools import pairwise
 
 from agent.history.rows import as_published
-from agent.periods import DAY, HOUR, to_iso
+from agent.periods import DAY, HOUR, Period, to_iso
+from tests.lives.meters import OFFSET
 from tests.support.clocks import instant
 
 
@@ -16,6 +17,7 @@ def audit(life):
     truths = _truths_of(life, bookings)
     _check_the_totals(life, bookings, truths)
     _check_each_period(life, bookings, truths)
+    _check_the_hours(life, bookings)
     _check_the_views(life, bookings)
     _check_a_rebuild(life, bookings)
 
@@ -58,6 +60,8 @@ def _unseen(life, jump):
     first, last = life.seen[place - 1] if place else 0, life.seen[place]
     if life.model == "us800":
         return first, last
+    if life.is_misdated or (life.has_lied and life.was_restored):  # the hours around it may be out of reach
+        return max(0, first - 2), last + 2
     # An archive has the hours around it, but another meter's counts only from when it is known to be here.
     at, is_swap = life.truths[jump].at, life.truths[jump].serial != life.truths[jump - 1].serial
     times = [truth.at for truth in life.truths]
@@ -76,6 +80,24 @@ def _check_each_period(life, bookings, truths):
             assert abs(booking.water) / 1000 <= max(map(abs, life.flows)) * (hours + 0.02) + 1, booking
         if not life.has_lied:
             assert abs(life.truths[index].at - booking.read_at) <= 60, booking
+        elif booking.is_whole and not (life.is_misdated or life.host_has_erred or life.was_restored):
+            assert abs(life.truths[index].at - booking.read_at) <= HOUR, booking
+
+
+def _check_the_hours(life, bookings):
+    """None that the meter holds is missing, and no counter was ever sent that the meter did not show."""
+    shown = {truth.counter for truth in life.truths}
+    for row in life.consumers.messages:
+        assert row["total"] is None or {row["total"] * 1000, row["total"] * 100} & shown, row
+    if life.model == "us800" or life.has_lied:
+        return
+    fitted = next(life.truths[i].at for i in life.seen if life.truths[i].serial == life.device.serial)
+    by_end = {booking.end: booking for booking in bookings if booking.is_exact}
+    for before, (stamp, counter, _, increase) in pairwise(life.device.written[Period.HOUR]):
+        if (end := stamp - OFFSET) > max(fitted + 2 * HOUR, life.device.now - 80 * DAY) and counter and increase:
+            assert by_end[end].counts == counter, by_end[end]
+            if life.model == "us800-4" and before[0] == stamp - HOUR:  # it counts an hour with a reset too
+                assert by_end[end].water == increase * 1000, by_end[end]
 
 
 def _check_the_views(life, bookings):

@@ -52,6 +52,7 @@ class Life:
         self.first_dated_at = None
         self.flows = {USUAL_FLOW}
         self.host_has_erred = False
+        self.is_misdated = False  # whether a wrong clock went unseen
         self.has_lied = False  # whether any clock has
         self._copy, self.was_restored = None, False
         self._fit(Device(1000, BEGINNING - age_in_days * DAY, 2_000_000, 400 * DAY, flow=USUAL_FLOW))
@@ -102,6 +103,7 @@ class Life:
                 self.start()
 
     def wait(self, seconds):
+        self.is_misdated = self.is_misdated or (self.device.drift != 0 and not self.site)
         while seconds > 0:
             step = min(seconds, HOUR - (int(self.host.now()) - 10) % HOUR) if self.site else seconds
             self.device.run(step, self._note)

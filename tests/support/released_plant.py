@@ -13,15 +13,16 @@ HOUR, ZONE = 3600, "Europe/Berlin"
 START = instant("2026-10-24T12:00Z")
 CONFIG = {"timezone": ZONE, "history": {"backfill_days": 1}, "clock": {"trust_host": True}}
 METERS = {"heating": us800(1), "well": us800_4(1), "sewer": echo(), "sump": echo()}
+_SET_BACK = {"earlier_drifts": [(START - 15.5 * HOUR, 0), (START - 8.5 * HOUR, 3 * HOUR)]}
 
 
 def hours_of_its_life(name):
-    """The meter at each hour in which the agent runs: with an outage, a reset, a swap and reverse flow."""
+    """The meter at each hour in which the agent runs: with an outage, a reset, a swap, a set clock and reverse flow."""
     clock = MovableClock(START + 1)
     model, more = {
         "heating": (SimulatedUs800, {"frame_silence": 0}),
         "well": (SimulatedUs8004, {"outages": [(START + 2.5 * HOUR, START + 5.2 * HOUR)]}),
-        "sewer": (SimulatedEcho, {"outages": [(START - 24.5 * HOUR, START - 22.2 * HOUR)]}),
+        "sewer": (SimulatedEcho, {"outages": [(START - 24.5 * HOUR, START - 22.2 * HOUR)], **_SET_BACK}),
         "sump": (SimulatedEcho, {"is_level_meter": True}),
     }[name]
     pipes = [Pipe(3, 8)] if name in ("heating", "well") else [Pipe(50, 30, 0.1)]
