@@ -64,12 +64,16 @@ class Observation(NamedTuple):
     # The instants between which the entry was written, by a trusted host.
     written_after: int | None = None
     written_by: int | None = None
+    # Between the entry and its fetching: the whole hours by which the powered time outran the meter's clock.
+    hours_gained: int | None = None
     asked_again: int | None = None
 
     @property
     def is_blank(self) -> bool:
-        """Whether it holds only what a meter sends in place of data: nothing, zeros or ones."""
+        """Whether it holds only what a meter sends in place of data: nothing, zeros, ones or old data."""
         if self.date is None or (self.powered_time is not None and self.powered_time <= 0):
+            return True
+        if self.hours_gained is not None and self.hours_gained > OLD_DATA_HOURS:
             return True
         if self.counts is None:
             return self.level is None and self.stored_volume is None

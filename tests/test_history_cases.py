@@ -240,7 +240,8 @@ def test_a_swap_that_the_agent_has_not_seen_is_named(wire, site, connect, kind):
 
 def test_a_corrected_weight_reaches_home_assistant_and_the_topic(wire, site):
     line = wire(meter := make_meter("us800-4"))
-    site(line, us800_4(weight=0.01), days=31)
+    site(line, us800_4(weight=0.01), days=31).stop()
+    meter.is_dead = True  # it needs no new evidence
     assert_every_bar_is_right(site(line, us800_4(), days=31), meter, NOON - 31 * DAY)
 
 

@@ -100,7 +100,11 @@ class Download:
             yield from entries
             return
         first = max(period.floor(first), archive.earliest(period))
-        yield from archive.between(period, first, archive.latest(period), channels)
+        entries = archive.between(period, first, archive.latest(period), channels)
+        # A meter that has written nothing yet was seen here all the same.
+        nothing = dict.fromkeys(channels, Observation(last_date, archive.serial, is_newest=True))
+        yield from islice(chain(entries, [nothing] * (last_date is not None)), 1)
+        yield from entries
 
     def _bridge(self, last_date: int, next_date: int, channels: Sequence[int]) -> None:
         """Days and months for a time whose hours the meter holds no more."""

@@ -22,6 +22,8 @@ from agent.reconciler.reconcile import RULES_VERSION, Corrections, Evidence, rec
 from agent.reconciler.screening import LOOK_AHEAD
 
 _NEIGHBOURS = 4  # that have a say in an ordinary observation's verdict
+# The most whose verdicts a gap or a jump can overturn. Only an archive has long runs of old data.
+_READINGS_AT_STAKE, _ENTRIES_AT_STAKE = 100, LOOK_AHEAD
 _UNSETTLED = 4 * HOUR  # in which live readings may yet stand in for the archive
 _MOST_ROUGH_HOURS = 200
 
@@ -86,11 +88,11 @@ class Reviser:
         if source > Source.HOURLY or extent.last - changed_from > LOOK_AHEAD:
             return None
         own = corrections.get(source, ())
-        for margin in (_NEIGHBOURS, LOOK_AHEAD):
+        for margin in (_NEIGHBOURS, _READINGS_AT_STAKE if source is Source.LIVE else _ENTRIES_AT_STAKE):
             if (first := changed_from - margin) < extent.first:
                 return None
             points = to_points(self._ledger.read(self._key, source, first, extent.last), source, self._terms)
-            if margin == LOOK_AHEAD:
+            if margin > _NEIGHBOURS:
                 is_enough = all(correction.last < first for correction in own) and _moves_no_date(points)
             else:
                 listed = list(points)

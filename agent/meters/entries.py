@@ -13,6 +13,7 @@ Entry = Mapping[int, Observation]
 # Some of one channel's entries that were read before, with consecutive positions in the order of writing.
 Known = Sequence[tuple[int, Observation]]
 
+_MOST_SET_BACK = timedelta(hours=OLD_DATA_HOURS)
 _CHUNK = 24  # periods of the older past that are read in one go
 
 
@@ -49,15 +50,15 @@ class Entries(ABC):
         """Those written since the known ones."""
         tail, latest = [said for _, said in next(iter(tails.values()))], self.latest(period)
         first = period.shift(from_seconds(tail[-1].date or 0), 1)
-        timed = [said for said in tail if 0 < (said.powered_time or 0) <= (self.powered_time or 0)]
+        timed = [said for said in tail if not said.is_blank and (said.powered_time or 0) <= (self.powered_time or 0)]
         known = max(timed, key=lambda said: said.powered_time or 0, default=Observation())
         if known.powered_time and self.powered_time:
             # If the clock was set back, more was written since than the stamps have room for.
             ago = timedelta(hours=(self.powered_time - known.powered_time) / TICKS_IN_AN_HOUR)
             resumed = period.shift(period.floor(self.now - ago + timedelta(seconds=HOUR // 2)), 1)
             stamp = from_seconds(known.date or 0)
-            is_old_data = ago - max(self.now - stamp, timedelta(0)) > timedelta(hours=OLD_DATA_HOURS)
-            first = resumed if resumed <= stamp and not is_old_data else first
+            is_this_meters = known.serial == self.serial and ago - max(self.now - stamp, timedelta(0)) < _MOST_SET_BACK
+            first = resumed if resumed <= stamp and is_this_meters else first
         if first > period.shift(latest, 1):
             first = latest
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from agent.errors import BadReply
 from agent.meters.driver import Driver
 from agent.meters.entries import Entries, Entry, Known
-from agent.observation import Observation, wrapped
-from agent.periods import Period, to_seconds
+from agent.observation import TICKS_IN_AN_HOUR, Observation, wrapped
+from agent.periods import HOUR, Period, to_seconds
 from agent.protocols import us800_frames as frames
 from agent.protocols.exchange import Exchange, Link, T
 
@@ -65,6 +65,8 @@ class Us8004Entries(Entries):
                 return
             is_newest = (self.now - period.shift(stamp, 1)).total_seconds() < _WRITING_TIME or None
             said = Observation(to_seconds(stamp), self.serial, powered_time=powered, is_newest=is_newest)
+            gained = ((self.powered_time or 0) - powered) / TICKS_IN_AN_HOUR - (self.now - stamp).total_seconds() / HOUR
+            said = said._replace(hours_gained=int(gained) if had_power and gained >= 1 else None)
             yield {n: self._channel(said, n, period, stamp, fields) if had_power else said for n in channels}
             self.on_progress((stamp - first) / (last - first) if last > first else 1.0)
 

@@ -95,10 +95,6 @@ def hours_gained(earlier: Point, later: Point) -> float:
     return (hours_run(earlier, later) or 0) - max(0, later.at - earlier.at) / HOUR
 
 
-def is_old_data(earlier: Point, later: Point) -> bool:
-    return hours_gained(earlier, later) > OLD_DATA_HOURS
-
-
 def _is_next(earlier: Point, later: Point) -> bool:
     return earlier.source is later.source and earlier.position + 1 == later.position
 

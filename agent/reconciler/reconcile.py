@@ -50,7 +50,7 @@ def reconcile(evidence: Evidence, corrections: Corrections) -> Iterator[Booking]
 def as_stamped(entries: Stream, source: Source, terms: Terms, present: Observation | None) -> Iterator[Booking]:
     """One download, in the order of writing, with every entry at its own stamp."""
     now = present and to_point(present, Source.LIVE, 0, terms)
-    return book(screen(to_points(entries, source, terms), now, now), terms.zone)
+    return book(screen(to_points(entries, source, terms), now), terms.zone)
 
 
 def unjudged(evidence: Evidence) -> Iterator[Booking]:
@@ -65,12 +65,10 @@ def _good_points(evidence: Evidence, source: Source) -> Iterator[Point]:
         yield from screen(to_points(evidence.read(source), source, terms))
         return
     witness = evidence.latest_reading and to_point(evidence.latest_reading, Source.LIVE, 0, terms)
-    newest = (slot for slot in evidence.read(source) if slot[1].is_newest)
-    present = next(to_points(newest, source, terms), None)
     doubts = evidence.doubts[source] = []
     positions = _Positions(evidence.read(source))
     last: Point | None = None
-    for point in screen(to_points(positions, source, terms), witness, present):
+    for point in screen(to_points(positions, source, terms), witness):
         if (first := last.position + 1 if last else positions.first) < point.position:
             doubts += unanswered(last, point, range(first, point.position))
         yield (last := point)

@@ -6,7 +6,6 @@ latest live reading.
 
 from collections import deque
 from collections.abc import Iterator
-from itertools import dropwhile
 
 from agent.observation import TICKS_IN_AN_HOUR, Source
 from agent.periods import HOUR
@@ -15,7 +14,6 @@ from agent.reconciler.counter import (
     ROUNDING,
     hours_gained,
     hours_run,
-    is_old_data,
     is_same_counter,
     leads_to,
 )
@@ -45,10 +43,7 @@ class _Queue:
             self._read.popleft()
 
 
-def screen(points: Iterator[Point], witness: Point | None = None, present: Point | None = None) -> Iterator[Point]:
-    """`present` is a point known to be current, which exposes old data at the very beginning."""
-    if present is not None:
-        points = dropwhile(lambda point: is_same_counter(point, present) and is_old_data(point, present), points)
+def screen(points: Iterator[Point], witness: Point | None = None) -> Iterator[Point]:
     queue = _Queue(points)
     last: Point | None = None
     follows_last = False

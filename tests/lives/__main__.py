@@ -44,10 +44,13 @@ def shortest_failure(life):
 
 def first_to_notice(task):
     rule, lives = task
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(*RULES[rule])
-        found = next(((n, life) for n, life in enumerate(lives, 1) if failure_of(life)), None)
-        return found, f"{rule}: " + (f"life {found[0]}, {shortest_failure(found[1])}" if found else "NOT NOTICED")
+    for number, life in enumerate(lives, 1):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(*RULES[rule])
+            failure = shortest_failure(life)
+        if failure and not failure_of(life):
+            return True, f"{rule}: life {number}, {failure}"
+    return False, f"{rule}: NOT NOTICED"
 
 
 def main():

@@ -55,20 +55,25 @@ def _since_the_first_reading(life, first, index):
 
 
 def _unseen(life, jump):
-    """The readings on both sides of a reset or a swap."""
-    place = bisect_left(life.seen, jump)
-    first, last = life.seen[place - 1] if place else 0, life.seen[place]
+    """The evidence on both sides of a reset or a swap."""
+
+    def around(indexes, further=0):
+        place = bisect_left(indexes, jump)
+        return indexes[place - 1 - further] if place > further else 0, indexes[min(place + further, len(indexes) - 1)]
+
+    read, written = around(life.seen), around(life.archived, further=life.model == "echo")  # one may be spoilt
     if life.model == "us800":
-        return first, last
+        return read
     if life.is_misdated or (life.has_lied and life.was_restored):  # the hours around it may be out of reach
-        return max(0, first - 2), last + 2
-    # An archive has the hours around it, but another meter's counts only from when it is known to be here.
-    at, is_swap = life.truths[jump].at, life.truths[jump].serial != life.truths[jump - 1].serial
-    times = [truth.at for truth in life.truths]
-    before, after = max(0, bisect_left(times, at - HOUR) - 1), bisect_left(times, at + HOUR) + 1
+        return max(0, read[0] - 2), read[1] + 2
+    # Another meter's archive counts only from when it is known to be here.
+    is_swap = life.truths[jump].serial != life.truths[jump - 1].serial
+    if not (life.has_lied or life.host_has_erred or life.was_restored or life.was_killed):
+        return read if is_swap else (max(read[0], written[0]), min(read[1], written[1]))
     if not is_swap:
-        return before, after
-    return max(0, bisect_left(times, times[first] - HOUR * life.host_has_erred) - 1), max(last, after)
+        return written
+    last_fetched = life.archived[max(0, bisect_left(life.archived, read[0] + 1) - 2)]
+    return last_fetched, life.archived[min(bisect_left(life.archived, read[1] + 1), len(life.archived) - 1)]
 
 
 def _check_each_period(life, bookings, truths):

@@ -43,18 +43,22 @@ class Life:
     def __init__(self, model, junk, folder, patch, age_in_days=45):
         self.model, self._junk, self._folder = model, junk, Path(folder)
         self._stopwatch = Stopwatch(patch)
+        # Or a ledger this young would always be reconciled whole.
+        patch.setattr("agent.history.revision._READINGS_AT_STAKE", 6)
+        patch.setattr("agent.history.revision._ENTRIES_AT_STAKE", 55)
         self.host, self.consumers = HostClock(self), Consumers()
         self.weight, self.zone, self.backfill = 0.001, "+03:00", 2
         self.site = self._exchanges_left = None
         self.truths, self.water, self.era = [], 0, 0
         self.seen = []  # the indexes of the truths that the agent read, as far as its ledger knows
+        self.archived = [0]  # of those that the meter wrote down
         self.jumps = []  # the indexes of the truths just after resets and swaps
         self.first_dated_at = None
         self.flows = {USUAL_FLOW}
         self.host_has_erred = False
         self.is_misdated = False  # whether a wrong clock went unseen
         self.has_lied = False  # whether any clock has
-        self._copy, self.was_restored = None, False
+        self._copy, self.was_restored, self.was_killed = None, False, False
         self._fit(Device(1000, BEGINNING - age_in_days * DAY, 2_000_000, 400 * DAY, flow=USUAL_FLOW))
         self._note(0)
         self.device.run(age_in_days * DAY + 10, self._note)
@@ -98,6 +102,7 @@ class Life:
                 self.site.work()
             except Killed:
                 self.seen = [i for i in self.seen if self.truths[i].at <= self.device.now - HOUR]
+                self.was_killed = True
                 self.site.kill()
                 self.site = self._exchanges_left = None
                 self.start()
@@ -152,9 +157,9 @@ class Life:
         self.attend()
         self.wait(60 * minutes)
         old, in_the_van = self.device, 90 * 60
-        new = Device(old.serial + 1, old.now - days_elsewhere * DAY - in_the_van, flow=20_000)
+        new = Device(old.serial + 1, old.now - days_elsewhere * DAY - in_the_van, 500, flow=20_000)
         if days_elsewhere:
-            new.litres, new.seconds = 30_000_000 * (old.serial - 999), old.seconds + 500 * DAY
+            new.litres, new.seconds = 30_000_000 * (old.serial - 999), 700 * DAY * (old.serial - 998)
         new.run(days_elsewhere * DAY)
         new.has_power = False
         new.run(in_the_van)
@@ -229,6 +234,8 @@ class Life:
 
     def _note(self, passed):
         self.water += passed
+        if self.device.has_power and self.device.shown % HOUR == 0:
+            self.archived.append(len(self.truths))
         self.truths.append(Truth(self.device.now, self.device.serial, self.device.counter, self.water, self.era))
 
     def _exchange(self, exchange):

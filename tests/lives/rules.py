@@ -2,22 +2,18 @@
 
 import math
 
-from agent.history import bookkeeper, revision
+from agent.history import bookkeeper
 from agent.homeassistant import statistic
-from agent.reconciler import booking, counter, dating, merging, points, reconcile, screening
+from agent.reconciler import booking, counter, merging, points, reconcile, screening, stretches
 
 
 def _always(value):
     return lambda *arguments, **options: value
 
 
-def _without_the_witness(points, witness=None, present=None):
-    return screening.screen(points, None, present) if witness is None else _believing_the_newest(points, present)
-
-
-def _believing_the_newest(points, present):
+def _without_the_witness(points, witness=None):
     *earlier, newest = list(points) or [None]
-    yield from screening.screen(iter(earlier), None, present)
+    yield from screening.screen(iter(earlier))
     yield from filter(None, [newest])
 
 
@@ -30,17 +26,12 @@ def _only_between_neighbours(earlier, later):
 
 
 def _limited_by_past_use(earlier, later, *rest):
-    return 10 * max(abs(earlier.pace_before), 10) * max(1, (later.at - earlier.at) / 3600)
+    usual = abs(earlier.pace_before) or 10_000
+    return 10 * usual * max(1, (later.at - earlier.at) / 3600)
 
 
 def _without_live_readings(base, extra, awaits_base=False):
     return base if awaits_base else merging.fill(base, extra)
-
-
-def _whatever_the_terms(reviser, revise=revision.Reviser.revise):
-    if reviser.summary:
-        reviser.summary = reviser.summary._replace(terms=revision.fingerprint(reviser._terms))
-    return revise(reviser)
 
 
 def _only_new_hours(wanted, held, flat):
@@ -67,13 +58,12 @@ RULES = {
     "a contradicted entry is dropped": (reconcile, "screen", lambda points, *rest: points),
     "the live counter vouches for the newest entry": (reconcile, "screen", _without_the_witness),
     "a doubted hour is asked for again": (reconcile, "unanswered", _always([])),
-    "the host corrects a meter's clock": (dating, "_shift_by_the_host", _always(None)),
-    "the order of writing outranks the dates": (dating, "_put_in_order", _always([])),
-    "another meter's earlier archive is another pipe's": (dating, "_foreign", _always([])),
+    "the host corrects a meter's clock": (stretches, "_shift_by_the_host", _always(None)),
+    "the order of writing outranks the dates": (stretches, "_put_in_order", _always([])),
+    "another meter's earlier archive is another pipe's": (stretches, "_foreign", _always([])),
     "an untrusted host dates nothing": (points, "to_point", _dated_by_any_host),
     "live readings bound each gap": (reconcile, "fill", _without_live_readings),
     "water across a gap is booked": (booking, "difference", _only_between_neighbours),
-    "a new weight or zone makes the books anew": (revision.Reviser, "revise", _whatever_the_terms),
     "Home Assistant's hours are revised": (statistic, "differing", _only_new_hours),
     "an hour that should not be there is flattened": (statistic, "differing", _never_flattened),
     "a revised hour is sent again": (bookkeeper, "_note_differences", _never_sent_again),

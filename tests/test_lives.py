@@ -1,0 +1,54 @@
+"""Plants live through mishaps in any order, and their books must balance. `make lives` runs thousands."""
+
+import pytest
+from hypothesis import Phase, given, seed, settings
+
+from agent.periods import DAY, HOUR
+from tests.lives.rules import RULES
+from tests.lives.strategies import PLANTS, STORIES, live_through
+
+US800, ECHO, US800_4 = ("us800", None), ("echo", None), ("us800-4", "old")
+FOREIGN_METER = (US800_4, [("swap", 2880, 10)])
+SLOW_CLOCK = (("us800-4", "zeros"), [("set_meters_clock", -3 * HOUR), ("run", 700)])
+# For each rule, a life that goes wrong without it.
+NEEDED_IN = {
+    "past use is no limit": (ECHO, [("change_flow", 1), ("run", 200), ("change_flow", 90_000), ("run", 200)]),
+    "the maximum flow is a limit": (US800_4, [("set_counter", 2_000_000_000), ("power_cut", 150)]),
+    "the run time is a limit": (US800, [("run", 70), ("swap", 2880, 10)]),
+    "a counter that begins anew is no reverse flow": (US800, [("run", 70), ("agent_off", 50400), ("set_counter", 0)]),
+    "the meter's own increase counts an hour with a reset": (
+        US800_4,
+        [("run", 200), ("agent_off", 300), ("set_counter", 0), ("agent_off", 300)],
+    ),
+    "a contradicted entry is dropped": (ECHO, [("spoil_an_entry", 5)]),
+    "the live counter vouches for the newest entry": (ECHO, [("spoil_an_entry", 0)]),
+    "a doubted hour is asked for again": (ECHO, [("run", 130), ("blank_replies", 2), ("agent_off", 4320)]),
+    "the host corrects a meter's clock": SLOW_CLOCK,
+    "the order of writing outranks the dates": (US800, [("set_hosts_clock", 365 * DAY, True), ("run", 200)]),
+    "another meter's earlier archive is another pipe's": FOREIGN_METER,
+    "an untrusted host dates nothing": (US800, [("set_hosts_clock", 5 * HOUR, False), ("agent_off", 50400)]),
+    "live readings bound each gap": FOREIGN_METER,
+    "water across a gap is booked": (US800, [("run", 130), ("agent_off", 4320)]),
+    "Home Assistant's hours are revised": (US800_4, [("configure", "weight", 0.01)]),
+    "an hour that should not be there is flattened": (US800_4, [("configure", "zone", "+10:00")]),
+    "a revised hour is sent again": (US800_4, [("configure", "weight", 0.01)]),
+}
+
+
+@pytest.mark.parametrize("number", range(6))
+def test_the_books_balance(number):
+    @seed(number)
+    @settings(max_examples=12, derandomize=False, phases=[Phase.generate])
+    @given(PLANTS, STORIES)
+    def live(plant, story):
+        live_through(plant, story)
+
+    live()
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_they_do_not_without_any_one_rule(rule, monkeypatch):
+    live_through(*NEEDED_IN[rule])
+    monkeypatch.setattr(*RULES[rule])
+    with pytest.raises((AssertionError, KeyError)):
+        live_through(*NEEDED_IN[rule])
