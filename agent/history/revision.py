@@ -88,19 +88,21 @@ class Reviser:
         if source > Source.HOURLY or extent.last - changed_from > LOOK_AHEAD:
             return None
         own = corrections.get(source, ())
-        for margin in (_NEIGHBOURS, _READINGS_AT_STAKE if source is Source.LIVE else _ENTRIES_AT_STAKE):
-            if (first := changed_from - margin) < extent.first:
-                return None
-            points = to_points(self._ledger.read(self._key, source, first, extent.last), source, self._terms)
-            if margin > _NEIGHBOURS:
-                is_enough = all(correction.last < first for correction in own) and _moves_no_date(points)
-            else:
-                listed = list(points)
-                is_enough = len(listed) > extent.last - first and _is_ordinary(listed)
-                is_enough = is_enough and all(correct(point, own) and point.is_dated for point in listed)
-            if is_enough:
-                return next((point.at for point in self._dated_back(source, first, corrections)), None)
-        return None
+
+        def points_from(first: Point) -> Iterator[Point]:
+            return to_points(self._ledger.read(self._key, source, first.position, extent.last), source, self._terms)
+
+        earlier = self._dated_back(source, changed_from - 1, corrections)
+        if (first := next(islice(earlier, _NEIGHBOURS, None), None)) is None:
+            return None
+        points = list(points_from(first))
+        has_no_blanks = len(points) > extent.last - first.position
+        if has_no_blanks and _is_ordinary(points) and all(correct(point, own) and point.is_dated for point in points):
+            return first.at
+        first = next(islice(earlier, _READINGS_AT_STAKE if source is Source.LIVE else _ENTRIES_AT_STAKE, None), None)
+        if first is None or any(correction.last >= first.position for correction in own):
+            return None
+        return first.at if _moves_no_date(points_from(first)) else None
 
     def _calm_booking(self, at: int) -> Booking | None:
         """The latest of two whole hours in a row, well before `at` and before the books' end."""

@@ -108,11 +108,15 @@ def _strays(last: Point, first: Point, queue: _Queue, witness: Point | None) -> 
         return 1  # the same entry once more
     is_replay = first.at <= last.at and first.source is not Source.LIVE
     is_from_the_past = (hours_run(last, first) or 0) < 0 and first.source is not Source.LIVE
+    # A powered time that was really reset has had no more time to grow than has passed.
+    is_too_old = (first.said.powered_time or 0) / TICKS_IN_AN_HOUR > abs(first.at - last.at) / HOUR + CLOCK_CORRECTION
     previous, steps = first, 0
 
     def resumes(point: Point) -> bool:
-        if is_from_the_past and (hours_run(last, point) or 0) > 0 and hours_gained(previous, point) > CLOCK_CORRECTION:
-            return is_same_counter(last, point)  # whatever has become of the counter meanwhile
+        ran = hours_run(last, point)
+        has_caught_up = is_from_the_past and is_same_counter(last, point) and ran is not None and ran >= 0
+        if has_caught_up and (is_too_old or hours_gained(previous, point) > CLOCK_CORRECTION):
+            return True  # whatever has become of the counter meanwhile
         is_past_the_replay = is_replay and point.source is last.source and point.at > last.at
         return leads_to(last, point) and (is_past_the_replay or _leaves(last, previous, point, not steps))
 
