@@ -1,6 +1,7 @@
 """`run`: the agent."""
 
 import contextlib
+import ctypes
 import logging
 from argparse import Namespace
 from pathlib import Path
@@ -13,6 +14,8 @@ from agent.supervisor import Supervisor
 
 log = logging.getLogger(__name__)
 
+_M_ARENA_MAX = -8
+
 
 def main(arguments: Namespace) -> bool:
     stop = Stop()
@@ -20,6 +23,7 @@ def main(arguments: Namespace) -> bool:
     supervisor = Supervisor(arguments.heartbeat)
     log.info("%s %s is polling %s", NAME, __version__, ", ".join(service.plant.meters))
     _sharpen_timers()
+    _share_one_heap()
     service.start()
     supervisor.notify("READY=1")
     supervisor.beat()
@@ -30,6 +34,12 @@ def main(arguments: Namespace) -> bool:
     service.stop()
     log.info("stopped")
     return not stop.has_crashed
+
+
+def _share_one_heap() -> None:
+    """glibc gives each thread its own, which costs over a megabyte and gains nothing under the GIL."""
+    with contextlib.suppress(AttributeError):  # other C libraries have no such setting
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def _sharpen_timers() -> None:

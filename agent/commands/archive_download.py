@@ -70,10 +70,8 @@ class ArchiveDownload:
         for period in dict.fromkeys((Period.HOUR, self._period)):
             is_own, length = period is self._period, ARCHIVES[period].longest_period
             for reach in _doubling(distance // length if is_own else min(distance // length, _MOST_HOURS_AROUND)):
-                far, near = (
-                    period.shift(stamp, outwards * reach),
-                    period.shift(stamp, 0 if is_own else -outwards * reach),
-                )
+                far = period.shift(stamp, outwards * reach)
+                near = stamp if is_own else period.shift(stamp, -outwards * reach)
                 around = ArchiveDownload(self._meter, self._archive, period, (min(far, near), max(far, near)), channels)
                 found = {n: best[0].booking for n in channels if (best := nearest(around.bookings(n), edge))}
                 if found := {n: b for n, b in found.items() if abs(b.read_at - edge) <= reach * length}:

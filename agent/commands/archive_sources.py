@@ -13,7 +13,7 @@ from agent.history.rows import row_fields
 from agent.history.statement import Boundary, booked, moved, nearest, supplemented
 from agent.meters.driver import Ability
 from agent.meters.entries import Entries
-from agent.observation import TICKS_IN_AN_HOUR, Observation
+from agent.observation import TICKS_IN_AN_HOUR, Observation, Source
 from agent.periods import HOUR, Period, to_instant, to_stamp
 from agent.polling.meter import Meter
 from agent.protocols.exchange import Link
@@ -45,10 +45,9 @@ class Sources:
             self._failure, self.fields = failure, row_fields(next(iter(self._firsts.values())), self.fields)
 
     def earliest(self, period: Period) -> datetime:
-        starts = [
-            to_stamp(b.end if b.water is None and b.source else b.start, self._meter.zone)
-            for b in self._firsts.values()
-        ]
+        # An archive's first entry only opens the books, while the first live reading is a row.
+        instants = (b.end if b.water is None and b.source != Source.LIVE else b.start for b in self._firsts.values())
+        starts = [to_stamp(instant, self._meter.zone) for instant in instants]
         if self._archive is not None:
             starts.append(self._archive.earliest(period))
         return period.floor(min(starts, default=self.now))
@@ -86,9 +85,8 @@ class Sources:
             if ends := nearest((booking for booking in bookings if booking.counts is not None), *edges):
                 found[channel] = ends
         for side, edge in enumerate(edges):
-            for channel, booking in self._nearer(
-                edge, 2 * side - 1, {n: ends[side] for n, ends in found.items()}
-            ).items():
+            known = {channel: ends[side] for channel, ends in found.items()}
+            for channel, booking in self._nearer(edge, 1 if side else -1, known).items():
                 found[channel][side] = moved(found[channel][side], booking, self._meter.terms(channel))
         return {n: (first, last) for n, (first, last) in found.items() if first.booking.end < last.booking.end}
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from agent.commands import archive, clock, readings, requests
+from agent.commands import clock, readings, requests
 from agent.commands.context import Context, Data
 from agent.config.mistakes import unknown
 from agent.config.schema import Settings
@@ -33,11 +33,17 @@ class Command:
         return request
 
 
+def _archive(context: Context, request: requests.ArchiveRequest) -> Data:
+    from agent.commands.archive import archive  # a running agent may never be asked for one
+
+    return archive(context, request)
+
+
 COMMANDS = {
     "read": Command(readings.read),
     "read_clock": Command(clock.read_clock, needs=Ability.CLOCK),
     "set_clock": Command(clock.set_clock, requests.SetClockRequest, Ability.CLOCK, clock.check_set_clock, is_slow=True),
-    "archive": Command(archive.archive, requests.ArchiveRequest, is_slow=True),
+    "archive": Command(_archive, requests.ArchiveRequest, is_slow=True),
     "parameters": Command(readings.parameters, requests.ParametersRequest, Ability.PARAMETERS, is_slow=True),
     "interruptions": Command(readings.interruptions, needs=Ability.INTERRUPTIONS, is_slow=True),
 }

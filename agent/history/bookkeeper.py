@@ -12,7 +12,7 @@ from agent.history.pages import pack
 from agent.history.revision import Reviser, Revision, fingerprint
 from agent.history.rows import as_published
 from agent.history.schema import PAGE_SECONDS
-from agent.observation import Source
+from agent.observation import ARCHIVES, Source
 from agent.periods import HOUR
 from agent.polling.meter import Meter
 from agent.reconciler.booking import Booking
@@ -114,7 +114,7 @@ def _find_changes(books: Books, key: Key, terms: Terms) -> Changes | None:
         if old != new or delivered is not None:
             changes.pages[page] = pack(list(new.values())) if new else None
             _note_differences(changes, old, new)
-    doubts = {source: _doubts(books, reviser, revision, key, source) for source in reviser.extents if source}
+    doubts = {source: _doubts(books, reviser, revision, key, source) for source in ARCHIVES.values()}
     changes.summary = Summary(fingerprint(terms), revision.corrections, doubts)
     return changes
 

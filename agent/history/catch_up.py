@@ -52,7 +52,7 @@ class CatchUp:
         self._settings = settings
         self._stopping = stopping
         self._plans: dict[str, _Plan] = {}
-        self._looked_at: dict[str, int] = {}
+        self._looked_at: dict[tuple[str, str | None], int] = {}  # by id and serial number
         self._has_all_the_past: set[str] = set()
         self._times_replaced = 0
 
@@ -116,12 +116,13 @@ class CatchUp:
         link = RetryingLink(meter.bus, meter.id, Priority.BACKGROUND, self._settings.commands.attempts, self._stopping)
         archive = meter.driver.open_entries(link, to_stamp(meter.clock.now(), meter.zone))
         now, is_trusted = int(meter.clock.now()), self._recorder.host_time.is_trusted()
-        last_look = looked_at if (looked_at := self._looked_at.get(meter.id, now + 1)) <= now else None
+        looked_at = self._looked_at.get((meter.id, archive.serial), FOREVER)
+        last_look = looked_at if looked_at <= now else None
         download = Download(meter, self._bookkeeper.books, archive, self._settings.history.backfill_days)
         for _ in download.newest(lambda said: witnessed(said, archive, now, last_look) if is_trusted else said):
             self._bookkeeper.refresh(meter)
         if is_trusted:
-            self._looked_at[meter.id] = now
+            self._looked_at[meter.id, archive.serial] = now
         has_doubts = download.doubted(is_new_hour=not plan.has_looked)
         newest = self._newest_entry(meter)
         latest = hour_start(now, meter.zone) if is_trusted else FOREVER

@@ -25,7 +25,8 @@ def pack(records: Sequence[NamedTuple]) -> bytes:
             page["steps"][name] = [column[0], *map(sub, column[1:], column)]
         else:
             page["plain"][name] = column
-    return zlib.compress(json.dumps(page, separators=(",", ":")).encode())
+    compressor = zlib.compressobj(wbits=12, memLevel=5)  # a page is small, and the default takes 256 kB in each thread
+    return compressor.compress(json.dumps(page, separators=(",", ":")).encode()) + compressor.flush()
 
 
 def unpack(data: bytes, kind: type[Record]) -> list[Record]:

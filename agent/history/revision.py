@@ -7,7 +7,7 @@ dates, such as a clock that was set or another zone, needs it all.
 import zlib
 from collections.abc import Iterator, Mapping
 from functools import cache
-from itertools import islice, pairwise
+from itertools import groupby, islice, pairwise
 from typing import NamedTuple
 
 from agent.history.books import Books, Summary
@@ -130,8 +130,9 @@ class Reviser:
 def fingerprint(terms: Terms) -> str:
     """A zone's name is not enough: its rules change, and the host's zone has none."""
     days = range(30 * 365, 73 * 365, 5)  # the years that a meter's clock can hold
-    offsets = [from_seconds(day * DAY).replace(tzinfo=terms.zone).utcoffset() for day in days]
-    return f"{zlib.crc32(repr((RULES_VERSION, offsets, terms[1:])).encode()):08x}"
+    offsets = groupby(days, lambda day: from_seconds(day * DAY).replace(tzinfo=terms.zone).utcoffset())
+    changes = [(next(since), str(offset)) for offset, since in offsets]
+    return f"{zlib.crc32(repr((RULES_VERSION, changes, terms[1:])).encode()):08x}"
 
 
 def _is_ordinary(points: list[Point]) -> bool:

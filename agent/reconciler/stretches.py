@@ -67,7 +67,7 @@ def _shift_by_the_host(stretches: list[_Stretch]) -> None:
         """Between those that the host agreed with. If it doesn't, it was the host that erred."""
         place = bisect_right(agreed, stretch.first, key=lambda other: other.first)
         earliest = agreed[place - 1].end if place else -FOREVER
-        latest = agreed[place].start if place < len(agreed) else FOREVER
+        latest = min(agreed[place].start, agreed[-1].start) if place < len(agreed) else FOREVER
         if earliest <= stretch.start + shift and stretch.end + shift <= latest:
             stretch.shift = shift
 
@@ -127,7 +127,8 @@ def _weightiest_chain(stretches: list[_Stretch]) -> set[int]:
         _, weight, previous = best[bisect_right(best, stretch.start, key=lambda chain: chain[0]) - 1]
         before.append(previous)
         weight += stretch.end - stretch.start + HOUR
-        weight += _NEWEST_HEAD_START * (index == len(stretches) - 1)
+        if index == len(stretches) - 1:
+            weight += FOREVER if stretch.clock_error == 0 else _NEWEST_HEAD_START
         weight += _WITNESSED_HEAD_START * (stretch.clock_error == -stretch.shift)
         place = beaten = bisect_right(best, stretch.end, key=lambda chain: chain[0])
         while beaten < len(best) and best[beaten][1] <= weight:

@@ -7,6 +7,7 @@ from decimal import Decimal
 from itertools import pairwise
 
 from agent.history.rows import as_published
+from agent.observation import Source
 from agent.periods import DAY, HOUR, Period, to_iso
 from tests.lives.meters import OFFSET
 from tests.support.clocks import instant
@@ -51,7 +52,8 @@ def _check_the_totals(life, bookings, truths):
 
 def _since_the_first_reading(life, first, index):
     """The books begin no later than the agent did, but for the choice of the reading nearest to the hour."""
-    return bool(first.water) or life.truths[index].at <= life.first_dated_at + HOUR
+    due = next(truth for truth in life.truths if truth.at >= life.first_dated_at + HOUR)
+    return bool(first.water) or life.truths[index].at <= due.at or life.truths[index].water == due.water
 
 
 def _unseen(life, jump):
@@ -98,10 +100,13 @@ def _check_the_hours(life, bookings):
         return
     fitted = next(life.truths[i].at for i in life.seen if life.truths[i].serial == life.device.serial)
     by_end = {booking.end: booking for booking in bookings if booking.is_exact}
-    for before, (stamp, counter, _, increase) in pairwise(life.device.written[Period.HOUR]):
+    for stamp, counter, _, increase in life.device.written[Period.HOUR]:
         if (end := stamp - OFFSET) > max(fitted + 2 * HOUR, life.device.now - 80 * DAY) and counter and increase:
+            if by_end[end].source == Source.LIVE:  # the meter gave blanks as often as it was asked
+                continue
             assert by_end[end].counts == counter, by_end[end]
-            if life.model == "us800-4" and before[0] == stamp - HOUR:  # it counts an hour with a reset too
+            opening = by_end.get(end - HOUR)
+            if life.model == "us800-4" and opening and opening.source == Source.HOURLY:  # even with a reset in it
                 assert by_end[end].water == increase * 1000, by_end[end]
 
 
