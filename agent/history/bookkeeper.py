@@ -55,7 +55,6 @@ class Bookkeeper:
         self._readers: list[News] = []
         self._announced: set[Key] = set()
         self._fetched_until: dict[str, int] = {}
-        self._batch: int | None = None
 
     def subscribe(self) -> News:
         """Each channel is announced once from its beginning, as soon as its books fit the configuration."""
@@ -81,8 +80,7 @@ class Bookkeeper:
         with self._lock:
             found = (_find_changes(self.books, key, meter.terms(key[1])) for key in keys)
             if all_changes := [changes for changes in found if changes]:
-                self._batch = 1 + (self.books.last_batch() if self._batch is None else self._batch)
-                self.books.apply(all_changes, self._batch)
+                self.books.apply(all_changes)
             news = {changes.key: changes.since for changes in all_changes if changes.since is not None}
             news |= {key: -FOREVER for key in keys if key not in self._announced}
             self._announced.update(keys)

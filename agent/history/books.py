@@ -88,22 +88,19 @@ class Books:
     def delivered_by_format_1(self, key: Key) -> int | None:
         return self._of_series(key, "delivered")
 
-    def apply(self, all_changes: Sequence[Changes], batch: int) -> None:
+    def apply(self, all_changes: Sequence[Changes]) -> None:
         """All or nothing."""
         with self._transaction(writing=True) as db:
             for changes in all_changes:
-                _apply(db, changes, batch)
-
-    def last_batch(self) -> int:
-        with self._transaction() as db:
-            return int(db.execute("SELECT coalesce(max(batch), 0) FROM unsent").fetchone()[0])
+                _apply(db, changes)
 
     def unsent(self, key: Key, most: int) -> list[Unsent]:
-        """In the order in which they were booked."""
+        """Oldest first, from the batch that has waited longest."""
         with self._transaction() as db:
             found = db.execute(
-                f"SELECT batch, end, ?, was_sent FROM unsent WHERE series = {SERIES} ORDER BY batch, end LIMIT ?",
-                (key[1], *key, most),
+                f"SELECT batch, end, ?, was_sent FROM unsent WHERE series = {SERIES} "
+                f"AND batch = (SELECT min(batch) FROM unsent WHERE series = {SERIES}) ORDER BY end LIMIT ?",
+                (key[1], *key, *key, most),
             )
             return list(map(Unsent._make, found))
 
@@ -127,7 +124,7 @@ class Books:
         return found[0] if found else None
 
 
-def _apply(db: sqlite3.Cursor, changes: Changes, batch: int) -> None:
+def _apply(db: sqlite3.Cursor, changes: Changes) -> None:
     assert changes.summary is not None
     if (found := db.execute(f"SELECT {SERIES}", changes.key).fetchone()[0]) is None:
         return  # the file was damaged and replaced meanwhile
@@ -141,6 +138,7 @@ def _apply(db: sqlite3.Cursor, changes: Changes, batch: int) -> None:
                 "INSERT INTO bookings VALUES (?, ?, ?) ON CONFLICT (series, page) DO UPDATE SET data = excluded.data",
                 (series, page, data),
             )
+    batch = _batch_for(db, series, min(changes.new[:1] + changes.revised[:1], default=FOREVER))
     for was_sent, ends in enumerate((changes.new, changes.revised)):
         db.executemany(
             "INSERT INTO unsent VALUES (?, ?, ?, ?) ON CONFLICT (series, end) DO UPDATE SET batch = excluded.batch",
@@ -154,3 +152,12 @@ def _apply(db: sqlite3.Cursor, changes: Changes, batch: int) -> None:
         "UPDATE streams SET changed_from = NULL WHERE series = ? AND source = ? AND writes = ?",
         [(series, source, extent.writes) for source, extent in changes.seen.items()],
     )
+
+
+def _batch_for(db: sqlite3.Cursor, series: int, first_end: int) -> int:
+    """Later hours join those that wait. Earlier or revised ones come after them all."""
+    query = "SELECT end, batch FROM unsent WHERE series = ? ORDER BY end DESC LIMIT 1"
+    end, batch = db.execute(query, (series,)).fetchone() or (-FOREVER, 0)
+    if first_end <= end:
+        (batch,) = db.execute("SELECT max(batch) + 1 FROM unsent WHERE series = ?", (series,)).fetchone()
+    return int(batch)

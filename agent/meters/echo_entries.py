@@ -85,7 +85,10 @@ class EchoEntries(Entries):
         oldest = self._oldest_needed(period, last)
         if (self._said(period, oldest).date or 0) <= last:
             oldest -= 1
-        if oldest >= 0 and self._said(period, oldest).is_blank:
+            is_cut_off = oldest >= 0 and self._said(period, oldest).is_blank
+        else:
+            is_cut_off = set(self._tables[period].row(oldest + 1) or b"") == {0}
+        if is_cut_off:
             raise BadReply("a page of its archive is blank, where the last known hour should be")
         yield from self._entries(period, oldest)
 
