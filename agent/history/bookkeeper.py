@@ -2,7 +2,7 @@
 
 import heapq
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, groupby, takewhile
 
 from agent.history.books import Books, Changes, Summary
@@ -22,6 +22,7 @@ from agent.reconciler.reconcile import unjudged
 
 MOST_ASKINGS_AGAIN = 6
 _RETRY = 30.0
+_MANY_PAGES = 100
 
 
 class News:
@@ -78,24 +79,37 @@ class Bookkeeper:
         """`fetched_until` says how far the meter's archive has been asked, if that is news."""
         keys = [(meter.id, channel) for channel in meter.driver.channels]
         with self._lock:
-            found = (_find_changes(self.books, key, meter.terms(key[1])) for key in keys)
-            if all_changes := [changes for changes in found if changes]:
-                self.books.apply(all_changes)
-            news = {changes.key: changes.since for changes in all_changes if changes.since is not None}
-            news |= {key: -FOREVER for key in keys if key not in self._announced}
-            self._announced.update(keys)
+            has_changed = self._store(meter, keys)
+            if fresh := [key for key in keys if key not in self._announced]:
+                self._announced.update(fresh)
+                self._tell(dict.fromkeys(fresh, -FOREVER))
             if fetched_until is not None:
                 self._fetched_until[meter.id] = fetched_until
-            elif not news:
+            elif not (has_changed or fresh):
                 return
-            for reader in self._readers:
-                for key, since in news.items():
-                    reader.put(key, since)
             until = min(next((b.end for b in self.books.bookings_back(key) if b.is_exact), -FOREVER) for key in keys)
             until = max(until, self._fetched_until.get(meter.id, until))
             before, meter.history_until = meter.history_until, None if until == -FOREVER else until
         if meter.history_until != before:
             meter.state_changed()
+
+    def _store(self, meter: Meter, keys: Sequence[Key]) -> bool:
+        """One write serves all channels, unless years of each would have to wait in memory for it."""
+        has_changed, waiting = False, []
+        for key in keys:
+            if changes := _find_changes(self.books, key, meter.terms(key[1])):
+                waiting.append(changes)
+            if waiting and (key == keys[-1] or len(waiting[-1].pages) > _MANY_PAGES):
+                self.books.apply(waiting)
+                # Until all its channels fit the configuration, nothing of a meter may be sent.
+                self._tell({c.key: c.since for c in waiting if c.since is not None and c.key in self._announced})
+                has_changed, waiting, changes = True, [], None
+        return has_changed
+
+    def _tell(self, news: Mapping[Key, int]) -> None:
+        for reader in self._readers:
+            for key, since in news.items():
+                reader.put(key, since)
 
 
 def _find_changes(books: Books, key: Key, terms: Terms) -> Changes | None:

@@ -94,15 +94,14 @@ class Books:
             for changes in all_changes:
                 _apply(db, changes)
 
-    def unsent(self, key: Key, most: int) -> list[Unsent]:
-        """Oldest first, from the batch that has waited longest."""
+    def unsent(self, key: Key, most: int, batch: int | None) -> list[Unsent]:
+        """Oldest first, from the batch that has waited longest. Naming it saves a search, while it lasts."""
+        rows = f"SELECT batch, end, ?, was_sent FROM unsent WHERE series = {SERIES} AND batch = ? ORDER BY end LIMIT ?"
         with self._transaction() as db:
-            found = db.execute(
-                f"SELECT batch, end, ?, was_sent FROM unsent WHERE series = {SERIES} "
-                f"AND batch = (SELECT min(batch) FROM unsent WHERE series = {SERIES}) ORDER BY end LIMIT ?",
-                (key[1], *key, *key, most),
-            )
-            return list(map(Unsent._make, found))
+            if batch is None or not (found := db.execute(rows, (key[1], *key, batch, most)).fetchall()):
+                (batch,) = db.execute(f"SELECT min(batch) FROM unsent WHERE series = {SERIES}", key).fetchone()
+                found = db.execute(rows, (key[1], *key, batch, most)).fetchall()
+        return list(map(Unsent._make, found))
 
     def mark_sent(self, meter: str, rows: Sequence[Unsent]) -> None:
         """A row that was revised on its way stays, as it is in a later batch by now."""

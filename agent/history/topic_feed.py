@@ -2,11 +2,12 @@
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from itertools import chain, pairwise, takewhile
+from itertools import pairwise, takewhile
 
 from agent.history.bookkeeper import Bookkeeper
 from agent.history.books import Unsent
 from agent.history.database import LedgerUnavailable
+from agent.history.ledger import Key
 from agent.history.rows import as_published, as_row, row_fields, without_own_mean
 from agent.observation import Source
 from agent.periods import HOUR
@@ -30,6 +31,7 @@ class TopicFeed:
         self._stopping = stopping
         self._news = bookkeeper.subscribe()
         self._due: dict[str, Meter] = {}
+        self._batches: dict[Key, int | None] = {}
         # Kept until it is written down, so that a full disk causes no endless repeats.
         self._acknowledged: tuple[str, Sequence[Unsent]] | None = None
 
@@ -63,7 +65,12 @@ class TopicFeed:
             self._acknowledged = None
 
     def _next(self, meter: Meter) -> list[Unsent]:
-        waiting = sorted(chain.from_iterable(self._books.unsent((meter.id, n), _BATCH) for n in meter.driver.channels))
+        waiting: list[Unsent] = []
+        for key in ((meter.id, channel) for channel in meter.driver.channels):
+            own = self._books.unsent(key, _BATCH, self._batches.get(key))
+            self._batches[key] = own[0].batch if own else None
+            waiting += own
+        waiting.sort()
         # A message is oldest first, and what was booked later waits for the next.
         rising = takewhile(lambda pair: pair[0].end <= pair[1].end, pairwise(waiting[:_BATCH]))
         return [*waiting[:1], *(later for _, later in rising)]
