@@ -46,6 +46,18 @@ def test_the_books_balance(number):
     live()
 
 
+@pytest.mark.parametrize(
+    "story",
+    [
+        [("run", 70), ("agent_off", 70 * 1440), ("set_counter", 0)],
+        [("run", 70), ("agent_off", 35 * 1440), ("set_hosts_clock", 365 * DAY, False), ("swap", 100, 10)],
+    ],
+    ids=["a reset at its end", "a swap under an untrusted host"],
+)
+def test_a_long_gap_with_no_archive(story):
+    live_through(US800, story)
+
+
 @pytest.mark.parametrize("rule", RULES)
 def test_they_do_not_without_any_one_rule(rule, monkeypatch):
     live_through(*NEEDED_IN[rule])

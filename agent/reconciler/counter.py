@@ -130,6 +130,8 @@ def _began_anew(earlier: Point, later: Point, hours: float, increase: int | None
         return abs(counts - increase) < abs(step - increase)
     if abs(step) <= FULL_SCALE * min(hours, 1.0):
         return False
-    expected = (earlier.pace_before + later.pace_after) / 2 * hours
+    # A reset may have come at any moment, and the flow may have paused.
+    low, _, high = sorted((0, earlier.pace_before * hours, later.pace_after * hours))
+    if_reset, if_water = (max(low - amount, amount - high, 0) for amount in (counts, step))
     # An increase may be no more than the counters' difference, so it weighs, and does not decide.
-    return (2 if increase is None else 10) * abs(counts - expected) < abs(step - expected)
+    return (2 if increase is None else 10) * if_reset < if_water

@@ -42,7 +42,8 @@ def corrected(points: Iterable[Point], corrections: Sequence[Correction]) -> Ite
         point.at = max(at, point.at)
         if undated:
             for later, earlier in pairwise([point, *reversed(undated)]):  # as late as their run time allows
-                earlier.at = max(at, later.at - int(max(hours_run(earlier, later) or 0, 0) * HOUR))
+                ran = int((hours_run(earlier, later) or 0) * HOUR)
+                earlier.at = later.at - (ran if 0 < ran <= later.at - at else 0)
             yield from undated
             undated.clear()
         at = point.at

@@ -85,6 +85,8 @@ def _check_each_period(life, bookings, truths):
         if booking.is_whole:
             hours = (booking.end - booking.start) / HOUR + life.has_lied
             assert abs(booking.water) / 1000 <= max(map(abs, life.flows)) * (hours + 0.02) + 1, booking
+        if booking.water is None and life.meter.junk == "last":
+            continue  # with no entry before it, nothing shows that it is a repeat
         if not life.has_lied:
             assert abs(life.truths[index].at - booking.read_at) <= 60, booking
         elif booking.is_whole and not (life.is_misdated or life.host_has_erred or life.was_restored):
@@ -113,6 +115,8 @@ def _check_the_hours(life, bookings):
 def _check_the_views(life, bookings):
     """The chart, the history topic's latest rows and the report agree."""
     bars = life.consumers.home.bars()
+    if life.was_restored:  # what Home Assistant holds from before the ledger's beginning stays
+        bars = {end: bar for end, bar in bars.items() if end > bookings[0].end or bookings[0].water}
     assert {end: bar for end, bar in bars.items() if bar} == {b.end: b.water / 1e6 for b in bookings if b.water}
     rows = {end: (row["total"], row["volume"]) for end, row in life.consumers.latest_rows().items()}
     wanted = {
