@@ -80,6 +80,10 @@ class Observation(NamedTuple):
         return self.counts == 0 == self.run_time and self.powered_time is None
 
 
+def may_be_one_meter(serial: str | None, other: str | None) -> bool:
+    return serial == other or serial is None or other is None
+
+
 def wrapped(difference: int) -> int:
     """The short way round, when a 32-bit counter has rolled over."""
     short = (difference + _WRAP // 2) % _WRAP - _WRAP // 2

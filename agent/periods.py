@@ -56,6 +56,11 @@ def to_instant(stamp: datetime, zone: tzinfo) -> int:
     return int(stamp.replace(tzinfo=zone).timestamp())
 
 
+def nearest_instant(stamp: datetime, zone: tzinfo, near: float) -> int:
+    """In the hour that daylight saving repeats, a stamp names two instants."""
+    return min((to_instant(stamp.replace(fold=fold), zone) for fold in (0, 1)), key=lambda at: abs(at - near))
+
+
 def to_stamp(instant: float, zone: tzinfo) -> datetime:
     return datetime.fromtimestamp(instant, zone).replace(tzinfo=None)
 

@@ -51,8 +51,9 @@ def test_the_books_balance(number):
     [
         [("run", 70), ("agent_off", 70 * 1440), ("set_counter", 0)],
         [("run", 70), ("agent_off", 35 * 1440), ("set_hosts_clock", 365 * DAY, False), ("swap", 100, 10)],
+        [("swap", 100, 0), ("agent_off", 35 * 1440), ("set_counter", 0)],
     ],
-    ids=["a reset at its end", "a swap under an untrusted host"],
+    ids=["a reset at its end", "a swap under an untrusted host", "a reset of a new meter"],
 )
 def test_a_long_gap_with_no_archive(story):
     live_through(US800, story)

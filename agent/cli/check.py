@@ -16,9 +16,9 @@ from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 from agent.polling.poller import explain_silence
 from agent.quantities import QUANTITIES
+from agent.reconciler.dating import MISDATING
 
 _ATTEMPTS = 3
-_WORRYING_DRIFT = 30 * 60
 
 
 class _Remark(Failure):
@@ -75,7 +75,7 @@ def _meter(console: Console, meter: Meter) -> str:
         raise _Remark(f"{summary}. The meter reports a failure: check its sensors, and that the pipe is full")
     if Ability.CLOCK in meter.driver.abilities:
         clock = console.run(meter, "read_clock", {})
-        if clock["clock_drift"] is None or abs(clock["clock_drift"]) >= _WORRYING_DRIFT:
+        if clock["clock_drift"] is None or abs(clock["clock_drift"]) >= MISDATING:
             cure = f"Check `timezone`, then run `flowmeter2mqtt clock {meter.id} --set --force`"
             raise _Remark(f"{summary}. Its clock shows {clock['clock']}, which misdates its history. {cure}")
     return summary

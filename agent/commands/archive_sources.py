@@ -13,7 +13,7 @@ from agent.history.rows import row_fields
 from agent.history.statement import Boundary, booked, moved, nearest, supplemented
 from agent.meters.driver import Ability
 from agent.meters.entries import Entries
-from agent.observation import TICKS_IN_AN_HOUR, Observation, Source
+from agent.observation import TICKS_IN_AN_HOUR, Observation, Source, may_be_one_meter
 from agent.periods import HOUR, Period, to_instant, to_stamp
 from agent.polling.meter import Meter
 from agent.protocols.exchange import Link
@@ -133,7 +133,7 @@ class Sources:
 
     def _joined(self, channel: int, fresh: Iterable[Booking]) -> Iterator[Booking]:
         own, last = self._own(channel, self._start, self._end), next(self._own(channel, FOREVER, FOREVER), None)
-        if last is None or self._archive is None or len({last.serial, self._archive.serial} - {None}) < 2:
+        if last is None or self._archive is None or may_be_one_meter(last.serial, self._archive.serial):
             return supplemented(own, fresh, self._meter.terms(channel))
         self._notes.append(
             f"another meter answers now, with serial number {self._archive.serial}, and the agent has not seen it "

@@ -103,7 +103,7 @@ class Bookkeeper:
                 self.books.apply(waiting)
                 # Until all its channels fit the configuration, nothing of a meter may be sent.
                 self._tell({c.key: c.since for c in waiting if c.since is not None and c.key in self._announced})
-                has_changed, waiting, changes = True, [], None
+                has_changed, waiting = True, []
         return has_changed
 
     def _tell(self, news: Mapping[Key, int]) -> None:

@@ -13,7 +13,7 @@ from agent.history.bookkeeper import MOST_ASKINGS_AGAIN
 from agent.history.books import Books
 from agent.history.ledger import Addition, Slot
 from agent.meters.entries import Entries, Entry
-from agent.observation import ARCHIVES, Observation, Source
+from agent.observation import ARCHIVES, Observation, Source, may_be_one_meter
 from agent.periods import HOUR, Period, from_seconds, to_seconds
 from agent.polling.meter import Meter
 from agent.reconciler.dating import FOREVER
@@ -131,7 +131,7 @@ class Download:
 
     def _is_another_meter(self, newest_first: Iterable[Observation]) -> bool:
         serial = next((said.serial for said in newest_first if said.serial), None)
-        return None not in (serial, self._archive.serial) and serial != self._archive.serial
+        return not may_be_one_meter(serial, self._archive.serial)
 
     def _was_always_here(self, channel: int) -> bool:
         """After a swap, what lies before the ledger's beginning is another pipe's."""

@@ -3,7 +3,7 @@
 from agent.meters.driver import Ability
 from agent.meters.entries import Entries
 from agent.observation import TICKS_IN_AN_HOUR, Observation
-from agent.periods import DAY, HOUR, to_instant, to_seconds
+from agent.periods import DAY, HOUR, nearest_instant, to_seconds
 from agent.polling.meter import Meter
 from agent.reconciler.counter import ROUNDING
 from agent.reconciler.dating import MISDATING, clock_error
@@ -27,7 +27,7 @@ def warn_of_its_clock(meter: Meter, archive: Entries, newest: Point | None, now:
     misdating = lag = None
     if now is not None:
         if Ability.CLOCK in meter.driver.abilities:
-            ahead = min((to_instant(archive.now.replace(fold=fold), meter.zone) - now for fold in (0, 1)), key=abs)
+            ahead = nearest_instant(archive.now, meter.zone, now) - now
             cure = f"run `flowmeter2mqtt clock {meter.id} --set --force`"
         else:
             ahead, cure = (newest and clock_error(newest)) or 0, "set the clock on its keypad"

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta, tzinfo
 from itertools import dropwhile
 
-from agent.observation import OLD_DATA_HOURS, TICKS_IN_AN_HOUR, Observation
+from agent.observation import OLD_DATA_HOURS, TICKS_IN_AN_HOUR, Observation, may_be_one_meter
 from agent.periods import HOUR, Period, from_seconds
 
 # What one place in an archive holds, by channel.
@@ -57,8 +57,8 @@ class Entries(ABC):
             ago = timedelta(hours=(self.powered_time - known.powered_time) / TICKS_IN_AN_HOUR)
             resumed = period.shift(period.floor(self.now - ago + timedelta(seconds=HOUR // 2)), 1)
             stamp = from_seconds(known.date or 0)
-            is_this_meters = known.serial == self.serial and ago - max(self.now - stamp, timedelta(0)) < _MOST_SET_BACK
-            first = resumed if resumed <= stamp and is_this_meters else first
+            is_recent = ago - max(self.now - stamp, timedelta(0)) < _MOST_SET_BACK
+            first = resumed if resumed <= stamp and is_recent and may_be_one_meter(known.serial, self.serial) else first
         if first > period.shift(latest, 1):
             first = latest
 

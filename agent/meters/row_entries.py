@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import datetime, tzinfo
 from itertools import groupby
 
@@ -19,7 +20,9 @@ class RowEntries(Entries):
         self.notes = archive.notes
         self._archive = archive
         self._tells_its_weight = tells_its_weight
-        self._run_ticks: Counter[int] = Counter()  # rows have its increases, and entries their sum
+        # Rows have the increases of these, and entries their sums.
+        self._run_ticks: Counter[int] = Counter()
+        self._powered_ticks: Counter[int] = Counter()
 
     def earliest(self, period: Period) -> datetime:
         return self._archive.earliest(period)
@@ -30,13 +33,19 @@ class RowEntries(Entries):
         start = to_instant(max(period.previous(first, self.zone), self.earliest(period)), self.zone)
         if first > last or start >= (end := to_instant(last, self.zone)):
             return
-        rows = self._rows(Query(period, start, end, channels, fields))
+        rows, began = self._rows(Query(period, start, end, channels, fields)), end
         for index, (_, group) in enumerate(groupby(rows, lambda row: row.end)):
-            together = list(group)
-            if index == 0 and together[0].start >= to_instant(first, self.zone):
-                yield {row.channel: self._opening(row) for row in together if row.is_whole and row.step is not None}
+            # A sum that begins anew with each download must not pass for the meter's own count in the ledger.
+            together = [row if fields else replace(row, powered_time=None) for row in group]
+            if index == 0:
+                began = together[0].start
+                openings = {row.channel: self._opening(row) for row in together if row.volume is not None}
+                if openings and began >= to_instant(first, self.zone):
+                    yield openings
             is_newest = to_stamp(together[0].end, self.zone) == self.latest(period) or None
             yield {row.channel: self._closing(row)._replace(is_newest=is_newest) for row in together}
+        if self._archive.ran_out:
+            self.ran_out_at = to_stamp(began, self.zone)
 
     def _rows(self, query: Query) -> Iterator[Row]:
         for part in self._archive.read(query):
@@ -48,6 +57,7 @@ class RowEntries(Entries):
 
     def _closing(self, row: Row) -> Observation:
         self._run_ticks[row.channel] += int((row.run_time or 0) / TICK)
+        self._powered_ticks[row.channel] += int((row.powered_time or 0) / TICK)
         return self._at(row, row.end)._replace(increase=row.step if row.is_whole else None, flow=row.mean_flow)
 
     def _at(self, row: Row, instant: int) -> Observation:
@@ -56,6 +66,7 @@ class RowEntries(Entries):
             self.serial,
             row.counts,
             run_time=None if row.run_time is None else 1 + self._run_ticks[row.channel],
+            powered_time=None if row.powered_time is None else 1 + self._powered_ticks[row.channel],
             level=row.level,
             stored_volume=row.stored_volume,
             own_weight=to_millilitres(row.weight) if self._tells_its_weight and row.counts is not None else None,

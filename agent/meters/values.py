@@ -5,7 +5,9 @@ from datetime import datetime
 from decimal import Decimal
 from typing import NamedTuple
 
-TICK = Decimal("0.0001")  # hours
+from agent.observation import TICKS_IN_AN_HOUR
+
+TICK = 1 / Decimal(TICKS_IN_AN_HOUR)  # hours
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,7 +8,7 @@ from agent.clock import Clock
 from agent.errors import ExchangeFailure, TooLate
 from agent.meters.driver import Ability, Driver
 from agent.meters.values import Nameplate
-from agent.periods import to_instant, to_iso
+from agent.periods import nearest_instant, to_iso
 from agent.protocols.exchange import Link
 
 log = logging.getLogger(__name__)
@@ -60,9 +60,7 @@ class Details:
 
     def read_clock(self, link: Link) -> ClockReading:
         stamp, host = self._driver.read_clock(link), self._clock.now()
-        # In the hour that daylight saving repeats, a stamp names two instants.
-        instants = [to_instant(stamp.replace(fold=fold), self._driver.zone) for fold in (0, 1)] if stamp else []
-        self.clock_reading = ClockReading(min(instants, key=lambda at: abs(at - host), default=None), host)
+        self.clock_reading = ClockReading(nearest_instant(stamp, self._driver.zone, host) if stamp else None, host)
         return self.clock_reading
 
     def describe_clock(self, reading: ClockReading | None) -> dict[str, object]:

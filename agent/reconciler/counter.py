@@ -4,7 +4,7 @@ Between two good readings of one counter the difference is water, however unusua
 meter ran and its maximum flow set a limit. The pace nearby can raise that limit, and never lowers it.
 """
 
-from agent.observation import OLD_DATA_HOURS, TICKS_IN_AN_HOUR, Continuity, Source, wrapped
+from agent.observation import OLD_DATA_HOURS, TICKS_IN_AN_HOUR, Continuity, Source, may_be_one_meter, wrapped
 from agent.periods import HOUR
 from agent.reconciler.points import Point
 
@@ -66,8 +66,7 @@ def own_increase(earlier: Point, later: Point) -> int | None:
 
 
 def is_same_counter(one: Point, other: Point) -> bool:
-    serial, others = one.said.serial, other.said.serial
-    return one.weight == other.weight and (serial == others or serial is None or others is None)
+    return one.weight == other.weight and may_be_one_meter(one.said.serial, other.said.serial)
 
 
 def is_adjacent(earlier: Point, later: Point) -> bool:
@@ -126,10 +125,8 @@ def _began_anew(earlier: Point, later: Point, hours: float, increase: int | None
     step = counts - (earlier.said.counts or 0)
     if wrapped(step) != step:
         return False
-    if increase is not None and increase != step:
+    if increase is not None and (increase != step or abs(step) <= FULL_SCALE):
         return abs(counts - increase) < abs(step - increase)
-    if abs(step) <= FULL_SCALE * min(hours, 1.0):
-        return False
     # A reset may have come at any moment, and the flow may have paused.
     low, _, high = sorted((0, earlier.pace_before * hours, later.pace_after * hours))
     if_reset, if_water = (max(low - amount, amount - high, 0) for amount in (counts, step))

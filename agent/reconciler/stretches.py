@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
-from agent.observation import Source
+from agent.observation import Source, may_be_one_meter
 from agent.periods import DAY, HOUR
 from agent.reconciler.dating import FOREVER, Correction, clock_error, is_even
 from agent.reconciler.points import Point
@@ -87,7 +87,7 @@ def _foreign(stretches: list[_Stretch]) -> Iterator[Correction]:
     """Cuts off what another meter wrote before it came here."""
     serial, old_end, is_new = None, -FOREVER, False
     for stretch in stretches:
-        is_new = is_new or (None not in (serial, stretch.serial) and stretch.serial != serial)
+        is_new = is_new or not may_be_one_meter(serial, stretch.serial)
         serial = stretch.serial or serial
         if is_new:
             is_new = stretch.first_sight is None

@@ -12,6 +12,8 @@ from agent.periods import DAY, HOUR, Period, to_iso
 from tests.lives.meters import OFFSET
 from tests.support.clocks import instant
 
+JUST_STARTED = 10_000  # litres
+
 
 def audit(life):
     bookings = life.site.bookings()
@@ -45,6 +47,8 @@ def _check_the_totals(life, bookings, truths):
         passed = life.truths[last].water - life.truths[first].water
         spans = {_unseen(life, jump) for jump in life.jumps if first < jump <= last}
         hidden = sum(abs(b.water - a.water) for start, end in spans for a, b in pairwise(life.truths[start : end + 1]))
+        # A counter that had only just started may be past its old value again by the next reading.
+        hidden += sum(old for start, _ in spans if (old := abs(life.truths[start].counter)) < JUST_STARTED)
         assert abs(booking.water / 1000 - passed) <= hidden, (booking, passed, hidden)
     assert bookings[-1].end == life.device.now // HOUR * HOUR
     assert life.has_lied or life.was_restored or _since_the_first_reading(life, bookings[0], truths[0])
