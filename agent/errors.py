@@ -51,6 +51,10 @@ class Garbled(BadReply):
     """Bytes came, but no frame: unlike other bad replies, no sign that the meter is there."""
 
 
+class Undecided(BadReply):
+    """The meter has yet to write what would show how its data must be read."""
+
+
 class PortUnavailable(ExchangeFailure):
     code = "port_unavailable"
 

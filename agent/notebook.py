@@ -4,8 +4,10 @@ import json
 import logging
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+from agent.config.schema import Settings
+from agent.naming import site_id
 from agent.notices import Trouble
 
 log = logging.getLogger(__name__)
@@ -15,6 +17,10 @@ class Notebook:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._trouble = Trouble(log)
+
+    @classmethod
+    def of(cls, settings: Settings, subject: str) -> Self:
+        return cls(settings.state_dir / f"{site_id(settings.mqtt.base_topic)}.{subject}.json")
 
     def read(self) -> dict[str, Any]:
         try:

@@ -12,6 +12,8 @@ from agent.periods import DAY, HOUR, Period
 TICKS_IN_AN_HOUR = 10_000
 # A clock may be set back by days. An entry whose powered time lags its stamp by more than this is old data.
 OLD_DATA_HOURS = 27 * 24
+# The powered time of an entry that was worked out for the time before a meter's first start. Zero would be a blank.
+BEFORE_FIRST_START = 1
 _WRAP = 2**32
 _NEAR_THE_WRAP = 2**24
 

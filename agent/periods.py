@@ -5,13 +5,14 @@ Aware datetimes are avoided, because Python compares and subtracts them by their
 """
 
 from collections.abc import Iterator
-from datetime import datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from enum import StrEnum
 from functools import lru_cache
 
 HOUR = 3600
 DAY = 24 * HOUR
 _EPOCH = datetime(1970, 1, 1)
+_EPOCH_IN_UTC = _EPOCH.replace(tzinfo=UTC)
 _SECOND = timedelta(seconds=1)
 
 
@@ -62,11 +63,16 @@ def nearest_instant(stamp: datetime, zone: tzinfo, near: float) -> int:
 
 
 def to_stamp(instant: float, zone: tzinfo) -> datetime:
-    return datetime.fromtimestamp(instant, zone).replace(tzinfo=None)
+    return _in_zone(instant, zone).replace(tzinfo=None)
 
 
 def to_iso(instant: float, zone: tzinfo) -> str:
-    return datetime.fromtimestamp(instant, zone).isoformat(timespec="seconds")
+    return _in_zone(instant, zone).isoformat(timespec="seconds")
+
+
+def _in_zone(instant: float, zone: tzinfo) -> datetime:
+    """`fromtimestamp` would go through the C library, whose time ends in 2038 on a 32-bit Pi."""
+    return (_EPOCH_IN_UTC + timedelta(0, instant)).astimezone(zone)
 
 
 def exists(stamp: datetime, zone: tzinfo) -> bool:

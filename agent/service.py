@@ -20,7 +20,6 @@ from agent.mqtt.command_door import accept_commands
 from agent.mqtt.connection import Connection
 from agent.mqtt.publisher import Publisher
 from agent.mqtt.topics import Topics
-from agent.naming import site_id
 from agent.notebook import Notebook
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
@@ -33,6 +32,7 @@ _STOP_PATIENCE = 2.0
 class Service:
     def __init__(self, settings: Settings, clock: Clock | None = None) -> None:
         self.plant = Plant(settings, clock)
+        self.plant.keep_findings()
         self._settings = settings
         self._topics = Topics(settings.mqtt.base_topic)
         self._stopping = threading.Event()
@@ -78,15 +78,14 @@ class Service:
         if self._settings.clock.auto_sync:
             from agent.commands.auto_sync import AutoSync
 
-            auto_sync = AutoSync(self._dispatcher, self._notebook("auto-sync"))
+            auto_sync = AutoSync(self._dispatcher, Notebook.of(self._settings, "auto-sync"))
             for meter in self.plant.meters.values():
                 meter.on_state.append(auto_sync.consider)
 
     def _wire_history(self) -> None:
         meters, bookkeeper = self.plant.meters, self._bookkeeper
-        host_time = HostTime(
-            self.plant.clock, None if self._settings.clock.trust_host else self._notebook("host-clock")
-        )
+        notebook = None if self._settings.clock.trust_host else Notebook.of(self._settings, "host-clock")
+        host_time = HostTime(self.plant.clock, notebook)
         recorder = Recorder(list(meters.values()), self._ledger, host_time, bookkeeper.wake, self._stopping)
         self._add_thread("recorder", recorder.run, wait_for=True)
         for bus, on_bus in self.plant.buses.items():
@@ -98,7 +97,9 @@ class Service:
 
     def _wire_home_assistant(self) -> None:
         if self._settings.homeassistant.discovery:
-            announcer = Announcer(self.plant, self._connection, self._notebook("discovery"), self._stopping)
+            announcer = Announcer(
+                self.plant, self._connection, Notebook.of(self._settings, "discovery"), self._stopping
+            )
             self._add_thread("discovery", announcer.run)
         if self._settings.homeassistant.url:
             from agent.homeassistant.mirror import Mirror
@@ -113,9 +114,6 @@ class Service:
         self._publisher.publish_agent_state()
         while not self._stopping.wait(every):
             self._publisher.publish_agent_state()
-
-    def _notebook(self, subject: str) -> Notebook:
-        return Notebook(self._settings.state_dir / f"{site_id(self._topics.base)}.{subject}.json")
 
     def _add_thread(self, name: str, work: Callable[[], None], *, wait_for: bool = False) -> None:
         thread = threading.Thread(target=work, name=name, daemon=True)

@@ -106,7 +106,7 @@ def test_an_echos_tables(entries, is_level):
         return rows + [b"\xff" * size] * (count - len(rows))
 
     fields, weight = (["level"], None) if is_level else (["volume", "total", "mean_flow"], 10**6)
-    archive = EchoEntries(read_page, UTC, NOW, Observation(own_weight=weight), fields)
+    archive = EchoEntries(read_page, None, UTC, NOW, Observation(own_weight=weight), fields)
     said = [entry[1] for entry in archive.between(Period.HOUR, datetime(2001, 1, 1), NOW, [1])]
     evidence = Evidence(Terms(UTC, 1, False, True), lambda source: enumerate(said * (source is Source.HOURLY)), None)
     stamped = in_order(as_stamped(enumerate(said), Source.HOURLY, evidence.terms, None))

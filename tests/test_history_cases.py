@@ -284,7 +284,8 @@ def test_all_the_past_is_hours_and_then_days_or_months(wire, site, kind, hours):
     first = instant("2024-01-01T00:00Z")
     line = wire(meter := make_meter(kind, installed=first - 600))
     running = site(line, KINDS[kind][1], days="all")
-    assert running.consumers.home.total() == pytest.approx(passed(meter, first, NOON), abs=1e-6)
+    since = first if kind == "echo" else meter.installed  # a US800-4 keeps the increase of its very first month
+    assert running.consumers.home.total() == pytest.approx(passed(meter, since, NOON), abs=1e-6)
     ends = [instant(row["end"]) for row in running.consumers.messages]
     assert ends[:744] == list(range(NOON - 743 * HOUR, NOON + 1, HOUR))
     assert sorted(ends) == list(range(NOON - hours * HOUR, NOON + 1, HOUR))

@@ -107,10 +107,11 @@ def test_dcon_counters_keep_their_sign_and_size(wire, connect, counts):
     assert connect(wire(meter), dcon())("read")["channels"][0]["volume"] == counts / 1000
 
 
-def test_every_frame_has_its_silence_before_it(wire, connect):
-    line = wire(SimulatedUs8004(pipes=pipes()), baud=9600)
+@pytest.mark.parametrize(("baud", "gap"), [(9600, 0.00401), (19200, 0.002), (115200, 0.00175)])
+def test_every_frame_has_its_silence_before_it(wire, connect, baud, gap):
+    line = wire(SimulatedUs8004(pipes=pipes()), baud=baud)
     connect(line, us800_4(1, [1, 2]))("parameters", numbers=list(range(20)))
-    assert min(heard.silence for heard in line.heard) >= 3.5 * 10 / 9600
+    assert min(heard.silence for heard in line.heard) >= gap
 
 
 def test_a_us800_in_gsm_mode_gets_five_seconds(wire, connect):

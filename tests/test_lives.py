@@ -59,6 +59,11 @@ def test_a_long_gap_with_no_archive(story):
     live_through(US800, story)
 
 
+def test_an_undated_reading_from_before_a_reset_is_not_put_into_a_later_gap():
+    undated = [("run", 20), ("set_hosts_clock", 0, False), ("run", 130)]
+    live_through(ECHO, [*undated, ("set_counter", 0), ("run", 130), ("swap", 2880, 10)])
+
+
 @pytest.mark.parametrize("rule", RULES)
 def test_they_do_not_without_any_one_rule(rule, monkeypatch):
     live_through(*NEEDED_IN[rule])

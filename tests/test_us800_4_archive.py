@@ -3,7 +3,6 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from agent.errors import BadReply
 from agent.simulator.faults import Faults
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
@@ -38,7 +37,7 @@ def test_rows_have_every_field(wire, connect, period, last, hours):
 
 @pytest.mark.parametrize(
     ("period", "oldest", "count"),
-    [("hour", "2026-03-01", 2220), ("day", "2026-03-01", 92), ("month", "2017-07-01", 107)],
+    [("hour", "2026-03-01", 2220), ("day", "2026-03-01", 92), ("month", "2017-06-01", 108)],
 )
 def test_the_full_depth_comes_back_exact_over_a_lossy_line(wire, connect, period, oldest, count):
     meter = make_meter("2026-06-01T12:20:00Z")
@@ -75,12 +74,6 @@ def test_hours_without_power_yield_no_row(wire, connect, junk, start, ends):
     assert rows[-2]["volume"] is None  # some of the counter's growth is from before the outage
     assert rows[-2]["total"] == meter.counts(1, instant("2026-06-10T09:00Z")) / 1000
     assert_exact([*rows[:-2], rows[-1]], meter)
-
-
-def test_increases_that_name_another_period_are_refused(wire, connect):
-    ask = connect(wire(make_meter(increases_named_by_end=True)), us800_4())
-    with pytest.raises(BadReply, match="disagree about which hour a time names"):
-        ask("archive", period="hour", last=5)
 
 
 @pytest.mark.parametrize("to_value", [0, 2_000_000_000])

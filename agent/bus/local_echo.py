@@ -36,9 +36,9 @@ class LocalEcho:
     def find_reply(self, exchange: Exchange[Any], heard: bytes) -> Frame | None:
         request = exchange.request
         if not self.absent and request in heard:
-            if frame := exchange.find(self.without_echo(request, heard)):
+            if frame := exchange.find(rest := self.without_echo(request, heard)):
                 self._saw_echo()
-                return frame
+                return frame._replace(offset=frame.offset + len(heard) - len(rest))
             if self.present or exchange.echo_probe:
                 return None
             # An ЭХО's request is two bytes, which may just as well be data in the reply.

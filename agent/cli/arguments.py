@@ -113,6 +113,19 @@ def _simulate_options(simulate: argparse.ArgumentParser) -> None:
     simulate.add_argument("--serial", type=int, metavar="N", help="another US800-4 at address 1")
     simulate.add_argument("--drop-every", type=_positive, metavar="SECONDS", help="unplug, or go half open on TCP")
     simulate.add_argument("--seed", type=int, default=0)
+    simulate.add_argument("--replay", type=Path, metavar="FILE", help="be the meter that `verify --output` recorded")
+    firmware = simulate.add_argument_group("firmware", "what the makers' texts leave open, in any mix")
+    firmware.add_argument("--named-by-end", action="store_true", help="a US800-4 names increases by the period's end")
+    firmware.add_argument("--closing-counters", action="store_true", help="it files them under the period's start")
+    firmware.add_argument(
+        "--time-unit", type=int, default=10_000, metavar="N", help="its archived times count N to the hour"
+    )
+    firmware.add_argument(
+        "--lacking", choices=("old", "zeros", "ones", "silence"), default="old", help="for a record that it lacks"
+    )
+    firmware.add_argument("--age", type=_positive, metavar="HOURS", help="the meters were first started this long ago")
+    firmware.add_argument("--lag", type=_positive, default=0.0, metavar="SECONDS", help="they take this long to answer")
+    firmware.add_argument("--short-frames", action="store_true", help="an ЭХО refuses a Modbus reply over 256 bytes")
 
 
 def _list_of(parse: Callable[[str], object]) -> dict[str, Any]:

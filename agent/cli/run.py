@@ -4,7 +4,6 @@ import contextlib
 import ctypes
 import logging
 from argparse import Namespace
-from pathlib import Path
 
 from agent import NAME, __version__
 from agent.cli.signals import Stop
@@ -22,7 +21,6 @@ def main(arguments: Namespace) -> bool:
     service = Service(load(arguments.config))
     supervisor = Supervisor(arguments.heartbeat)
     log.info("%s %s is polling %s", NAME, __version__, ", ".join(service.plant.meters))
-    _sharpen_timers()
     _share_one_heap()
     service.start()
     supervisor.notify("READY=1")
@@ -40,9 +38,3 @@ def _share_one_heap() -> None:
     """glibc gives each thread its own, which costs over a megabyte and gains nothing under the GIL."""
     with contextlib.suppress(AttributeError):  # other C libraries have no such setting
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
-
-
-def _sharpen_timers() -> None:
-    """Linux lets each sleep run 50 µs over, in every gap between frames. Threads inherit this setting."""
-    with contextlib.suppress(OSError):
-        Path("/proc/self/timerslack_ns").write_text("1000")

@@ -5,12 +5,15 @@ import math
 import sys
 import time
 from argparse import Namespace
+from itertools import chain
 
 from agent.cli.arguments import flattened
 from agent.cli.signals import Stop
 from agent.clock import host_zone
 from agent.errors import BadRequest, Failure
+from agent.periods import HOUR
 from agent.simulator import waterworks
+from agent.simulator.echo import SimulatedEcho
 from agent.simulator.ends import End, Gateway, Terminal
 from agent.simulator.faults import Faults
 from agent.simulator.us800_4 import SimulatedUs8004
@@ -47,6 +50,8 @@ def main(arguments: Namespace) -> bool:
 
 def _meters(arguments: Namespace) -> dict[str, list[SimulatedMeter]]:
     lines = waterworks.lines(host_zone())
+    for meter in chain(*lines.values()):
+        _fit_firmware(meter, arguments)
     for meter in lines["rs485"]:
         meter.is_dead = meter.address in (flattened(arguments.dead) or ())
         meter.drift = arguments.drift
@@ -54,6 +59,19 @@ def _meters(arguments: Namespace) -> dict[str, list[SimulatedMeter]]:
             meter.serial = arguments.serial
             meter.installed += arguments.serial % 10**7  # and so with other counters
     return lines
+
+
+def _fit_firmware(meter: SimulatedMeter, arguments: Namespace) -> None:
+    meter.lag = arguments.lag
+    if arguments.age:
+        meter.installed, meter.outages = time.time() - arguments.age * HOUR, []
+    if isinstance(meter, SimulatedEcho):
+        meter.keeps_to_256_bytes = arguments.short_frames
+    if isinstance(meter, SimulatedUs8004):
+        meter.increases_named_by_end = arguments.named_by_end
+        meter.closing_counters_under_start = arguments.closing_counters
+        meter.archived_ticks_per_hour = arguments.time_unit
+        meter.junk = arguments.lacking
 
 
 def _plug_in(

@@ -16,7 +16,7 @@ from agent.history.ledger import Ledger
 from agent.history.rows import as_row, without_own_mean
 from agent.history.statement import Boundary, rolled_up
 from agent.meters.values import TICK
-from agent.observation import Observation, to_cubic_metres
+from agent.observation import BEFORE_FIRST_START, Observation, to_cubic_metres
 from agent.periods import HOUR, Period, to_instant, to_iso, to_stamp
 from agent.polling.meter import Meter
 from agent.reconciler.booking import Booking
@@ -77,7 +77,7 @@ def _rows(
     sources: Sources, meter: Meter, channel: int, period: Period, fields: list[str], start: int, end: int
 ) -> Iterator[tuple[int, int, Data]]:
     for opening, row in rolled_up(sources.rows(channel), period, meter.zone):
-        if not start < row.end <= end:
+        if not start < row.end <= end or row.powered_time == BEFORE_FIRST_START:
             continue
         said = sources.meters_word(channel, row)
         if said is None:

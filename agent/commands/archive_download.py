@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 
-from agent.errors import ExchangeFailure
+from agent.errors import ExchangeFailure, Undecided
 from agent.history.statement import in_order, nearest
-from agent.meters.entries import Entries
+from agent.meters.entries import Entries, Entry
 from agent.observation import ARCHIVES, Observation, Source
 from agent.periods import Period, to_instant, to_seconds, to_stamp
 from agent.polling.meter import Meter
@@ -33,7 +33,7 @@ class ArchiveDownload:
         self._period = period if period in archive.periods else archive.periods[-1]
         self._source = ARCHIVES[self._period]
         first, last = max(span[0], archive.earliest(self._period)), min(span[1], self._period.floor(archive.now))
-        self._entries = archive.between(self._period, first, last, channels, fields) if first <= last else iter(())
+        self._entries = self._download(first, last, channels, fields) if first <= last else iter(())
         self._said: dict[int, list[Observation]] = {channel: [] for channel in channels}
         self._by_counter: dict[tuple[int, int, int | None], Observation] = {}
         powered = archive.powered_time
@@ -79,6 +79,17 @@ class ArchiveDownload:
                 if not self._archive.earliest(period) <= far <= self._archive.now and is_own:
                     break
         return {}
+
+    def _download(
+        self, first: datetime, last: datetime, channels: Sequence[int], fields: Sequence[str]
+    ) -> Iterator[Entry]:
+        try:
+            begins = self._archive.begins(self._period, first, last)
+        except Undecided as awaited:
+            self._archive.notes.append(f"the meter gives no rows, as {awaited}")
+            return
+        if begins <= last:
+            yield from self._archive.between(self._period, begins, last, channels, fields)
 
     def _stream(self, channel: int) -> Stream:
         said, position = self._said[channel], 0

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from agent.bus.retry import RetryingLink
 from agent.bus.turns import Priority
 from agent.config.schema import Settings
-from agent.errors import BadReply, Cancelled, ExchangeFailure
+from agent.errors import BadReply, Cancelled, ExchangeFailure, Undecided
 from agent.history.bookkeeper import Bookkeeper
 from agent.history.database import LedgerUnavailable
 from agent.history.download import Download
@@ -74,7 +74,7 @@ class CatchUp:
                 self._plans.pop(meter.id, None)
         for meter in self._meters:
             if (plan := self._plans.get(meter.id)) and plan.older:
-                with self._attempt(meter, plan):
+                with self._attempt(meter, plan), contextlib.suppress(Undecided):  # the next hour tries again
                     older, plan.older = plan.older, None
                     if next(older, StopIteration) is StopIteration:
                         self._has_all_the_past.add(meter.id)

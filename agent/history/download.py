@@ -1,5 +1,6 @@
 """Copies from a meter's archives what the ledger lacks: the newest entries, doubted ones, and the older past."""
 
+import contextlib
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,12 +9,12 @@ from functools import partial
 from itertools import chain, islice
 from typing import TypeVar
 
-from agent.errors import Cancelled, ExchangeFailure
+from agent.errors import Cancelled, ExchangeFailure, Undecided
 from agent.history.bookkeeper import MOST_ASKINGS_AGAIN
 from agent.history.books import Books
 from agent.history.ledger import Addition, Slot
 from agent.meters.entries import Entries, Entry
-from agent.observation import ARCHIVES, Observation, Source, may_be_one_meter
+from agent.observation import ARCHIVES, TICKS_IN_AN_HOUR, Observation, Source, may_be_one_meter
 from agent.periods import HOUR, Period, from_seconds, to_seconds
 from agent.polling.meter import Meter
 from agent.reconciler.dating import FOREVER
@@ -66,14 +67,15 @@ class Download:
             for period in archive.periods:
                 source, since = ARCHIVES[period], to_seconds(period.ceil(max(wanted, archive.earliest(period))))
                 reached = min(reached, self._first_date(channels[0], source))
-                if since < reached < FOREVER and self._was_always_here(channels[0]):
+                if since < reached < FOREVER and self._may_hold_more(channels[0]):
                     yield from self._older(source, channels, from_seconds(since), from_seconds(reached))
                     reached = min(reached, self._first_date(channels[0], source))
 
     def _older(self, source: Source, channels: Sequence[int], since: datetime, reached: datetime) -> Iterator[None]:
         archive, period = self._archive, source.period
+        if (since := archive.begins(period, since, last := period.floor(reached))) >= reached:
+            return
         if not self._head(channels[0], source):
-            last = period.floor(reached)
             self._append(source, list(archive.between(period, last, last, channels)))
         if head := self._head(channels[0], source):
             count = self._tail(channels[0], source)[-1][0] - head[0][0] + 1
@@ -99,7 +101,7 @@ class Download:
                 yield entry
             yield from entries
             return
-        first = max(period.floor(first), archive.earliest(period))
+        first = archive.begins(period, max(period.floor(first), archive.earliest(period)), archive.latest(period))
         entries = archive.between(period, first, archive.latest(period), channels)
         # A meter that has written nothing yet was seen here all the same.
         nothing = dict.fromkeys(channels, Observation(last_date, archive.serial, is_newest=True))
@@ -113,8 +115,10 @@ class Download:
             after = max([last_date, *(said.date or 0 for _, said in self._tail(channels[0], source))])
             first = max(period.ceil(from_seconds(after + 1)), self._archive.earliest(period))
             if next_date - last_date > 2 * HOUR and first <= (last := period.floor(from_seconds(next_date - 1))):
-                entries = self._archive.between(period, first, last, channels)
-                self._append(source, [e for e in entries if all(after < (s.date or 0) < next_date for s in e.values())])
+                with contextlib.suppress(Undecided):  # the water is in the counter all the same
+                    found = self._archive.between(period, first, last, channels)
+                    inside = [e for e in found if all(after < (s.date or 0) < next_date for s in e.values())]
+                    self._append(source, inside)
 
     def _ask_again(self, source: Source, slots: dict[int, Slot]) -> Iterator[Addition]:
         channel, (position, doubted) = next(iter(slots.items()))
@@ -133,10 +137,12 @@ class Download:
         serial = next((said.serial for said in newest_first if said.serial), None)
         return not may_be_one_meter(serial, self._archive.serial)
 
-    def _was_always_here(self, channel: int) -> bool:
-        """After a swap, what lies before the ledger's beginning is another pipe's."""
+    def _may_hold_more(self, channel: int) -> bool:
+        """Not from before its first start. After a swap, what lies before the ledger's beginning is another pipe's."""
         head = self._head(channel, Source.HOURLY)
         position, first = head[0]
+        if 0 < (first.powered_time or 0) < TICKS_IN_AN_HOUR:
+            return False
         if first.serial is not None or self._archive.serial is None:
             return first.serial == self._archive.serial
         entry = self._archive.again(Period.HOUR, head, position, [channel])  # format 1 kept no serial numbers

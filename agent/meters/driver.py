@@ -12,6 +12,7 @@ from agent.config.schema import MeterSettings
 from agent.errors import Unsupported
 from agent.meters.archive import Archive
 from agent.meters.entries import Entries
+from agent.meters.findings import Findings
 from agent.meters.row_entries import RowEntries
 from agent.meters.rows import COUNTER_FIELDS
 from agent.meters.values import Interruption, Nameplate, Parameter, Reading
@@ -53,6 +54,7 @@ class Driver(ABC):
         self.zone = zone
         self.address = settings.address or 0
         self.channels = tuple(sorted(settings.channels)) or (1,)
+        self.findings = Findings()
         self.weights = {n: c.volume_weight for n, c in settings.channels.items() if c.volume_weight}
 
     @abstractmethod

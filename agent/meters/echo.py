@@ -77,7 +77,7 @@ class EchoDirect(Driver):
         else:
             has_tank_table = measured(maxima.flow_or_stored) is not None
             fields = ("stored_volume" if has_tank_table else "level",)
-        return EchoEntries(partial(self._read_page, link), self.zone, host_now, common, fields)
+        return EchoEntries(partial(self._read_page, link), self._address, self.zone, host_now, common, fields)
 
     def read_interruptions(self, link: Link) -> list[Interruption]:
         return read_interruptions(partial(self._read_page, link))

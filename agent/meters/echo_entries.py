@@ -12,7 +12,7 @@ from agent.meters.entries import Entries, Entry, Known
 from agent.observation import ARCHIVES, Observation
 from agent.periods import Period, from_seconds, to_seconds
 from agent.protocols import echo_records as records
-from agent.protocols.echo import TABLES, Read
+from agent.protocols.echo import TABLES, Read, page_rows
 from agent.protocols.numbers import ALL_ONES
 
 ReadPage = Callable[[Read, int, int], list[bytes]]
@@ -24,13 +24,13 @@ _ORDINARY_ROWS = 4  # enough for an ordinary hour
 class _Table:
     """Read page by page as far as it is needed. Row 0 is the one that was the newest at first."""
 
-    def __init__(self, read_page: ReadPage, command: Read) -> None:
+    def __init__(self, read_page: ReadPage, command: Read, address: int | None) -> None:
         self._read_page = read_page
         self._command = command
         self._rows: list[bytes] = []
         self._next = 1
         self.expected = _ORDINARY_ROWS
-        _, self._page_rows, self.depth = TABLES[command]
+        self._page_rows, self.depth = page_rows(address, command), TABLES[command].depth
 
     def row(self, index: int) -> bytes | None:
         while len(self._rows) <= index and self._next <= self.depth:
@@ -51,13 +51,20 @@ class EchoEntries(Entries):
     has_rising_stamps = False
 
     def __init__(
-        self, read_page: ReadPage, zone: tzinfo, now: datetime, common: Observation, fields: Sequence[str]
+        self,
+        read_page: ReadPage,
+        address: int | None,
+        zone: tzinfo,
+        now: datetime,
+        common: Observation,
+        fields: Sequence[str],
     ) -> None:
         """`common` has what the meter says of all its entries. One with no weight is a level meter's."""
         super().__init__(now, zone, common.serial, fields)
         self._common = common
         self._tops: dict[Period, int] = {}
-        self._tables = {Period.HOUR: _Table(read_page, Read.HOURLY), Period.DAY: _Table(read_page, Read.DAILY)}
+        commands = {Period.HOUR: Read.HOURLY, Period.DAY: Read.DAILY}
+        self._tables = {period: _Table(read_page, command, address) for period, command in commands.items()}
 
     def earliest(self, period: Period) -> datetime:
         # The depth is a number of entries, and after long stops they reach back any distance.

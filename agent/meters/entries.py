@@ -37,6 +37,10 @@ class Entries(ABC):
     def earliest(self, period: Period) -> datetime:
         """The oldest stamp that may be asked for."""
 
+    def begins(self, period: Period, first: datetime, last: datetime) -> datetime:
+        """Where the entries of a range begin, if that can be found quicker than by reading. After `last` if none do."""
+        return first
+
     def latest(self, period: Period) -> datetime:
         return period.floor(self.now)
 

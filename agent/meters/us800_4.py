@@ -8,9 +8,10 @@ from decimal import Decimal
 from agent.config.schema import MeterSettings
 from agent.errors import BadReply, Unsupported
 from agent.meters.driver import Ability, Driver
-from agent.meters.entries import Entries
 from agent.meters.rows import COUNTER_FIELDS
-from agent.meters.us800_4_entries import Us8004Entries
+from agent.meters.us800_4_archive.entries import Us8004Entries
+from agent.meters.us800_4_archive.firmware import Firmware
+from agent.meters.us800_4_archive.records import Records
 from agent.meters.values import TICK, Nameplate, Parameter, Reading
 from agent.protocols import modbus
 from agent.protocols import us800_frames as frames
@@ -47,6 +48,7 @@ class Us8004(Driver):
 
     def __init__(self, settings: MeterSettings, zone: tzinfo) -> None:
         super().__init__(settings, zone)
+        self.firmware = Firmware(self.findings)
         self._live = {
             channel: modbus.read_registers(
                 self.address,
@@ -88,7 +90,7 @@ class Us8004(Driver):
             index, name = _PARAMETERS[number]
             yield Parameter(number, name, link.ask(frames.read_parameter(self.address, index)))
 
-    def open_entries(self, link: Link, host_now: datetime) -> Entries:
+    def open_entries(self, link: Link, host_now: datetime) -> Us8004Entries:
         serial = self.identify(link).serial or self.identify(link).serial  # it may be a moment of zeros
         now = self.read_clock(link)
         if now is None:
@@ -96,7 +98,8 @@ class Us8004(Driver):
         powered_now = link.ask(self._powered)
         if not powered_now:
             raise BadReply("the meter's powered time reads zero, as while it restarts. Try again")
-        return Us8004Entries(link, self, now, powered_now, serial)
+        self.findings.belong_to(serial)
+        return Us8004Entries(Records(link, self.address, now, powered_now), self.firmware, self, serial)
 
     def lacks(self, ability: Ability) -> Unsupported:
         return Unsupported(f"the US800-4 keeps no {ability}. Its archive's powered_time shows the outages")

@@ -1,7 +1,7 @@
 """Puts what is known about the meters and the agent on their retained topics."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 from agent import __version__
 from agent.errors import BadReply, NoReply, PortUnavailable
@@ -63,17 +63,10 @@ class Publisher:
         self._connection.retain(self._topics.last_command(meter.id), encode(summary))
 
     def _publish_reading(self, meter: Meter, channel: int, reading: Reading, now: float) -> None:
-        self._retain_soon(meter, self._topics.channel(meter.id, channel), lambda: encode(meter.readings[channel]))
+        self._connection.retain(self._topics.channel(meter.id, channel), encode(meter.readings[channel]))
 
     def _publish_state(self, meter: Meter) -> None:
-        self._retain_soon(meter, self._topics.state(meter.id), lambda: encode(meter.state()))
+        self._connection.retain(self._topics.state(meter.id), encode(meter.state()))
 
     def _publish_availability(self, meter: Meter) -> None:
-        self._retain_soon(meter, self._topics.availability(meter.id), lambda: ONLINE if meter.is_online else OFFLINE)
-
-    def _retain_soon(self, meter: Meter, topic: str, payload: Callable[[], bytes]) -> None:
-        def retain() -> None:
-            with meter.lock:  # or a value that another thread has just replaced could go out after it
-                self._connection.retain(topic, payload())
-
-        meter.bus.line.chores.add(retain)
+        self._connection.retain(self._topics.availability(meter.id), ONLINE if meter.is_online else OFFLINE)

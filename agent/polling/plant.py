@@ -1,9 +1,16 @@
 """The buses and meters that a configuration describes. Making them touches no port."""
 
+import logging
+import threading
+from functools import partial
+
 from agent.bus.bus import Bus
 from agent.clock import Clock
 from agent.config.schema import Settings
+from agent.notebook import Notebook
 from agent.polling.meter import Meter
+
+log = logging.getLogger(__name__)
 
 
 class Plant:
@@ -18,7 +25,21 @@ class Plant:
             if ids:
                 self.buses[bus] = [Meter(meter_id, settings, bus, self.clock) for meter_id in ids]
                 self.meters.update((meter.id, meter) for meter in self.buses[bus])
+        self._notebook, self._writing = Notebook.of(settings, "firmware"), threading.Lock()
+        for meter_id, known in self._notebook.read().items():
+            if meter_id in self.meters and isinstance(known, dict):
+                self.meters[meter_id].driver.findings.known = known
+
+    def keep_findings(self) -> None:
+        """Logs and stores what the drivers measure. The command line only reads that."""
+        for meter in self.meters.values():
+            meter.driver.findings.on_news.append(partial(self._keep, meter))
 
     def close(self) -> None:
         for bus in self.buses:
             bus.close()
+
+    def _keep(self, meter: Meter, news: str) -> None:
+        log.info("%s: %s", meter.id, news)
+        with self._writing:
+            self._notebook.write(self._notebook.read() | {meter.id: meter.driver.findings.known})

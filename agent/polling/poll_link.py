@@ -34,12 +34,12 @@ class PollLink:
             if turns.is_wanted(Priority.TIMED):
                 turns.release()
                 turns.take(Priority.POLL)
-            if not self._may_go_on(line.patience(exchange)):
+            if not self._may_go_on(line.patience(exchange, self._meter.id)):
                 raise Cancelled("the agent is stopping")
             if exchange.rest_key and line.rested_at(exchange) > time.monotonic():
                 raise Resting(line.rested_at(exchange), line.rest_after(exchange))
             try:
-                value = line.exchange(exchange)
+                value = line.exchange(exchange, self._meter.id)
             except (NoReply, BadReply) as failure:
                 self._meter.errors[failure.code] += 1
                 if exchange.rest_key:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from agent.bus.bus import Bus
 from agent.bus.diagnosis import host_suspects
 from agent.bus.turns import Priority
+from agent.bus.waits import LONGEST_LAG
 from agent.errors import Cancelled, ExchangeFailure, Failure, NoReply, PortUnavailable
 from agent.notices import Trouble
 from agent.periods import HOUR, hour_start
@@ -60,10 +61,9 @@ class Poller:
             turns.take(Priority.POLL)
             started = time.monotonic()
             try:
-                with self._bus.line.chores:
-                    for slot in self._slots:
-                        if slot.due <= time.monotonic():
-                            self._poll(slot)
+                for slot in self._slots:
+                    if slot.due <= time.monotonic():
+                        self._poll(slot)
                 commands_wait = turns.is_wanted(Priority.COMMAND)
             except Cancelled:
                 return
@@ -76,7 +76,7 @@ class Poller:
             self._expected_by = now + wait
 
     def _may_go_on(self, patience: float) -> bool:
-        self._expected_by = time.monotonic() + 8 * patience  # with quarantine, silence and echo probes
+        self._expected_by = time.monotonic() + 8 * patience + LONGEST_LAG  # with late replies and echo probes
         return not self._stopping.is_set()
 
     def _poll(self, slot: _Slot) -> None:
@@ -148,11 +148,17 @@ class Poller:
                 slot.due = started + min(max(meter.interval, _SHORTEST_PROBE_GAP) * growth, _LONGEST_PROBE_GAP)
                 if slot.trouble.message is None:
                     slot.trouble.report(f"{meter.id} is offline: {explain_silence(meter, failure)}")
-            if self._bus.line.settings.is_remote and all(other.silences for other in self._slots):
+            if self._bus.line.settings.is_remote and all(map(self._is_silent, self._slots)):
                 connector.drop()  # a half-open connection sounds just like this
         if slot.failures >= _FAILURES_TO_OFFLINE:
             meter.set_online(False)
         meter.state_changed()
+
+    def _is_silent(self, slot: _Slot) -> bool:
+        """And not just slow: a reply that is on its way would be lost with the connection."""
+        line, meter = self._bus.line, slot.meter.id
+        is_past_due = line.late_replies.slow_reply_due(meter) < time.monotonic()
+        return bool(slot.silences) and is_past_due and meter not in line.waits.suspects
 
     def _judge_load(self) -> None:
         if any(slot.polls < 2 and not slot.failures for slot in self._slots):

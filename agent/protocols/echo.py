@@ -50,12 +50,18 @@ def read_record(address: int | None, command: Read, decode: Callable[[bytes], T]
     return replace(exchange, rest_key=(address, command))
 
 
+def page_rows(address: int | None, command: Read) -> int:
+    """The most to ask for at once. The maker's 36 daily rows are a byte more than a Modbus frame may hold."""
+    size, rows, _ = TABLES[command]
+    return rows if address is None else min(rows, modbus.MOST_DATA // size)
+
+
 def read_page(
     address: int | None, command: Read, first: int, count: int, *, rest: bool = False
 ) -> Exchange[list[bytes]]:
     """`count` rows from row `first`, where row 1 is the newest."""
-    size, page_rows, depth = TABLES[command]
-    if not (1 <= count <= page_rows and 1 <= first <= depth - count + 1):
+    size, most_rows, depth = TABLES[command]
+    if not (1 <= count <= most_rows and 1 <= first <= depth - count + 1):
         raise ValueError(f"no {count} rows from row {first} in {command.name}")
     if address is None:
         arguments = bytes.fromhex(f"{first:04}{count:02}")  # BCD, which never holds the marker

@@ -7,9 +7,16 @@ from agent.errors import BadReply
 from agent.protocols.crc import crc16
 from agent.protocols.exchange import Exchange, Frame, T
 
+MOST_DATA = 256 - 5  # bytes in a reply, without its address, function, count and CRC
+
 _READ_HOLDING_REGISTERS = 3
 _REFUSAL_FLAG = 0x80
 _REFUSALS = {1: "unknown function", 2: "unknown register", 3: "bad value", 4: "device failure", 6: "busy"}
+
+
+def frame_gap(baud: int, bits_per_character: int) -> float:
+    """The seconds of silence between frames. The standard counts 11 bits, even where a line sends 10."""
+    return max(3.5 * max(11, bits_per_character) / baud, 0.00175)
 
 
 def call(

@@ -101,8 +101,8 @@ def _is_next(earlier: Point, later: Point) -> bool:
 def _hours_for_water(earlier: Point, later: Point) -> float | None:
     """None if the meter's count of time shows that the two don't belong together."""
     ran, elapsed = hours_run(earlier, later), (later.at - earlier.at) / HOUR
-    if ran is None:
-        return max(abs(elapsed), 1.0)
+    if ran is None:  # a live reading with no date may be as old as the entry, which it follows within the hour or not
+        return max(abs(elapsed), 1.0) if later.is_dated or later.source is not Source.LIVE else 1.0
     if earlier.source is Source.LIVE is later.source and earlier.is_dated and later.is_dated and elapsed >= 0:
         # Where meters have no serial number, this is all that tells one from another.
         is_possible = 0 <= ran <= 1.01 * elapsed + _WRONG_ZONE

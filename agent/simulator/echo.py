@@ -17,6 +17,7 @@ _TABLES = {4: (8, 31, 2500), 5: (7, 36, 2200), 6: (5, 50, 100), 7: (5, 50, 100),
 @dataclass(kw_only=True)
 class SimulatedEcho(SimulatedMeter):
     over_modbus: bool = False
+    keeps_to_256_bytes: bool = False
     is_level_meter: bool = False
     tank_area: float | None = None  # m²; None is a level meter with no tank table
     serial: str = "4711"
@@ -51,6 +52,8 @@ class SimulatedEcho(SimulatedMeter):
         is_sound = len(arguments) == (3 if command in (4, 5) else 2)
         data = self._data(command, *((int.from_bytes(arguments[:-1]), arguments[-1]) if is_sound else (0, 0)))
         reply = request[:2] + bytes([len(data)]) + data
+        if self.keeps_to_256_bytes and len(reply) + 2 > 256:
+            reply = bytes([self.address, request[1] | 0x80, 3])
         return reply + crc16(reply) if data else None
 
     def _data(self, command: int, first: int, count: int) -> bytes:

@@ -20,9 +20,11 @@ class SimulatedUs8004(SimulatedUs800):
     frame_silence: float = 0.0
     serial: int = 123456
     dcon: bool = False
-    # What its archive returns where it has nothing. Nobody knows which a real one does.
-    junk: Literal["zeros", "ones", "old"] = "old"
+    # The maker's text allows all of these. Nobody knows which a real meter does.
+    junk: Literal["zeros", "ones", "old", "silence"] = "old"  # for a record that it lacks
     increases_named_by_end: bool = False
+    closing_counters_under_start: bool = False
+    archived_ticks_per_hour: int = 10_000
     # (the time written, the host's time then)
     clock_writes: list[tuple[datetime, float]] = field(default_factory=list)
     asked_beyond_archive: int = 0
@@ -79,31 +81,39 @@ class SimulatedUs8004(SimulatedUs800):
             self.set_drift(to_instant(stamp, self.zone) - self.clock.now())
             return request
         if command in (11, 12) and kind < 6 and (index >= 4 or index < len(self.pipes)):
-            return _seal(request[:5] + self._archived(command, index, kind, stamp))
+            value = self._filed(command, index, kind, stamp)
+            return value and _seal(request[:5] + value)
         return None
 
-    def _archived(self, command: int, index: int, kind: int, stamp: datetime) -> bytes:
+    def _filed(self, command: int, index: int, kind: int, stamp: datetime) -> bytes | None:
+        """Which moment or period a request's time names."""
         period, is_total = _PERIODS[kind % 3], kind >= 3
-        if self.increases_named_by_end and not is_total:
-            stamp = period.shift(stamp, -1)
-        start, end = (self.instant_of(s) for s in (stamp, stamp if is_total else period.shift(stamp, 1)))
         oldest = Period.MONTH.shift(Period.MONTH.floor(self.shown_time()), -192 if period is Period.MONTH else -3)
-        is_beyond = math.isinf(end) or stamp < oldest
+        shift = self.closing_counters_under_start if is_total else -self.increases_named_by_end
+        value = self._archived(command, index, kind, period.shift(stamp, shift), is_too_old=stamp < oldest)
+        if value is None:
+            return {"silence": None, "ones": b"\xff" * 4}.get(self.junk, bytes(4))
+        if command == 11:
+            return struct.pack("<f", value)
+        return struct.pack("<I", int(value if index < 4 else value * self.archived_ticks_per_hour // 10_000) % 2**32)
+
+    def _archived(self, command: int, index: int, kind: int, stamp: datetime, *, is_too_old: bool) -> float | None:
+        """A total at `stamp`, or an increase or a mean over the period that starts there. None if it is lacking."""
+        period, is_total = _PERIODS[kind % 3], kind >= 3
+        start, end = (self.instant_of(s) for s in (stamp, stamp if is_total else period.shift(stamp, 1)))
+        is_beyond = math.isinf(end) or is_too_old
         self.asked_beyond_archive += is_beyond
         if is_beyond or not self.has_power(end):
             if self.junk != "old" or period is Period.MONTH or math.isinf(end):
-                return b"\xff" * 4 if self.junk == "ones" else bytes(4)
+                return None
             start, end = start - 122 * DAY, end - 122 * DAY
         if is_total:
-            value = self.counts(index + 1, end) if index < 4 else self._ticks(end)
-        elif index >= 4:
-            value = self._ticks(end) - self._ticks(start)
-        else:
-            value = self.metered(index + 1, end) - self.metered(index + 1, start)
-        if command == 11:
-            hours = self.powered_hours(end) - self.powered_hours(start)
-            return struct.pack("<f", value * self.pipes[index].weight / hours if hours else 0)
-        return struct.pack("<I", value % 2**32)
+            return self.counts(index + 1, end) if index < 4 else self._ticks(end)
+        if index >= 4:
+            return self._ticks(end) - self._ticks(start)
+        increase = self.metered(index + 1, end) - self.metered(index + 1, start)
+        hours = self.powered_hours(end) - self.powered_hours(start)
+        return increase if command == 12 else increase * self.pipes[index].weight / hours if hours else 0
 
 
 def _seal(head: bytes) -> bytes:

@@ -12,7 +12,6 @@ from agent.simulator.ends import End, Terminal
 from agent.simulator.faults import Faults
 from agent.simulator.world import SimulatedMeter
 
-_GAP_CHARACTERS = 3.5
 _REQUEST_PAUSE = 0.02  # after it, bytes that no meter understood are forgotten
 _CHUNK_SECONDS = 0.001  # like a UART's FIFO, the line hands bytes over in groups
 _SPIN = 0.0002  # sleeping is too coarse for the last of a wait
@@ -44,6 +43,8 @@ class Wire:
         self.heard: deque[Heard] = deque(maxlen=100_000)
         self.last_byte_at = 0.0
         self._character = 10 / baud if is_paced else 0.0
+        # What Modbus demands between frames. A request that comes sooner is the tail of another, and is missed.
+        self.gap = (0.00175 if baud > 19200 else 3.5 * 11 / baud) if is_paced else 0.0
         self._request = b""
         self._silence = 0.0
         self._outgoing: list[tuple[float, int, bytes]] = []
@@ -82,9 +83,11 @@ class Wire:
         if self.echoes:
             self._schedule(now, data)
         for meter in self.meters:
-            if not meter.is_dead and self._silence >= meter.frame_silence and (reply := meter.answer(self._request)):
+            silence = max(meter.frame_silence, self.gap)
+            is_heard = not meter.is_dead and (self._silence >= silence or not silence)
+            if is_heard and (reply := meter.answer(self._request)):
                 self._request = b""
-                at = self.last_byte_at + max(meter.frame_silence, _GAP_CHARACTERS * self._character)
+                at = self.last_byte_at + silence + meter.lag
                 for pause, piece in self.faults.apply(reply):
                     at = self._schedule(at + pause, piece)
                 return

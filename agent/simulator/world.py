@@ -42,6 +42,7 @@ class SimulatedMeter:
     outages: list[tuple[float, float]] = field(default_factory=list)
     is_dead: bool = False
     frame_silence: float = 0.0
+    lag: float = 0.0  # seconds that it takes to answer
 
     def answer(self, request: bytes) -> bytes | None:
         """None for anything that is not a whole request to this meter."""

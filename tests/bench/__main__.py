@@ -14,7 +14,7 @@ from statistics import median
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.world import Pipe
 from tests.bench.ledger import ledger
-from tests.bench.rig import GAP, RemoteLine, bench_config, sweep_limit, us800_4s
+from tests.bench.rig import RemoteLine, bench_config, exchange_limit, gap, sweep_limit, us800_4s
 from tests.support.configs import config, echo
 from tests.support.mqtt import Broker, Listener
 from tests.support.process import Agent, usage, write_config
@@ -58,7 +58,7 @@ def measure_sweeps(label, pid, line, broker, folder):
     delays = [
         float(at) - reply_ends[topic][i - 1] for at, topic in arrived if (i := bisect(reply_ends[topic], float(at)))
     ]
-    short = sum(frame.silence < GAP * 10 / line.baud for frame in heard)
+    short = sum(frame.silence < gap(line.baud) for frame in heard)
     print(
         f"{label} at {line.baud} baud: sweep {sweep_time(heard) / sweep_limit(16, line.baud):.3f} of the wire's limit, "
         f"last byte to subscriber {1e3 * median(delays):.2f} ms, "
@@ -110,8 +110,8 @@ def archives(folder, broker):
                 mqtt.send("m1", "archive", {"id": 1, **request})
                 wait_for(lambda mqtt=mqtt: any(b'"status":"ok"' in m.payload[:30] for m in mqtt.messages[-1:]), 300)
                 seconds, heard = mqtt.messages[-1].at - started, line.take_heard()
-        characters = sum(len(frame.request) + len(meters[0].answer(frame.request)) + 2 * GAP for frame in heard)
-        print(f"{label} at {baud} baud: {seconds:.0f} s, {seconds / (characters * 10 / baud):.3f} of the wire's limit")
+        limit = sum(exchange_limit(len(frame.request) + len(meters[0].answer(frame.request)), baud) for frame in heard)
+        print(f"{label} at {baud} baud: {seconds:.0f} s, {seconds / limit:.3f} of the wire's limit")
 
 
 def scale(folder, broker):

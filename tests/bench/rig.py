@@ -10,7 +10,15 @@ from agent.simulator.wire import Wire
 from agent.simulator.world import Pipe
 from tests.support.configs import us800_4
 
-GAP = 3.5  # characters of silence before every frame
+
+def gap(baud):
+    """Modbus's silence before every frame."""
+    return 0.00175 if baud > 19200 else 3.5 * 11 / baud
+
+
+def exchange_limit(size, baud):
+    """The least seconds for a request and a reply of that many bytes together."""
+    return size * 10 / baud + 2 * gap(baud)
 
 
 def us800_4s(count, days_in_service=400):
@@ -34,7 +42,7 @@ def bench_config(lines, meters_each, interval):
 
 
 def sweep_limit(meters, baud):
-    return meters * (4 * (8 + 19 + 2 * GAP) + (8 + 9 + 2 * GAP)) * 10 / baud
+    return meters * (4 * exchange_limit(8 + 19, baud) + exchange_limit(8 + 9, baud))
 
 
 class RemoteLine(contextlib.AbstractContextManager):

@@ -106,7 +106,7 @@ def _check_the_hours(life, bookings):
         return
     fitted = next(life.truths[i].at for i in life.seen if life.truths[i].serial == life.device.serial)
     by_end = {booking.end: booking for booking in bookings if booking.is_exact}
-    for stamp, counter, _, increase in life.device.written[Period.HOUR]:
+    for stamp, counter, _, increase, _ in life.device.written[Period.HOUR]:
         if (end := stamp - OFFSET) > max(fitted + 2 * HOUR, life.device.now - 80 * DAY) and counter and increase:
             if by_end[end].source == Source.LIVE:  # the meter gave blanks as often as it was asked
                 continue

@@ -8,7 +8,7 @@ from agent.clock import Clock
 from agent.config.load import validate
 from agent.errors import NoReply
 from agent.periods import DAY, HOUR, Period
-from tests.lives.meters import MODELS, OFFSET, Device
+from tests.lives.meters import FIRMWARES, MODELS, OFFSET, Device
 from tests.support.configs import echo, us800, us800_4
 from tests.support.site import Consumers, Site, Stopwatch
 
@@ -222,7 +222,7 @@ class Life:
 
     def _fit(self, device):
         self.device, self.meter = device, MODELS[self.model](pipes=[]).fit(device)
-        self.meter.junk = self._junk
+        vars(self.meter).update(FIRMWARES.get(self._junk, {}), junk=self._junk)
         # Old data is from a third of a year before.
         self.meter.old_since = device.now + OFFSET - device.seconds + 122 * DAY
 
@@ -238,7 +238,7 @@ class Life:
             self.archived.append(len(self.truths))
         self.truths.append(Truth(self.device.now, self.device.serial, self.device.counter, self.water, self.era))
 
-    def _exchange(self, exchange):
+    def _exchange(self, exchange, meter=None):
         if self._exchanges_left is not None:
             if (left := self._exchanges_left) == 0:
                 raise Killed

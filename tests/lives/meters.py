@@ -26,10 +26,10 @@ class Device:
     flow: int = 0  # litres an hour
     has_power: bool = True
     metered: float = 0.0  # with no resets
-    # By period: (stamp, counter, ticks, increase), in the order of writing.
+    # By period: (stamp, counter, ticks, increase, increase of the ticks), in the order of writing.
     written: dict = field(default_factory=lambda: {period: [] for period in Period})
     by_stamp: dict = field(default_factory=dict)
-    _opened: dict = field(default_factory=lambda: dict.fromkeys(Period, 0))
+    _opened: dict = field(default_factory=lambda: dict.fromkeys(Period, (0, 0)))
 
     @property
     def shown(self):
@@ -53,9 +53,10 @@ class Device:
     def _write(self):
         is_midnight = self.shown % DAY == 0
         for period in list(Period)[: 1 + is_midnight + (is_midnight and to_stamp(self.shown, UTC).day == 1)]:
-            entry = [self.shown, self.counter, self.seconds * 10_000 // HOUR, int(self.metered - self._opened[period])]
+            ticks, (metered_before, ticks_before) = self.seconds * 10_000 // HOUR, self._opened[period]
+            entry = [self.shown, self.counter, ticks, int(self.metered - metered_before), ticks - ticks_before]
             self.written[period].append(entry)
-            self.by_stamp[period, self.shown], self._opened[period] = entry, self.metered
+            self.by_stamp[period, self.shown], self._opened[period] = entry, (self.metered, ticks)
 
 
 class _OnTheWire:
@@ -87,22 +88,22 @@ class Us8004(_OnTheWire, SimulatedUs8004):
         self.serial = device.serial
         return super().fit(device)
 
-    def _archived(self, command, index, kind, stamp):
+    def _archived(self, command, index, kind, stamp, *, is_too_old):
         period, is_total = list(Period)[kind % 3], kind >= 3
         at = to_seconds(stamp if is_total else period.shift(stamp, 1))
         entry = self.device.by_stamp.get((period, at))
         if entry is None and self.junk == "old" and period is not Period.MONTH:
             then = at - self.device.drift
-            entry = [at, self.device.serial + at // HOUR % 9999, (then - self.old_since) * 10_000 // HOUR, 1]
+            entry = [at, self.device.serial + at // HOUR % 9999, (then - self.old_since) * 10_000 // HOUR, 1, 10_000]
             entry = entry if then > self.old_since else None
         if entry is None and self.junk == "last":
             entry = next((e for e in reversed(self.device.written[period]) if at - 3 * DAY < e[0] < at), None)
         if self.blank_replies or entry is None:
             self.blank_replies = max(0, self.blank_replies - 1)
-            return b"\xff" * 4 if self.junk == "ones" else bytes(4)
+            return None
         if command == 11:
-            return struct.pack("<f", entry[3] / 1000)
-        return struct.pack("<I", (entry[2] if index >= 4 else entry[1] if is_total else entry[3]) % 2**32)
+            return entry[3] / 1000
+        return (entry[2] if index >= 4 else entry[1]) if is_total else entry[4 if index >= 4 else 3]
 
 
 class Echo(_OnTheWire, SimulatedEcho):
@@ -126,3 +127,11 @@ class Echo(_OnTheWire, SimulatedEcho):
 
 
 MODELS = {"us800": Us800, "us800-4": Us8004, "echo": Echo}
+# Of a US800-4, by what it answers for an entry that it lacks.
+FIRMWARES = {
+    "zeros": {},
+    "ones": {"increases_named_by_end": True, "archived_ticks_per_hour": 3600},
+    "old": {},
+    "last": {"archived_ticks_per_hour": 100},
+    "silence": {"closing_counters_under_start": True},
+}

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from agent.periods import DAY, HOUR
 from tests.lives.audit import audit
 from tests.lives.life import USUAL_FLOW, Life
+from tests.lives.meters import FIRMWARES
 
 _IN_MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # each commit waits for the disk
 
@@ -40,10 +41,7 @@ EVENTS = st.one_of(
     _event("broker_goes", st.booleans()),
     _event("home_assistant_loses", [3, 100_000]),
 )
-# With what a US800-4 answers for an entry that it lacks.
-PLANTS = st.sampled_from(
-    [*[("us800", None), ("echo", None)] * 3, *(("us800-4", junk) for junk in ("zeros", "ones", "old", "last"))]
-)
+PLANTS = st.sampled_from([*[("us800", None), ("echo", None)] * 3, *(("us800-4", junk) for junk in FIRMWARES)])
 STORIES = st.lists(EVENTS, min_size=4, max_size=14)
 
 

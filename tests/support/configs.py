@@ -25,7 +25,9 @@ def echo(address=None, **more):
 
 def config(wire, meters, /, **overrides):
     """One bus, with a timeout that suits a simulated line."""
-    bus = {"port": wire.port, "baud": wire.baud, "timeout": 0.25} | overrides.pop("bus", {})
+    bus = {"port": wire.port, "baud": wire.baud, "timeout": 0.25}
+    bus |= ({} if getattr(wire, "gap", True) else {"frame_gap": 0}) | overrides.pop("bus", {})
+    bus = {key: value for key, value in bus.items() if value is not None}
     defaults = {"interval": 0.3, "timezone": "UTC", "history": {"backfill_days": 0}, "clock": {"trust_host": True}}
     return defaults | {"buses": {"line": bus}, "meters": meters} | overrides
 

@@ -90,6 +90,7 @@ class Consumers:
 class Site:
     def __init__(self, settings, clock, stopwatch, consumers=None):
         self.plant, self.stopwatch, self.consumers = Plant(settings, clock), stopwatch, consumers or Consumers()
+        self.plant.keep_findings()
         self.meter = next(iter(self.plant.meters.values()))
         self.books = Books(Ledger(settings))
         self._stopping = stopping = threading.Event()
