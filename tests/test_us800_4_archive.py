@@ -37,7 +37,7 @@ def test_rows_have_every_field(wire, connect, period, last, hours):
 
 @pytest.mark.parametrize(
     ("period", "oldest", "count"),
-    [("hour", "2026-03-01", 2220), ("day", "2026-03-01", 92), ("month", "2017-06-01", 108)],
+    [("hour", "2026-03-01", 2220), ("day", "2026-03-01", 92), ("month", "2017-07-01", 107)],
 )
 def test_the_full_depth_comes_back_exact_over_a_lossy_line(wire, connect, period, oldest, count):
     meter = make_meter("2026-06-01T12:20:00Z")
@@ -47,7 +47,7 @@ def test_the_full_depth_comes_back_exact_over_a_lossy_line(wire, connect, period
     rows = data["rows"]
     assert (rows[0]["start"][:10], len(rows)) == (oldest, count)
     assert all(earlier["end"] == later["start"] for earlier, later in pairwise(rows))
-    assert_exact(rows[period == "month" :], meter)  # it was installed in the first month
+    assert_exact(rows, meter)
     assert data["truncated"]
     assert len(data["notes"]) == 2
     assert meter.asked_beyond_archive == 0

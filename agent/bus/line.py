@@ -160,9 +160,8 @@ class Line:
                 if len(heard) > _MOST_NOISE or self._quiet_since > deadline:
                     break
                 # Sleeping through most of a reply is cheaper than waking for each byte of it.
-                arrived = len(self._echo.without_echo(exchange.request, heard))
-                nap = (exchange.reply_size - arrived - 0.5) * self._character
-                if arrived and nap > self._gap and not exchange.request.startswith(heard):
+                arrived = self._echo.count_reply(exchange.request, heard)
+                if arrived and (nap := (exchange.reply_size - arrived - 0.8) * self._character) > self._gap:
                     time.sleep(nap)
         finally:
             self._trace("<", heard)

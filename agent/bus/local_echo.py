@@ -27,16 +27,17 @@ class LocalEcho:
     def known(self) -> bool:
         return self.present or self.absent
 
-    def without_echo(self, request: bytes, heard: bytes) -> bytes:
+    def count_reply(self, request: bytes, heard: bytes) -> int:
+        """How many of the bytes so far cannot be an echo."""
         if self.absent:
-            return heard
+            return len(heard)
         _, echo, rest = heard.partition(request)
-        return rest if echo else heard
+        return len(rest) if echo or request.startswith(heard) else len(heard)
 
     def find_reply(self, exchange: Exchange[Any], heard: bytes) -> Frame | None:
         request = exchange.request
         if not self.absent and request in heard:
-            if frame := exchange.find(rest := self.without_echo(request, heard)):
+            if frame := exchange.find(rest := heard.partition(request)[2]):
                 self._saw_echo()
                 return frame._replace(offset=frame.offset + len(heard) - len(rest))
             if self.present or exchange.echo_probe:

@@ -37,7 +37,7 @@ def main(arguments: Namespace) -> bool:
         view = View(settings)
         session = Session(settings.mqtt, visitor_id(settings.mqtt), view.take)
         stack.callback(session.close)
-        session.client.subscribe(f"{settings.mqtt.base_topic}/#", 1)
+        session.subscribe({f"{settings.mqtt.base_topic}/#": 1})
         if arguments.remove:
             stack.callback(_remove_devices, settings, session, view)
         service = Service(settings)
@@ -68,4 +68,4 @@ def _remove_devices(settings: Settings, session: Session, view: View) -> None:
     configs = [config_topic(settings, device_id(settings, owner)) for owner in (*settings.meters, AGENT)]
     for topic in (*configs, *sorted(view.topics)):
         with contextlib.suppress(RuntimeError):  # the broker is gone
-            session.client.publish(topic, b"", qos=1, retain=True).wait_for_publish(1)
+            session.publish(topic, b"", qos=1, retain=True).wait_for_publish(1)

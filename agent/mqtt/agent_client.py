@@ -37,9 +37,9 @@ class AgentClient:
         self, meter_id: str, name: str, body: dict[str, Any], take_part: Callable[[list[Any], float], None]
     ) -> dict[str, Any]:
         """Returns the final response's data, or raises its error."""
-        client, request_id = self._session.client, f"cli-{os.urandom(6).hex()}"
-        client.subscribe(self._topics.response(meter_id, name), 1)
-        client.publish(self._topics.command(meter_id, name), encode({**body, "id": request_id}), qos=1)
+        session, request_id = self._session, f"cli-{os.urandom(6).hex()}"
+        session.subscribe({self._topics.response(meter_id, name): 1})
+        session.publish(self._topics.command(meter_id, name), encode({**body, "id": request_id}), qos=1)
         give_up: float | None = time.monotonic() + _FIRST_RESPONSE_TIMEOUT
         try:
             while True:
@@ -55,11 +55,11 @@ class AgentClient:
                     case {"status": "accepted"}:
                         give_up = None
         except KeyboardInterrupt:
-            client.publish(self._topics.command(meter_id, "cancel"), encode({"target": request_id}), qos=1)
+            session.publish(self._topics.command(meter_id, "cancel"), encode({"target": request_id}), qos=1)
             raise
 
     def _retained(self, topic: str) -> bytes | None:
-        self._session.client.subscribe(topic, 1)
+        self._session.subscribe({topic: 1})
         try:
             while (message := self._inbox.get(timeout=_RETAINED_TIMEOUT)).topic != topic:
                 pass  # some brokers also send what others have subscribed to

@@ -25,7 +25,7 @@ class Connection:
         self._availability = Topics(settings.base_topic).availability(AGENT)
         self._subscriptions: dict[str, tuple[int, Callable[[MQTTMessage], None]]] = {}
         self._retained: dict[str, bytes] = {}
-        # Orders a resend against newer values. It is held only around QoS 0, which takes no lock of paho's.
+        # Orders a resend against newer values.
         self._lock = threading.Lock()
         self._session: Session | None = None
         self._closing = threading.Event()
@@ -44,32 +44,32 @@ class Connection:
         with self._lock:
             self._retained[topic] = payload
             if self._session:
-                self._session.client.publish(topic, payload, retain=True)
+                self._session.publish(topic, payload, retain=True)
 
     def clear(self, topic: str) -> None:
         """Removes a retained message, if there is a connection. It is not repeated."""
         with self._lock:
             self._retained.pop(topic, None)
             if self._session:
-                self._session.client.publish(topic, b"", retain=True)
+                self._session.publish(topic, b"", retain=True)
 
     def resend(self) -> None:
         with self._lock:
             if self._session:
                 # The agent comes online last, when no topic holds an earlier run's value any more.
                 for topic, payload in [*self._retained.items(), (self._availability, ONLINE)]:
-                    self._session.client.publish(topic, payload, retain=True)
+                    self._session.publish(topic, payload, retain=True)
 
     def send(self, topic: str, payload: bytes) -> None:
         """Once, if there is a connection."""
         if session := self._session:
-            session.client.publish(topic, payload, qos=1)
+            session.publish(topic, payload, qos=1)
 
     def deliver(self, topic: str, payload: bytes, abandon: threading.Event) -> bool:
         """Sends until the broker has acknowledged it, across reconnects."""
         while True:
             if session := self._session:
-                receipt = session.client.publish(topic, payload, qos=1)
+                receipt = session.publish(topic, payload, qos=1)
                 try:
                     while not (receipt.is_published() or session.ended.is_set() or abandon.is_set()):
                         receipt.wait_for_publish(0.2)
@@ -115,7 +115,7 @@ class Connection:
             session, self._session = self._session, None
         if session:
             try:  # a clean disconnect sends no will
-                session.client.publish(self._availability, OFFLINE, qos=1, retain=True).wait_for_publish(1.0)
+                session.publish(self._availability, OFFLINE, qos=1, retain=True).wait_for_publish(1.0)
             except (RuntimeError, ValueError):
                 log.debug("the connection was gone already, so the will stands in")
             session.close()
@@ -123,7 +123,7 @@ class Connection:
     def _serve(self, session: Session) -> float:
         """Returns how long the session lasted."""
         began = time.monotonic()
-        session.client.subscribe([(topic, qos) for topic, (qos, _) in self._subscriptions.items()])
+        session.subscribe({topic: qos for topic, (qos, _) in self._subscriptions.items()})
         with self._lock:
             self._session = None if self._closing.is_set() else session
         self.resend()

@@ -1,14 +1,17 @@
 """One connection to the broker, from its opening to its end.
 
 Each has a paho client of its own, because paho replays its queue after a reconnect, over newer values.
+Whoever publishes writes to the socket itself, which never blocks, and saves waking another thread for each reading.
 """
 
+import contextlib
 import logging
 import os
+import select
 import socket
 import ssl
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import paho.mqtt.client as paho
@@ -23,6 +26,7 @@ log = logging.getLogger(__name__)
 _KEEPALIVE = 20
 _ACCEPT_TIMEOUT = 10.0
 _MOST_QUEUED = 1000
+_UPKEEP = 1.0  # seconds between looks at the keepalive, and at what a full socket has left unsent
 
 
 class BrokerUnavailable(Failure):
@@ -51,8 +55,10 @@ class Session:
         self._answered = threading.Event()
         self._answer: Any = None
         self._on_message = on_message
+        self._inbox: list[paho.MQTTMessage] = []
+        self._lock = threading.Lock()  # around all use of the client, and never around a handler
         self._broker = f"the broker at {settings.host}:{settings.port}"
-        self.client = client = paho.Client(CallbackAPIVersion.VERSION2, name, reconnect_on_failure=False)
+        self._client = client = paho.Client(CallbackAPIVersion.VERSION2, name, reconnect_on_failure=False)
         client.on_socket_open = _send_without_delay
         client.on_connect, client.on_disconnect, client.on_message = (
             self._connected,
@@ -72,19 +78,49 @@ class Session:
             client.connect(settings.host, settings.port, _KEEPALIVE)
         except (OSError, UnicodeError) as error:
             raise BrokerUnavailable(self._explain(error, settings)) from error
-        client.loop_start()
+        threading.Thread(target=self._listen, name="broker", daemon=True).start()
         self._answered.wait(_ACCEPT_TIMEOUT)
         if self._answer is None or self._answer.is_failure:
             self.close()
             raise BrokerUnavailable(self._explain_refusal(settings))
 
+    def publish(self, topic: str, payload: bytes, qos: int = 0, *, retain: bool = False) -> paho.MQTTMessageInfo:
+        with self._lock:
+            return self._client.publish(topic, payload, qos, retain)
+
+    def subscribe(self, topics: Mapping[str, int]) -> None:
+        """Each with its QoS."""
+        with self._lock:
+            self._client.subscribe(list(topics.items()))
+
     def close(self) -> None:
         """Sends no will."""
-        self.client.disconnect()
-        if self.ended.wait(1.0):  # else the socket is stuck, and loop_stop() would be too
-            self.client.loop_stop()
-        # The callbacks tie the client into a cycle, which would keep its sockets until a collection.
-        self.client.on_connect = self.client.on_disconnect = self.client.on_message = None
+        with self._lock:
+            self._client.disconnect()
+        self.ended.wait(_UPKEEP)
+        self.ended.set()  # also if the socket is stuck
+
+    def _listen(self) -> None:
+        client = self._client
+        connection: Any = client.socket()
+        while connection and not self.ended.is_set():
+            with self._lock:
+                unsent = [connection] if client.want_write() else []
+                is_decrypted = isinstance(connection, ssl.SSLSocket) and connection.pending() > 0
+            with contextlib.suppress(OSError, ValueError):  # a publisher has found it broken, and closed it
+                if not is_decrypted:
+                    select.select([connection], unsent, (), _UPKEEP)
+            with self._lock:
+                if client.loop_read() or client.loop_write() or client.loop_misc():
+                    self._lost()
+            while self._inbox:
+                self._handle(self._inbox.pop(0))
+        self._lost()
+        with self._lock:
+            if connection:
+                connection.close()
+            # The callbacks tie the client into a cycle, which would keep it until a collection.
+            client.on_connect = client.on_disconnect = client.on_message = None
 
     def _connected(self, client: paho.Client, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
         self._answer = reason
@@ -95,9 +131,12 @@ class Session:
         self._answered.set()
 
     def _received(self, client: paho.Client, userdata: Any, message: paho.MQTTMessage) -> None:
+        self._inbox.append(message)
+
+    def _handle(self, message: paho.MQTTMessage) -> None:
         try:
             self._on_message(message)
-        except Exception:  # it would end paho's thread
+        except Exception:  # it would end the agent
             log.exception("a message from the broker could not be handled")
 
     def _explain(self, error: Exception, settings: MqttSettings) -> str:

@@ -1,7 +1,7 @@
 """Modbus RTU reads. A reply names its meter, function and length, but not what was asked."""
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from agent.errors import BadReply
 from agent.protocols.crc import crc16
@@ -33,21 +33,22 @@ def call(
     header = bytes([address, function, data_size])
     refusal_header = bytes([address, function | _REFUSAL_FLAG])
 
-    def frames(heard: bytes, start: bytes, size: int) -> Iterator[Frame]:
+    def first_frame(heard: bytes, start: bytes, size: int) -> Frame | None:
         offset = heard.find(start)
         while 0 <= offset <= len(heard) - size:
             content, crc = heard[offset : offset + size - 2], heard[offset + size - 2 : offset + size]
             expected = crc16(content)
             if crc == expected or (either_crc_order and crc == expected[::-1]):
-                yield Frame(offset, content[len(start) :])
+                return Frame(offset, content[len(start) :])
             offset = heard.find(start, offset + 1)
+        return None
 
     def find(heard: bytes) -> Frame | None:
-        for frame in frames(heard, header, data_size + 5):
-            return frame
-        if header not in heard:  # else the look-alike of a refusal may be data in a reply still arriving
-            for _, (code,) in frames(heard, refusal_header, 5):
-                raise BadReply(f"Modbus exception {code} ({_REFUSALS.get(code, 'no known meaning')})")
+        if header in heard:  # then the look-alike of a refusal may be data in a reply still arriving
+            return first_frame(heard, header, data_size + 5)
+        if refusal := first_frame(heard, refusal_header, 5):
+            code = refusal.data[0]
+            raise BadReply(f"Modbus exception {code} ({_REFUSALS.get(code, 'no known meaning')})")
         return None
 
     return Exchange(body + crc16(body), data_size + 5, find, decode, shape=header)

@@ -3,6 +3,7 @@
 import json
 import struct
 import sys
+import time
 from datetime import datetime
 
 import paho.mqtt.client as paho
@@ -16,12 +17,14 @@ mqtt.loop_start()
 
 
 def read(address, first, count):
+    if baud > 19200:  # pymodbus leaves only 1 ms there, and the meters would miss its requests
+        time.sleep(0.00075)
     return struct.pack(f">{count}H", *modbus.read_holding_registers(first, count=count, device_id=address).registers)
 
 
 def publish(topic, **values):
-    time = datetime.now().astimezone().isoformat(timespec="seconds")
-    mqtt.publish(f"flowmeter2mqtt/{topic}/state", json.dumps({"time": time, **values}), retain=True)
+    now = datetime.now().astimezone().isoformat(timespec="seconds")
+    mqtt.publish(f"flowmeter2mqtt/{topic}/state", json.dumps({"time": now, **values}), retain=True)
 
 
 while True:
