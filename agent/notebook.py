@@ -2,11 +2,11 @@
 
 import json
 import logging
-import os
 from pathlib import Path
 from typing import Any, Self
 
 from agent.config.schema import Settings
+from agent.files import replacing
 from agent.naming import site_id
 from agent.notices import Trouble
 
@@ -32,13 +32,9 @@ class Notebook:
     def write(self, notes: dict[str, Any]) -> None:
         if notes == self.read():
             return
-        draft = self._path.with_suffix(".new")
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("w") as file:
-                json.dump(notes, file)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)
+            with replacing(self._path) as file:
+                file.write(json.dumps(notes).encode())
         except OSError as error:
             self._trouble.report(f"cannot write {self._path}: {error.strerror}. Check state_dir and its disk")

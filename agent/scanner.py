@@ -1,16 +1,18 @@
 """Finds meters on a port of which nothing is known, by reading only."""
 
 import contextlib
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from datetime import UTC
+from datetime import UTC, datetime
 from decimal import Decimal
+from functools import partial
 from typing import NamedTuple
 
 from agent.bus.line import Line
 from agent.config.schema import BusSettings, ChannelSettings, MeterSettings
 from agent.errors import BadReply, NoReply
-from agent.meters.driver import Driver
+from agent.meters.driver import Ability, Driver
 from agent.meters.echo import EchoDirect, EchoModbus
 from agent.meters.us800 import FRAME_SILENCE, GSM_FRAME_SILENCE, Us800
 from agent.meters.us800_4 import Us8004
@@ -19,8 +21,10 @@ from agent.meters.values import Nameplate, Reading
 from agent.protocols import dcon, echo, modbus, us800_frames
 from agent.protocols import us800_registers as registers
 from agent.protocols.exchange import Exchange, T
+from agent.weighing import is_running, weigh_from_archives, weigh_live
 
 ECHO_BAUD = EchoDirect.bauds[0]
+_WEIGHING_SECONDS = 120
 _CHANNEL_VALUES = ((0, 2), (2, 2), (4, 1), (5, 2))  # offset and size of those that may be read alone
 
 
@@ -28,6 +32,12 @@ class Found(NamedTuple):
     driver: Driver
     nameplate: Nameplate
     readings: dict[int, Reading]
+    weights: dict[int, Decimal]  # those that have been measured
+
+    @property
+    def unweighed(self) -> dict[int, Reading]:
+        readings = self.readings if self.driver.needs_volume_weight else {}
+        return {channel: reading for channel, reading in readings.items() if channel not in self.weights}
 
 
 class _Unsafe(NoReply):
@@ -47,7 +57,7 @@ class _HarmlessLink:
             if request[1] == 3 and request[4:6] == bytes([0, registers.CHANNEL_SIZE]):
                 return self._ask_value_by_value(exchange)
             raise _Unsafe
-        for _ in range(self._attempts - 1):
+        for _ in range(0 if exchange.may_go_unanswered else self._attempts - 1):
             with contextlib.suppress(NoReply, BadReply):
                 return self._line.exchange(exchange)
         return self._line.exchange(exchange)
@@ -80,6 +90,25 @@ class Scanner:
             if (driver := self._driver_at(address)) and (found := self._read(driver, address)):
                 yield found
             on_progress(done / len(addresses))
+
+    def weigh(self, meters: Sequence[Found], on_watching: Callable[[], None]) -> None:
+        """Fills in their weights one by one, so that an interruption keeps those that it has."""
+        for meter in meters:
+            if meter.unweighed and Ability.ARCHIVE in meter.driver.abilities:
+                counters = {channel: reading.counts or 0 for channel, reading in meter.unweighed.items()}
+                with contextlib.suppress(NoReply, BadReply):
+                    entries = meter.driver.open_entries(self._link, datetime.now())
+                    meter.weights.update(weigh_from_archives(entries, counters))
+        running = {
+            (index, channel): partial(meter.driver.read_channel, self._link, channel)
+            for index, meter in enumerate(meters)
+            for channel, reading in meter.unweighed.items()
+            if is_running(reading)
+        }
+        if running:
+            on_watching()
+        for (index, channel), weight in weigh_live(running, time.monotonic() + _WEIGHING_SECONDS):
+            meters[index].weights[channel] = weight
 
     def _driver_at(self, address: int) -> type[Driver] | None:
         silence = GSM_FRAME_SILENCE if self._gsm else FRAME_SILENCE
@@ -133,7 +162,7 @@ class Scanner:
         for channel in driver.channels:
             with contextlib.suppress(NoReply, BadReply):
                 readings[channel] = driver.read_channel(self._link, channel)
-        return Found(driver, nameplate, readings) if readings or not kind.has_weak_checksum else None
+        return Found(driver, nameplate, readings, {}) if readings or not kind.has_weak_checksum else None
 
 
 def _registers(address: int, first: int, count: int, silence: float) -> Exchange[bytes]:

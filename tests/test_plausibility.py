@@ -52,18 +52,18 @@ def test_a_run_time_that_falls_or_leaps_is_doubted():
     assert verdicts(reading(5000), reading(5010, run_time=0), reading(5020, run_time=900)) == [True, False, False]
 
 
-@pytest.mark.parametrize(("configured", "named"), [("0.001", None), ("0.01", LITRE), ("10", LITRE), ("0.0001", LITRE)])
+@pytest.mark.parametrize("configured", ["0.001", "0.01", "10", "0.0001"])
 @pytest.mark.parametrize("flow", [3.6, -3.6])
-def test_the_weight_that_fits_is_named(configured, named, flow):
+def test_the_weight_that_fits_is_named(configured, flow):
     check = WeightCheck()
     samples = [Sample(10 * i, reading(round(10 * i * flow / 3.6), flow, weight=Decimal(configured))) for i in range(9)]
     for i in range(8):
         check.add(samples[i], samples[i + 1])
-    assert check.better_weight == named
+    assert check.weight == LITRE
 
 
 def test_a_pump_that_ran_between_polls_is_no_wrong_weight():
     check, counts = WeightCheck(), [0, 10, 20, 300, 310, 320, 330, 340, 350, 360]
     for i in range(9):
         check.add(Sample(10 * i, reading(counts[i])), Sample(10 * i + 10, reading(counts[i + 1])))
-        assert check.better_weight is None
+        assert check.weight in (None, LITRE)

@@ -1,4 +1,5 @@
 import re
+import time
 import tomllib
 
 import pytest
@@ -9,6 +10,7 @@ from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
+from tests.support.clocks import MovableClock
 from tests.support.process import run_command
 
 
@@ -56,6 +58,52 @@ def test_it_finds_and_tells_apart_every_model_and_guesses_no_weight(wire, tmp_pa
     assert "42.45" in run_command("read", "--config", path).stdout
 
 
+def weights(text):
+    meters = tomllib.loads(text)["meters"].values()
+    return [[channel.get("volume_weight") for channel in meter["channels"].values()] for meter in meters]
+
+
+def test_weights_are_measured_where_water_runs(wire):
+    line = wire(
+        SimulatedUs800(address=1, pipes=[Pipe(12, 2, 0.01), Pipe(-200, 0, 0.1)]),
+        SimulatedUs8004(address=2, pipes=[Pipe(3, 1, 0.001), Pipe(4000, 0, 1), *pipes(2)], dcon=True),
+        baud=9600,
+    )
+    result = run_command("scan", line.port, "--addresses", "1,2", "--baud", 9600)
+    assert weights(result.stdout) == [[0.01, 0.1], [0.001, 1, None, None]]
+    assert result.stdout.count("# measured") == 4
+    assert "fill in each missing volume_weight" in result.stderr
+    assert_harmless(line)
+
+
+@pytest.mark.parametrize("is_by_end", [False, True])
+@pytest.mark.parametrize("is_closing", [False, True])
+def test_an_archive_gives_weights_outright(wire, capsys, is_by_end, is_closing):
+    meter = SimulatedUs8004(
+        clock=MovableClock(),
+        pipes=[Pipe(18, 14, 0.001), Pipe(-7, 3, 0.1), Pipe(0.3, 0.1, 1), Pipe(0.1, 0, 10)],
+        increases_named_by_end=is_by_end,
+        closing_counters_under_start=is_closing,
+        archived_ticks_per_hour=60,
+    )
+    line = wire(meter, baud=9600, is_paced=False)
+    assert main(["scan", line.port, "--addresses", "1", "--baud", "9600"]) == 0
+    printed = capsys.readouterr()
+    assert weights(printed.out) == [[0.001, 0.1, 1, 10]]
+    assert "while the water runs" not in printed.err
+    assert (meter.asked_beyond_archive, meter.clock_writes) == (0, [])
+    assert_harmless(line)
+
+
+def test_a_counter_that_fits_no_power_of_ten_gets_no_weight(wire, monkeypatch, capsys):
+    monkeypatch.setattr("agent.scanner._WEIGHING_SECONDS", 5)
+    monkeypatch.setattr("agent.weighing._PAUSE", 0.05)
+    monkeypatch.setattr("agent.polling.weight_check._LEAST_SECONDS", 1)
+    meter = SimulatedUs8004(pipes=[Pipe(300, 10, 0.003), Pipe(300, 10, 0.001)], installed=time.time() - 60)
+    assert main(["scan", wire(meter, baud=9600, is_paced=False).port, "--addresses", "1", "--baud", "9600"]) == 0
+    assert weights(capsys.readouterr().out) == [[None, 0.001]]
+
+
 def test_it_goes_on_to_other_baud_rates(wire):
     result = run_command("scan", wire(SimulatedUs8004(pipes=pipes(4)), baud=4800).port, "--addresses", "1")
     assert tomllib.loads(result.stdout)["buses"]["rs485"]["baud"] == 4800
@@ -69,6 +117,7 @@ def test_a_point_to_point_echo_hears_nothing_else(wire):
 
 def test_no_probe_of_any_address_could_write_to_an_echo(wire, monkeypatch, capsys):
     monkeypatch.setattr("agent.scanner.FRAME_SILENCE", 0)
+    monkeypatch.setattr("agent.protocols.modbus.frame_gap", lambda *_: 0)
     line = wire(
         *(SimulatedUs8004(address=address, pipes=pipes(4)) for address in range(0, 256, 2)), baud=9600, is_paced=False
     )

@@ -110,7 +110,7 @@ class Line:
         self._quiet_since = sent.at + len(exchange.request) * self._character
         earliest, late = sent.at + self._least_time(exchange), self.late_replies
         try:
-            frame, heard = self._receive(port, exchange, sent.at + sent.patience)
+            frame, heard = self._receive(port, exchange, earliest, sent.at + sent.patience)
         except BadReply:
             late.note_refusal(sent, self._quiet_since, self._quiet_since - earliest)
             raise
@@ -149,7 +149,9 @@ class Line:
             self.late_replies.overhear(stray)
         return bool(stray)
 
-    def _receive(self, port: Port, exchange: Exchange[Any], deadline: float) -> tuple[Frame | None, bytes]:
+    def _receive(
+        self, port: Port, exchange: Exchange[Any], earliest: float, deadline: float
+    ) -> tuple[Frame | None, bytes]:
         heard = b""
         try:
             while chunk := port.read(max(0.0, deadline - time.monotonic())):
@@ -165,6 +167,8 @@ class Line:
                     time.sleep(nap)
         finally:
             self._trace("<", heard)
+            if exchange.witness:
+                exchange.witness(heard, self._quiet_since - earliest)
         return None, heard
 
     def _trace(self, direction: str, data: bytes) -> None:

@@ -51,6 +51,10 @@ def build_parser() -> argparse.ArgumentParser:
     check = command("check", "try the configuration, the meters, the broker and Home Assistant")
     check.add_argument("--offline", action="store_true", help="only validate the configuration")
 
+    verify = command("verify", "try each assumption about a meter on the meter itself, by reading only")
+    verify.add_argument("meter", metavar="METER", help="its id")
+    verify.add_argument("--output", type=Path, metavar="FILE", help="record the frames, for `simulate --replay`")
+
     _scan_options(command("scan", "find meters and print a configuration for them", configured=False))
     _demo_options(command("demo", "run the agent on simulated meters", configured=False))
     _simulate_options(command("simulate", "serve simulated meters and print their configuration", configured=False))
@@ -116,9 +120,11 @@ def _simulate_options(simulate: argparse.ArgumentParser) -> None:
     simulate.add_argument("--replay", type=Path, metavar="FILE", help="be the meter that `verify --output` recorded")
     firmware = simulate.add_argument_group("firmware", "what the makers' texts leave open, in any mix")
     firmware.add_argument("--named-by-end", action="store_true", help="a US800-4 names increases by the period's end")
-    firmware.add_argument("--closing-counters", action="store_true", help="it files them under the period's start")
     firmware.add_argument(
-        "--time-unit", type=int, default=10_000, metavar="N", help="its archived times count N to the hour"
+        "--closing-counters", action="store_true", help="it files a period's closing counters under its start"
+    )
+    firmware.add_argument(
+        "--time-unit", type=_positive, default=10_000, metavar="N", help="its archived times count N to the hour"
     )
     firmware.add_argument(
         "--lacking", choices=("old", "zeros", "ones", "silence"), default="old", help="for a record that it lacks"

@@ -19,6 +19,7 @@ from agent.scanner import ECHO_BAUD, Found, Scanner
 
 _BAUDS = (9600, 19200, 4800, 2400, 38400, 57600, 115200, 1200, 600, 300)  # likeliest first
 _ADDRESSES = (*range(1, 17), 0)
+_WATCHING = "Measuring volume weights while the water runs. That takes up to two minutes, and Ctrl+C skips it"
 _TIMEOUT, _REMOTE_TIMEOUT = 0.15, 0.35
 
 
@@ -41,6 +42,8 @@ def main(arguments: Namespace) -> bool:
                 _say(f"Found a {meter.nameplate.model} at address {meter.driver.address} ({meter.driver.protocol})")
                 found.append(meter)
             progress.clear()
+            with contextlib.suppress(KeyboardInterrupt):
+                scanner.weigh(found, lambda: _say(_WATCHING))
         if found:  # a line has one rate
             return _print_configuration(_bus(arguments, baud, arguments.parity), found)
     cure = "Check power and wires (try swapping A and B), then try --all, --gsm or --parity even."
@@ -85,9 +88,11 @@ def _print_configuration(bus: dict[str, object], found: list[Found]) -> bool:
         *(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in bus.items()),
         *(line for meter in found for line in _meter_lines(meter)),
     ]
-    print("\n".join(lines))
-    if any(meter.driver.needs_volume_weight for meter in found):
-        _say("Next: fill in each volume_weight, so that counter × weight is what the meter's display shows.")
+    print("\n".join(lines), flush=True)
+    if any(meter.weights for meter in found):
+        _say("Each volume_weight that is filled in was measured. Compare its volume with the meter's display.")
+    if any(channel in _channels_in_use(meter) for meter in found for channel in meter.unweighed):
+        _say("Next: fill in each missing volume_weight, so that counter × weight is what the meter's display shows.")
     return True
 
 
@@ -100,15 +105,21 @@ def _meter_lines(found: Found) -> Iterator[str]:
         yield f"address = {driver.address}"
     if driver.settings.gsm:
         yield "gsm = true"
-    has_live_channel = any(not reading.is_blank for reading in found.readings.values())
     for channel, reading in found.readings.items():
         if not driver.needs_volume_weight:
             yield f"# {_describe(reading, f'volume {reading.volume} m³')}"
             continue
-        unused = "# " if reading.is_blank and has_live_channel else ""
+        unused = "" if channel in _channels_in_use(found) else "# "
         yield f"\n{unused}[{section}.channels.{channel}]"
         yield f"# {_describe(reading, f'raw counter {reading.counts}')}"
-        yield "# volume_weight = ?  # the display's m³ divided by the raw counter: 0.001, 0.01, 0.1, 1 or 10"
+        if weight := found.weights.get(channel):
+            yield f"volume_weight = {weight:f}  # measured, so the volume is {(reading.counts or 0) * weight:f} m³"
+        else:
+            yield "# volume_weight = ?  # the display's m³ divided by the raw counter: 0.001, 0.01, 0.1, 1 or 10"
+
+
+def _channels_in_use(found: Found) -> list[int]:
+    return [channel for channel, reading in found.readings.items() if not reading.is_blank] or list(found.readings)
 
 
 def _describe(reading: Reading, counter: str) -> str:

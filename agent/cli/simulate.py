@@ -5,6 +5,7 @@ import math
 import sys
 import time
 from argparse import Namespace
+from collections.abc import Mapping, Sequence
 from itertools import chain
 
 from agent.cli.arguments import flattened
@@ -16,9 +17,11 @@ from agent.simulator import waterworks
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.ends import End, Gateway, Terminal
 from agent.simulator.faults import Faults
+from agent.simulator.replay import ReplayedMeter
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.wire import Wire
 from agent.simulator.world import SimulatedMeter
+from agent.verification.recording import read_recording
 
 _UNPLUGGED_SECONDS = 3.0
 
@@ -26,7 +29,11 @@ _UNPLUGGED_SECONDS = 3.0
 def main(arguments: Namespace) -> bool:
     if arguments.drop_every and arguments.tcp is None and not arguments.link:
         raise BadRequest("--drop-every needs --tcp or --link, as a terminal comes back under another name")
-    stop, lines = Stop(), _meters(arguments)
+    recording = arguments.replay and read_recording(arguments.replay)
+    if recording:
+        arguments.baud = recording.baud
+    stop = Stop()
+    lines = {"replay": [ReplayedMeter(recording.exchanges(), recording.lag)]} if recording else _meters(arguments)
     end_at = time.monotonic() + (arguments.seconds or math.inf)
 
     def has_ended_after(seconds: float) -> bool:
@@ -35,8 +42,12 @@ def main(arguments: Namespace) -> bool:
 
     with contextlib.ExitStack() as plugged:
         wires = _plug_in(arguments, lines, plugged)
-        print(waterworks.configuration({bus: wire.port for bus, wire in wires.items()}, arguments.baud), flush=True)
-        print(f"Simulating meters on {', '.join(wire.port for wire in wires.values())}", file=sys.stderr)
+        ports = {bus: wire.port for bus, wire in wires.items()}
+        text = (
+            recording.configuration(ports["replay"]) if recording else waterworks.configuration(ports, arguments.baud)
+        )
+        print(text, flush=True)
+        print(f"Simulating meters on {', '.join(ports.values())}", file=sys.stderr)
         while not has_ended_after(arguments.drop_every or math.inf):
             for wire in wires.values():
                 if isinstance(wire.end, Gateway):
@@ -75,7 +86,7 @@ def _fit_firmware(meter: SimulatedMeter, arguments: Namespace) -> None:
 
 
 def _plug_in(
-    arguments: Namespace, lines: dict[str, list[SimulatedMeter]], stack: contextlib.ExitStack
+    arguments: Namespace, lines: Mapping[str, Sequence[SimulatedMeter]], stack: contextlib.ExitStack
 ) -> dict[str, Wire]:
     wires = {}
     for index, (bus, meters) in enumerate(lines.items()):

@@ -39,6 +39,12 @@ def _archive(context: Context, request: requests.ArchiveRequest) -> Data:
     return archive(context, request)
 
 
+def _verify(context: Context, request: requests.VerifyRequest) -> Data:
+    from agent.verification.verify import verify
+
+    return verify(context, request)
+
+
 COMMANDS = {
     "read": Command(readings.read),
     "read_clock": Command(clock.read_clock, needs=Ability.CLOCK),
@@ -46,6 +52,7 @@ COMMANDS = {
     "archive": Command(_archive, requests.ArchiveRequest, is_slow=True),
     "parameters": Command(readings.parameters, requests.ParametersRequest, Ability.PARAMETERS, is_slow=True),
     "interruptions": Command(readings.interruptions, needs=Ability.INTERRUPTIONS, is_slow=True),
+    "verify": Command(_verify, requests.VerifyRequest, is_slow=True),
 }
 
 

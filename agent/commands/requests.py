@@ -153,6 +153,10 @@ class ParametersRequest(Request):
         return _chosen(numbers, list(_meter(info).driver.parameter_numbers), "parameter")
 
 
+class VerifyRequest(Request):
+    record: bool = False
+
+
 class CancelRequest(Request):
     target: RequestId
 

@@ -12,6 +12,7 @@ _UNITS = {
     **dict.fromkeys(("m", "min", "mins", "minute", "minutes", "мин"), 60.0),
     **dict.fromkeys(("h", "hour", "hours", "ч", "час"), 3600.0),
 }
+WEIGHTS = tuple(Decimal(10) ** exponent for exponent in range(-6, 4))
 _NUMBER = r"[+-]?(?:[0-9]{1,12}(?:[.,][0-9]{0,12})?|[.,][0-9]{1,12})(?:e-?[0-9]{1,2})?"
 _LOOK_ALIKES = str.maketrans("хорасXOPAC", "xopacxopac")
 
@@ -36,9 +37,8 @@ def seconds(value: object) -> object:
 def volume_weight(value: object) -> Decimal:
     match = re.fullmatch(rf"({_NUMBER})\s*(?:[mм][3³])?", str(value).strip().lower())
     weight = _decimal(match[1]) if match else Decimal(0)
-    for exponent in range(-6, 4):
-        if weight == Decimal(10) ** exponent:
-            return Decimal(10) ** exponent
+    if weight in WEIGHTS:
+        return WEIGHTS[WEIGHTS.index(weight)]
     raise ValueError("must be the m³ in one count, a power of ten: 0.001, 0.01, 0.1, 1 or 10")
 
 

@@ -177,14 +177,14 @@ class Meter:
 
     def _check_weight(self, channel: int, previous: Sample, sample: Sample) -> None:
         check = self._weight_checks[channel]
-        verdict = check.better_weight
+        known = check.weight
         check.add(previous, sample)
-        if check.better_weight != verdict:
+        if check.weight != known:
             self.warn(f"weight {channel}", None)
-            if check.better_weight is not None:
+            if check.weight != sample.reading.weight:
                 self.warn(
                     f"weight {channel}",
-                    f"channel {channel}'s counter does not match its flow: volume_weight = {check.better_weight:f} "
+                    f"channel {channel}'s counter does not match its flow: volume_weight = {check.weight:f} "
                     f"would fit, not {sample.reading.weight:f}. Compare the volume with the meter's display",
                 )
 

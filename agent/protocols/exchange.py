@@ -32,6 +32,8 @@ class Exchange(Generic[T]):
     deadline: float | None = None
     # Silence may be the meter's answer, so the link makes one attempt, and leaves the rest to the driver.
     may_go_unanswered: bool = False
+    # Is told of each attempt: all the bytes that came, and by how many seconds the meter kept the line waiting.
+    witness: Callable[[bytes, float], None] | None = None
 
 
 class Link(Protocol):

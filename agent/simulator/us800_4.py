@@ -24,7 +24,7 @@ class SimulatedUs8004(SimulatedUs800):
     junk: Literal["zeros", "ones", "old", "silence"] = "old"  # for a record that it lacks
     increases_named_by_end: bool = False
     closing_counters_under_start: bool = False
-    archived_ticks_per_hour: int = 10_000
+    archived_ticks_per_hour: float = 10_000
     # (the time written, the host's time then)
     clock_writes: list[tuple[datetime, float]] = field(default_factory=list)
     asked_beyond_archive: int = 0

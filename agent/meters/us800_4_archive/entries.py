@@ -44,6 +44,9 @@ class Us8004Entries(Entries):
         before = period.shift(held, -1)
         return before if first < held <= last and self._can_derive(period, before) else held
 
+    def holds(self, period: Period, moment: datetime) -> bool:
+        return self._ran(period, moment) is not None
+
     def after(self, period: Period, tails: Mapping[int, Known]) -> Iterator[Entry]:
         self._channels.go_on_from(period, tails)
         return super().after(period, tails)
@@ -98,7 +101,7 @@ class Us8004Entries(Entries):
         if (end := period.shift(moment, 1)) > self.now:
             return False
         is_out_of_reach = self._stamp(period, moment) < self.earliest(period) <= moment
-        return self._first_records.get(period) == end or (is_out_of_reach and self._ran(period, end) is not None)
+        return self._first_records.get(period) == end or (is_out_of_reach and self.holds(period, end))
 
     def _ran(self, period: Period, moment: datetime) -> int | None:
         """The powered time at a moment. None if the record is lacking, or old data."""

@@ -1,0 +1,1 @@
+"""Tries each assumption of docs/meters.md on a real meter, by reading only."""

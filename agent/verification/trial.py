@@ -1,0 +1,51 @@
+"""The link of one verification. It keeps to a time limit, and notes all that the meter sends."""
+
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+from agent.bus.retry import RetryingLink
+from agent.errors import Failure
+from agent.protocols.exchange import Exchange, T
+
+_SECONDS = 95  # leaves room within two minutes for the retries of a last exchange
+
+
+class OutOfTime(Failure):
+    pass
+
+
+class Attempt(NamedTuple):
+    at: float  # seconds from the start
+    request: bytes
+    heard: bytes
+    lag: float | None  # None if no good reply came
+    may_go_unanswered: bool
+
+
+class Trial:
+    def __init__(self, link: RetryingLink) -> None:
+        self.attempts: list[Attempt] = []
+        self.pause = link.pause
+        self._link = link
+        self._started = time.monotonic()
+        self.ends_at = self._started + _SECONDS
+
+    def ask(self, exchange: Exchange[T]) -> T:
+        if time.monotonic() > self.ends_at:
+            raise OutOfTime("the two minutes ran out before this was settled")
+        last_lag = 0.0
+
+        def witness(heard: bytes, lag: float) -> None:
+            nonlocal last_lag
+            last_lag, at = max(0.0, lag), time.monotonic() - self._started
+            self.attempts.append(Attempt(at, exchange.request, heard, None, exchange.may_go_unanswered))
+
+        value = self._link.ask(replace(exchange, witness=witness))
+        self.attempts[-1] = self.attempts[-1]._replace(lag=last_lag)
+        return value
+
+    @property
+    def usual_lag(self) -> float:
+        lags = sorted(attempt.lag for attempt in self.attempts if attempt.lag is not None)
+        return lags[len(lags) // 2] if lags else 0.0
