@@ -69,7 +69,7 @@ def test_a_new_meter_with_no_water_leaves_things_open(wire, connect):
 
 
 def test_an_unknown_unit_of_time_differs(wire, connect):
-    data = connect(wire(well(archived_ticks_per_hour=250)), us800_4())("verify")
+    data = connect(wire(well(archived_ticks_per_hour=250, pipes=[still(5)])), us800_4())("verify")
     assert (verdict(data, "hourly archive gives"), data["trusted"]) == (DIFFERS, False)
 
 
@@ -147,7 +147,7 @@ def test_a_wrong_weight_fails_beside_the_service_and_the_recording_tells_the_sam
     line = wire(SimulatedUs8004(pipes=[Pipe(18, 14)], increases_named_by_end=True))
     secrets = {"mqtt": {"username": "operator", "password": "hunter2"}}
     running = agent(config(line, {"well": us800_4(weight=0.01, name="Скважина")}, **secrets))
-    mqtt.wait("flowmeter2mqtt/well/1/state")
+    mqtt.state("well/1")
     path = tmp_path / "well.txt"
     live = run_command("verify", "well", "--config", running.config_path, "--output", path)
     assert live.returncode == 1
@@ -182,7 +182,7 @@ SOUND = 'format = 1\nid = "m"\nbaud = 9600\nlag = 0.0\nmeter.model = "echo"\nfra
     [
         (SOUND[:-9], "damaged"),
         (SOUND.replace("AA", "AZ"), "is not a time, a request and its reply"),
-        (SOUND.replace("echo", "kettle"), "kettle"),
+        (SOUND.replace("echo", "kettle"), "no known model"),
         (SOUND.replace('"echo"', "2026-01-01"), "damaged"),
         (SOUND.replace("format = 1", "format = 2"), "format"),
         (SOUND.replace("0.0", "nan"), "lag"),

@@ -84,10 +84,14 @@ def read_recording(path: Path) -> Recording:
         validate(tomllib.loads(recording.configuration("/dev/null")), path)
     except ValidationError as invalid:
         first = invalid.errors()[0]
-        raise BadRequest(f"{path} is damaged, or no recording: {first['loc'][0]}: {first['msg']}. {cure}") from None
-    except (ValueError, TypeError, RecursionError, ConfigError) as error:
-        raise BadRequest(f"{path} is damaged, or no recording: {error}. {cure}") from None
-    return recording
+        flaw = f"{first['loc'][0]}: {first['msg']}"
+    except ConfigError as error:
+        flaw = error.mistakes[0].message
+    except (ValueError, TypeError, RecursionError) as error:
+        flaw = str(error)
+    else:
+        return recording
+    raise BadRequest(f"{path} is damaged, or no recording: {flaw}. {cure}")
 
 
 def _keys(table: dict[Any, Any], prefix: str = "") -> list[str]:

@@ -19,8 +19,9 @@ class Attempt(NamedTuple):
     at: float  # seconds from the start
     request: bytes
     heard: bytes
-    lag: float | None  # None if no good reply came
+    lag: float
     may_go_unanswered: bool
+    is_answered: bool = False
 
 
 class Trial:
@@ -34,18 +35,19 @@ class Trial:
     def ask(self, exchange: Exchange[T]) -> T:
         if time.monotonic() > self.ends_at:
             raise OutOfTime("the two minutes ran out before this was settled")
-        last_lag = 0.0
-
-        def witness(heard: bytes, lag: float) -> None:
-            nonlocal last_lag
-            last_lag, at = max(0.0, lag), time.monotonic() - self._started
-            self.attempts.append(Attempt(at, exchange.request, heard, None, exchange.may_go_unanswered))
-
-        value = self._link.ask(replace(exchange, witness=witness))
-        self.attempts[-1] = self.attempts[-1]._replace(lag=last_lag)
+        probe = exchange.echo_probe and self._witnessed(replace(exchange.echo_probe, may_go_unanswered=True))
+        value = self._link.ask(self._witnessed(replace(exchange, echo_probe=probe)))
+        self.attempts[-1] = self.attempts[-1]._replace(is_answered=True)
         return value
 
     @property
     def usual_lag(self) -> float:
-        lags = sorted(attempt.lag for attempt in self.attempts if attempt.lag is not None)
+        lags = sorted(attempt.lag for attempt in self.attempts if attempt.is_answered)
         return lags[len(lags) // 2] if lags else 0.0
+
+    def _witnessed(self, exchange: Exchange[T]) -> Exchange[T]:
+        def witness(heard: bytes, lag: float) -> None:
+            at = time.monotonic() - self._started
+            self.attempts.append(Attempt(at, exchange.request, heard, max(0.0, lag), exchange.may_go_unanswered))
+
+        return replace(exchange, witness=witness)

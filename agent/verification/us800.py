@@ -41,7 +41,7 @@ def _has_no_clock(driver: Us800, trial: Trial) -> Outcome:
 
 
 def _checksum_order(trial: Trial) -> Outcome:
-    for heard in (attempt.heard for attempt in trial.attempts if attempt.lag is not None):
+    for heard in (attempt.heard for attempt in trial.attempts if attempt.is_answered):
         for offset in range(len(heard) - _REPLY_SIZE + 1):
             frame = heard[offset : offset + _REPLY_SIZE]
             crc = crc16(frame[:-2])

@@ -140,5 +140,5 @@ class _Verification:
 
     def _losses(self) -> Outcome:
         due = [attempt for attempt in self.trial.attempts if not attempt.may_go_unanswered]
-        lost = sum(attempt.lag is None for attempt in due)
+        lost = sum(not attempt.is_answered for attempt in due)
         return as_assumed(not lost, f"{lost} of {len(due)} requests had to be repeated")
