@@ -147,7 +147,7 @@ def test_a_wrong_weight_fails_beside_the_service_and_the_recording_tells_the_sam
     line = wire(SimulatedUs8004(pipes=[Pipe(18, 14)], increases_named_by_end=True))
     secrets = {"mqtt": {"username": "operator", "password": "hunter2"}}
     running = agent(config(line, {"well": us800_4(weight=0.01, name="Скважина")}, **secrets))
-    mqtt.state("well/1")
+    mqtt.state("well/1/state")
     path = tmp_path / "well.txt"
     live = run_command("verify", "well", "--config", running.config_path, "--output", path)
     assert live.returncode == 1
