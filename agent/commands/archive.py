@@ -23,7 +23,6 @@ from agent.reconciler.booking import Booking
 
 _PART_ROWS = 200
 _PART_SECONDS = 1.0
-_MOST_PERIODS = {Period.HOUR: 1_000_000, Period.DAY: 50_000, Period.MONTH: 2000}  # all within the calendar
 
 
 class _Parts:
@@ -120,7 +119,9 @@ def _range(request: ArchiveRequest, sources: Sources, meter: Meter) -> tuple[dat
     period, zone = request.period, meter.zone
     earliest, latest = sources.earliest(period), period.floor(sources.now)
     if request.start is None:
-        first = period.shift(latest, -min(request.last or 1, _MOST_PERIODS[period]))
+        first, missing = latest, request.last or 1
+        while missing and first >= earliest:
+            first, missing = period.previous(first, zone), missing - 1
     else:
         first = period.floor(to_stamp(request.start, zone))
     last = latest if request.end is None else period.ceil(to_stamp(request.end, zone))

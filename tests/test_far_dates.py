@@ -1,0 +1,60 @@
+"""Dates past 2038, where the C library's time ends on a 32-bit Pi. `.ci/run` repeats these tests there."""
+
+import time
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from agent.periods import HOUR
+from agent.simulator.echo import SimulatedEcho
+from agent.simulator.us800_4 import SimulatedUs8004
+from agent.simulator.world import Pipe
+from tests.support.clocks import MovableClock, instant
+from tests.support.configs import config, echo, us800_4
+from tests.support.process import run_command
+from tests.support.waiting import wait_for
+
+BERLIN = ZoneInfo("Europe/Berlin")
+
+
+@pytest.mark.parametrize(("model", "settings"), [(SimulatedUs8004, us800_4()), (SimulatedEcho, echo())])
+@pytest.mark.parametrize("start", ["2038-01-19T00:20Z", "2041-03-30T22:20Z"])
+def test_history_goes_on_through_2038_and_a_later_change_of_daylight_saving(wire, site, model, settings, start):
+    line = wire(model(pipes=[Pipe(12)], clock=MovableClock(start), zone=BERLIN))
+    site(line, settings, days=1, timezone="Europe/Berlin").live(5)
+    restarted = site(line, settings, days=1, timezone="Europe/Berlin")
+    restarted.live(1)
+
+    first = instant(start) // HOUR * HOUR
+    rows = site.consumers.latest_rows()
+    for end in range(first, first + 7 * HOUR, HOUR):
+        assert rows[end]["volume"] == pytest.approx(12, abs=0.0011)
+        assert site.consumers.home.bars()[end] == pytest.approx(12, abs=0.0011)
+    assert len(restarted.archive(period="hour", last=6)["rows"]) == 6
+
+
+def test_the_agent_lives_with_far_dates_from_meters_users_and_its_ledger(wire, agent, mqtt):
+    def showing(moment):
+        drift = (instant(moment) - time.time()) // HOUR * HOUR
+        return {"drift": drift, "installed": time.time() - 5 * HOUR, "zone": BERLIN, "pipes": [Pipe(12)]}
+
+    well = SimulatedUs8004(**showing("2042-12-15T12:00Z"))
+    stops = [(time.time() - 4 * HOUR, time.time() - 4 * HOUR + 60)]
+    sewer = SimulatedEcho(address=4, over_modbus=True, outages=stops, **showing("2099-12-15T12:00Z"))
+    meters = {"well": us800_4(), "sewer": echo(4)}
+    settings = config(wire(well, sewer), meters, timezone="Europe/Berlin", history={"backfill_days": 1}, interval=1)
+
+    for _ in ("first start", "on the ledger of the first"):
+        mqtt.messages.clear()
+        running = agent(settings)
+        assert mqtt.state("well/state", lambda state: state["clock"], timeout=60)["clock"].startswith("2042-12-15")
+        for name in meters:
+            assert mqtt.state(f"{name}/1/state")["flow"] == 12
+            assert "ahead" in mqtt.state(f"{name}/state", lambda state: state["warning"] != "none", 60)["warning"]
+            wait_for(lambda name=name: mqtt.states(f"{name}/state")[-1]["history_until"], 60)
+            answer = mqtt.ask(name, "archive", period="month", to="2199-12-31", **{"from": "1970-01-01"})
+            assert answer["status"] == "ok", answer
+        assert mqtt.ask("sewer", "interruptions")["data"]["rows"][0]["start"].startswith("2099-12-15")
+        report = run_command("archive", "well", "--month", "2199-11", "--excel", "--config", running.config_path)
+        assert report.returncode == 0, report.stderr
+        assert running.stop() == 0
