@@ -37,8 +37,9 @@ class Line:
         self.errors: Counter[str] = Counter()
         self.busy_seconds = 0.0
         self._character = settings.bits_per_character / settings.baud
-        usual_gap = modbus.frame_gap(settings.baud, settings.bits_per_character)
-        self._gap = usual_gap if settings.frame_gap is None else settings.frame_gap
+        self._usual_gap = modbus.frame_gap(settings.baud, settings.bits_per_character)
+        self._gap = self._usual_gap if settings.frame_gap is None else settings.frame_gap
+        self._came_in_pieces = False  # the last reply, as on a wire. A gateway hands one over whole.
         self._echo = LocalEcho(settings.local_echo)
         self._quiet_since = 0.0
         self._resting_until: dict[Hashable, float] = {}
@@ -152,7 +153,9 @@ class Line:
     def _receive(
         self, port: Port, exchange: Exchange[Any], earliest: float, deadline: float
     ) -> tuple[Frame | None, bytes]:
-        heard = b""
+        if self._came_in_pieces:
+            self._sleep_almost(earliest + self._usual_gap - time.monotonic())
+        heard, self._came_in_pieces = b"", False
         try:
             while chunk := port.read(max(0.0, deadline - time.monotonic())):
                 self._quiet_since = time.monotonic()
@@ -161,15 +164,19 @@ class Line:
                     return frame, heard
                 if len(heard) > _MOST_NOISE or self._quiet_since > deadline:
                     break
-                # Sleeping through most of a reply is cheaper than waking for each byte of it.
-                arrived = self._echo.count_reply(exchange.request, heard)
-                if arrived and (nap := (exchange.reply_size - arrived - 0.8) * self._character) > self._gap:
-                    time.sleep(nap)
+                if arrived := self._echo.count_reply(exchange.request, heard):
+                    self._came_in_pieces = True
+                    self._sleep_almost((exchange.reply_size - arrived) * self._character)
         finally:
             self._trace("<", heard)
             if exchange.witness:
                 exchange.witness(heard, self._quiet_since - earliest)
         return None, heard
+
+    def _sleep_almost(self, until_last_byte: float) -> None:
+        """Sleeping through most of a reply is cheaper than waking for each byte of it."""
+        if (nap := until_last_byte - 0.8 * self._character) > self._gap:
+            time.sleep(nap)
 
     def _trace(self, direction: str, data: bytes) -> None:
         if trace.isEnabledFor(logging.DEBUG):
