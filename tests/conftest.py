@@ -33,7 +33,7 @@ def wire(stack):
     """Puts simulated meters on a line. It is fast unless a baud rate is given."""
 
     def start(*meters, **options):
-        fast = {} if "baud" in options else {"baud": 4_000_000, "is_paced": False}
+        fast = {} if "baud" in options else {"baud": 460_800, "is_paced": False}  # the most that qemu knows
         return stack.enter_context(Wire(meters, **fast, **options))
 
     return start

@@ -1,4 +1,4 @@
-"""Dates past 2038, where the C library's time ends on a 32-bit Pi. `.ci/run` repeats these tests there."""
+"""Dates past 2038, where the C library's time ends on a 32-bit Pi. `.ci/arm` repeats these tests there."""
 
 import time
 from zoneinfo import ZoneInfo
@@ -42,7 +42,8 @@ def test_the_agent_lives_with_far_dates_from_meters_users_and_its_ledger(wire, a
     stops = [(time.time() - 4 * HOUR, time.time() - 4 * HOUR + 60)]
     sewer = SimulatedEcho(address=4, over_modbus=True, outages=stops, **showing("2099-12-15T12:00Z"))
     meters = {"well": us800_4(), "sewer": echo(4)}
-    settings = config(wire(well, sewer), meters, timezone="Europe/Berlin", history={"backfill_days": 1}, interval=1)
+    options = {"timezone": "Europe/Berlin", "history": {"backfill_days": 1}, "interval": 1, "bus": {"timeout": 1}}
+    settings = config(wire(well, sewer), meters, **options)
 
     for _ in ("first start", "on the ledger of the first"):
         mqtt.messages.clear()
