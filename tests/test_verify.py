@@ -37,6 +37,21 @@ def no_rest(monkeypatch):
     monkeypatch.setattr("agent.bus.line._REST_FACTOR", 0)
 
 
+@pytest.fixture
+def simulate(stack, tmp_path):
+    """Starts the command, and gives the configuration that it prints."""
+
+    def start(*options):
+        path, command = tmp_path / "simulated.toml", [COMMAND, "simulate", "--seconds", "90", *options]
+        with path.open("wb") as printed:
+            simulator = stack.enter_context(subprocess.Popen(command, stdout=printed, stderr=subprocess.PIPE))
+        stack.callback(simulator.terminate)
+        assert b"Simulating" in simulator.stderr.readline()
+        return path
+
+    return start
+
+
 @pytest.mark.parametrize("junk", ["zeros", "silence"])
 @pytest.mark.parametrize("unit", [10_000, 60])
 @pytest.mark.parametrize("is_closing", [False, True])
@@ -57,6 +72,14 @@ def test_it_tells_every_mix_of_firmwares_apart(wire, connect, is_by_end, is_clos
         assert row["verdict"] == (HANDLED if is_odd else "confirmed"), row
     assert (data["trusted"], len(data["rows"])) == (True, 15)
     assert (meter.clock_writes, meter.asked_beyond_archive) == ([], 0)
+
+
+def test_the_simulate_command_can_be_those_firmwares(simulate):
+    options = ["--named-by-end", "--closing-counters", "--time-unit", "60", "--lacking", "ones", "--age", "200"]
+    result = run_command("verify", "well", "--config", simulate(*options, "--baud", "115200"))
+    assert result.returncode == 0
+    for words in ("by the period's end", "closing counters under its start", "60 to the hour", "it gives all ones"):
+        assert words in result.stdout
 
 
 def test_a_new_meter_with_no_water_leaves_things_open(wire, connect):
@@ -143,7 +166,7 @@ def test_a_level_meters_archive(wire, connect, row, expected):
     assert len(unconfirmed(data)) == len(expected)
 
 
-def test_a_wrong_weight_fails_beside_the_service_and_the_recording_tells_the_same(wire, agent, mqtt, stack, tmp_path):
+def test_a_wrong_weight_fails_beside_the_service_and_the_recording_tells_the_same(wire, agent, mqtt, simulate, tmp_path):
     line = wire(SimulatedUs8004(pipes=[Pipe(18, 14)], increases_named_by_end=True))
     secrets = {"mqtt": {"username": "operator", "password": "hunter2"}}
     running = agent(config(line, {"well": us800_4(weight=0.01, name="Скважина")}, **secrets))
@@ -155,12 +178,7 @@ def test_a_wrong_weight_fails_beside_the_service_and_the_recording_tells_the_sam
     assert "Compare with the display: US800-4, serial number 123456" in live.stdout
     assert not [word for word in ("hunter2", "operator", "127.0.0.1", line.port) if word in path.read_text()]
 
-    command = [COMMAND, "simulate", "--replay", path, "--seconds", "60"]
-    with (tmp_path / "replay.toml").open("wb") as printed:
-        simulator = stack.enter_context(subprocess.Popen(command, stdout=printed, stderr=subprocess.PIPE))
-    stack.callback(simulator.terminate)
-    assert b"Simulating" in simulator.stderr.readline()
-    again = run_command("verify", "well", "--config", tmp_path / "replay.toml")
+    again = run_command("verify", "well", "--config", simulate("--replay", path))
     first, second = ([row for row in run.stdout.splitlines() if "It answers" not in row] for run in (live, again))
     assert (again.returncode, second) == (1, first[:-1])
 
