@@ -166,7 +166,9 @@ def test_a_level_meters_archive(wire, connect, row, expected):
     assert len(unconfirmed(data)) == len(expected)
 
 
-def test_a_wrong_weight_fails_beside_the_service_and_the_recording_tells_the_same(wire, agent, mqtt, simulate, tmp_path):
+def test_a_wrong_weight_fails_beside_the_service_and_the_recording_tells_the_same(
+    wire, agent, mqtt, simulate, tmp_path
+):
     line = wire(SimulatedUs8004(pipes=[Pipe(18, 14)], increases_named_by_end=True))
     secrets = {"mqtt": {"username": "operator", "password": "hunter2"}}
     running = agent(config(line, {"well": us800_4(weight=0.01, name="Скважина")}, **secrets))

@@ -37,9 +37,18 @@ def stolen_seconds():
     return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
-def sweep_time(heard):
-    starts = [frame.at for frame in heard if frame.request[:4] == b"\1\3\2\0"]
-    return median(later - earlier for earlier, later in pairwise(starts))
+def sweep_over_limit(heard, baud):
+    """The limit counts every frame on the wire. After a start, the agent adds one for its history to each sweep."""
+
+    def limit(request):
+        reply_size = len(request) if request.startswith(b"#") else 5 + 2 * request[5]
+        return exchange_limit(len(request) + reply_size, baud)
+
+    starts = [index for index, frame in enumerate(heard) if frame.request[:4] == b"\1\3\2\0"]
+    return median(
+        (heard[end].at - heard[start].at) / sum(limit(frame.request) for frame in heard[start:end])
+        for start, end in pairwise(starts)
+    )
 
 
 def measure_sweeps(label, pid, line, broker, folder):
@@ -60,7 +69,7 @@ def measure_sweeps(label, pid, line, broker, folder):
     ]
     short = sum(frame.silence < gap(line.baud) for frame in heard)
     print(
-        f"{label} at {line.baud} baud: sweep {sweep_time(heard) / sweep_limit(16, line.baud):.3f} of the wire's limit, "
+        f"{label} at {line.baud} baud: sweep {sweep_over_limit(heard, line.baud):.3f} of the wire's limit, "
         f"last byte to subscriber {1e3 * median(delays):.2f} ms, "
         f"{1e6 * (after.seconds - before.seconds) / len(heard):.0f} µs an exchange, {after.megabytes:.1f} MB, "
         f"{short} silences too short"
@@ -125,7 +134,7 @@ def scale(folder, broker):
             before = usage(agent.process.pid)
             time.sleep(15)
             after, heard = usage(agent.process.pid), [line.take_heard() for line in lines]
-        slowest = max(map(sweep_time, heard)) / sweep_limit(16, 9600)
+        slowest = max(sweep_over_limit(frames, 9600) for frames in heard)
         each = 1e6 * (after.seconds - before.seconds) / sum(map(len, heard))
         print(f"{buses} × 16 meters: slowest sweep {slowest:.3f}, {each:.0f} µs an exchange, {after.megabytes:.1f} MB")
 
