@@ -64,6 +64,15 @@ def test_an_undated_reading_from_before_a_reset_is_not_put_into_a_later_gap():
     live_through(ECHO, [*undated, ("set_counter", 0), ("run", 130), ("swap", 2880, 10)])
 
 
+@pytest.mark.parametrize("plant", [US800, ECHO])
+def test_two_resets_with_a_long_gap_between_them(plant):
+    live_through(plant, [("run", 200), ("set_counter", 0), ("agent_off", 35 * 1440), ("run", 0), ("set_counter", 0)])
+
+
+def test_a_brand_new_meter_that_starts_just_after_the_hour():
+    live_through(US800_4, [("agent_off", 63), ("swap", 2880, 0)])
+
+
 @pytest.mark.parametrize("rule", RULES)
 def test_they_do_not_without_any_one_rule(rule, monkeypatch):
     live_through(*NEEDED_IN[rule])

@@ -2,8 +2,9 @@
 
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from datetime import datetime
 from itertools import islice
 
 from agent.periods import HOUR, Period, to_instant, to_stamp
@@ -72,28 +73,34 @@ class SimulatedEcho(SimulatedMeter):
             return b""
         table = self.tables.get(command)
         if table is None:
-            table = b"".join(islice(self._rows(command), first - 1 + count))
-        return table[size * (first - 1) :][: size * count].ljust(size * count, b"\xff")
+            page = b"".join(self._rows(command, first - 1, first - 1 + count))
+        else:
+            page = table[size * (first - 1) :][: size * count]
+        return page.ljust(size * count, b"\xff")
 
     def _stored(self, level: float) -> float:
         return level * self.tank_area if self.tank_area else math.nan
 
-    def _rows(self, command: int) -> Iterator[bytes]:
-        if command in (4, 5):
-            yield from self._archive(Period.HOUR if command == 4 else Period.DAY)
-            return
+    def _rows(self, command: int, start: int, stop: int) -> Iterable[bytes]:
+        if command not in (4, 5):
+            return islice(self._interruptions(command), start, stop)
+        period, form = (Period.HOUR, "%H%d%m%y") if command == 4 else (Period.DAY, "%d%m%y")
+        written = islice(self._written(period), start, stop)
+        return (self._archived(at) + bytes.fromhex(f"{stamp:{form}}") for at, stamp in written)
+
+    def _interruptions(self, command: int) -> Iterator[bytes]:
         if command == 8:
             yield b"\0"
         for stop, start in sorted(self.outages, reverse=True):
             stamp = to_stamp((start if command == 6 else stop) + self.drift, self.zone)
             yield b"\0" if command == 8 else bytes.fromhex(f"{stamp:%M%H%d%m%y}")
 
-    def _archive(self, period: Period) -> Iterator[bytes]:
+    def _written(self, period: Period) -> Iterator[tuple[float, datetime]]:
         for start, end, drift in self.eras():
             stamp = period.floor(to_stamp(end + drift, self.zone))
             while (at := to_instant(stamp, self.zone) - drift) >= max(start, self.installed):
                 if self.has_power(at):
-                    yield self._archived(at) + bytes.fromhex(f"{stamp:%H%d%m%y}"[0 if period is Period.HOUR else 2 :])
+                    yield at, stamp
                 stamp = period.shift(stamp, -1)
 
     def _archived(self, at: float) -> bytes:

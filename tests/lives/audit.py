@@ -7,7 +7,7 @@ from decimal import Decimal
 from itertools import pairwise
 
 from agent.history.rows import as_published
-from agent.observation import Source
+from agent.observation import BEFORE_FIRST_START, Source
 from agent.periods import DAY, HOUR, Period, to_iso
 from tests.lives.meters import OFFSET
 from tests.support.clocks import instant
@@ -91,6 +91,8 @@ def _check_each_period(life, bookings, truths):
             assert abs(booking.water) / 1000 <= max(map(abs, life.flows)) * (hours + 0.02) + 1, booking
         if booking.water is None and life.meter.junk == "last":
             continue  # with no entry before it, nothing shows that it is a repeat
+        if booking.powered_time == BEFORE_FIRST_START:
+            continue  # the counter stood at this until the meter's first start
         if not life.has_lied:
             assert abs(life.truths[index].at - booking.read_at) <= 60, booking
         elif booking.is_whole and not (life.is_misdated or life.host_has_erred or life.was_restored):

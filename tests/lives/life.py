@@ -145,6 +145,7 @@ class Life:
     def set_counter(self, litres):
         """Only a large jump can be told from water."""
         if abs(self.device.counter) > 1_000_000 and (not litres or abs(litres - self.device.counter) > 10**9):
+            self.wait(20)  # a lone reading between two resets passes for a wrong one
             self.device.litres = litres
             self._jump()
 
