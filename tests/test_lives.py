@@ -73,6 +73,11 @@ def test_a_brand_new_meter_that_starts_just_after_the_hour():
     live_through(US800_4, [("agent_off", 63), ("swap", 2880, 0)])
 
 
+def test_a_brand_new_meter_counts_from_when_it_was_seen_although_its_archive_could_not_be_read_yet():
+    story = [("swap", 100, 0), ("agent_off", 6 * 1440), ("set_hosts_clock", 18_000, False), ("swap", 100, 0)]
+    live_through(("us800-4", "silence"), story)
+
+
 @pytest.mark.parametrize("rule", RULES)
 def test_they_do_not_without_any_one_rule(rule, monkeypatch):
     live_through(*NEEDED_IN[rule])

@@ -101,11 +101,21 @@ class Download:
                 yield entry
             yield from entries
             return
-        first = archive.begins(period, max(period.floor(first), archive.earliest(period)), archive.latest(period))
-        entries = archive.between(period, first, archive.latest(period), channels)
-        # A meter that has written nothing yet was seen here all the same.
-        nothing = dict.fromkeys(channels, Observation(last_date, archive.serial, is_newest=True))
-        yield from islice(chain(entries, [nothing] * (last_date is not None)), 1)
+        entries = self._entries_since(max(period.floor(first), archive.earliest(period)), channels)
+        yield from entries if last_date is None else self._or_a_sighting(entries, last_date, channels)
+
+    def _entries_since(self, first: datetime, channels: Sequence[int]) -> Iterator[Entry]:
+        archive, latest = self._archive, self._archive.latest(Period.HOUR)
+        yield from archive.between(Period.HOUR, archive.begins(Period.HOUR, first, latest), latest, channels)
+
+    def _or_a_sighting(self, entries: Iterator[Entry], last_date: int, channels: Sequence[int]) -> Iterator[Entry]:
+        """A replacement that has written nothing yet, or too little to be read, was seen here all the same."""
+        sighting = Observation(last_date, self._archive.serial, is_newest=True)
+        try:
+            yield next(entries, dict.fromkeys(channels, sighting))
+        except Undecided:  # what it holds so far may be another pipe's
+            yield dict.fromkeys(channels, sighting._replace(date=to_seconds(self._archive.latest(Period.HOUR))))
+            raise
         yield from entries
 
     def _bridge(self, last_date: int, next_date: int, channels: Sequence[int]) -> None:
