@@ -78,6 +78,20 @@ def test_a_brand_new_meter_counts_from_when_it_was_seen_although_its_archive_cou
     live_through(("us800-4", "silence"), story)
 
 
+def test_an_empty_replacement_is_read_although_the_old_meters_clock_was_ahead():
+    live_through(ECHO, [("set_meters_clock", 365 * DAY), ("swap", 100, 0)])
+
+
+def test_a_leap_of_the_clock_does_not_excuse_a_first_entry_of_zeros():
+    spoilt = [("set_meters_clock", 365 * DAY), ("spoil_an_entry", 0), ("set_meters_clock", 10_800), ("run", 0)]
+    live_through(ECHO, [*spoilt, ("swap", 2880, 10)])
+
+
+def test_a_dropped_last_entry_does_not_make_another_pipes_hours_ours():
+    story = [("power_cut", 63), ("set_counter", 0), ("power_cut", 150), ("swap", 2880, 10)]
+    live_through(ECHO, [*story, ("configure", "zone", "+00:00")])
+
+
 @pytest.mark.parametrize("rule", RULES)
 def test_they_do_not_without_any_one_rule(rule, monkeypatch):
     live_through(*NEEDED_IN[rule])

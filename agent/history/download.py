@@ -90,10 +90,7 @@ class Download:
             days = _FIRST_DAYS if self._days is None else min(self._days, _FIRST_DAYS)
             first = archive.latest(period) - timedelta(days=days)
         elif self._is_another_meter(known):
-            # From before the old meter's last hour by either clock, which shows whether this one ran on through it.
-            clock = self._meter.clock
-            since = next((clock.now() - said.written_by for said in known if said.written_by and clock.is_trusted()), 0)
-            first = min(from_seconds(last_date), archive.latest(period) - timedelta(seconds=since)) - timedelta(hours=1)
+            first = self._before_the_old_meter_ended(known, last_date)
         else:
             entries = archive.after(period, tails)
             for entry in islice(entries, 1):
@@ -104,17 +101,27 @@ class Download:
         entries = self._entries_since(max(period.floor(first), archive.earliest(period)), channels)
         yield from entries if last_date is None else self._or_a_sighting(entries, last_date, channels)
 
+    def _before_the_old_meter_ended(self, newest_first: Sequence[Observation], last_date: int) -> datetime:
+        """By either clock. The new meter's entries from there show whether it ran on through that time."""
+        clock, latest = self._meter.clock, self._archive.latest(Period.HOUR)
+        # Two, since the newest may be dropped now that no live reading of its meter vouches for it.
+        good = [said for said in newest_first if said.date and not said.asked_again]
+        since = next((clock.now() - said.written_by for said in good if said.written_by and clock.is_trusted()), 0)
+        dates = [from_seconds(date or 0) for date in (last_date, *(said.date for said in good[:2]))]
+        return min(*dates, latest - timedelta(seconds=since)) - timedelta(hours=1)
+
     def _entries_since(self, first: datetime, channels: Sequence[int]) -> Iterator[Entry]:
         archive, latest = self._archive, self._archive.latest(Period.HOUR)
         yield from archive.between(Period.HOUR, archive.begins(Period.HOUR, first, latest), latest, channels)
 
     def _or_a_sighting(self, entries: Iterator[Entry], last_date: int, channels: Sequence[int]) -> Iterator[Entry]:
         """A replacement that has written nothing yet, or too little to be read, was seen here all the same."""
-        sighting = Observation(last_date, self._archive.serial, is_newest=True)
-        try:
-            yield next(entries, dict.fromkeys(channels, sighting))
+        latest = to_seconds(self._archive.latest(Period.HOUR))
+        sighting = Observation(latest, self._archive.serial, is_newest=True)
+        try:  # the next download goes on from its date, and either clock may be ahead
+            yield next(entries, dict.fromkeys(channels, sighting._replace(date=min(last_date, latest))))
         except Undecided:  # what it holds so far may be another pipe's
-            yield dict.fromkeys(channels, sighting._replace(date=to_seconds(self._archive.latest(Period.HOUR))))
+            yield dict.fromkeys(channels, sighting)
             raise
         yield from entries
 

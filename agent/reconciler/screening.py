@@ -6,6 +6,7 @@ latest live reading.
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 
 from agent.observation import TICKS_IN_AN_HOUR, Source
 from agent.periods import HOUR
@@ -82,6 +83,9 @@ def _false_start(first: Point, queue: _Queue) -> int:
     previous, index = first, 1
     while index < LOOK_AHEAD and (point := queue.peek(index)):
         if point.said.counts != first.said.counts:
+            if point.source is not Source.LIVE and hours_run(previous, point) is None:  # a clock may have leapt too
+                written_in = (point.position - previous.position) * point.source.longest_period
+                previous = replace(previous, at=max(previous.at, point.at - written_in))
             return index if is_same_counter(first, point) and not leads_to(previous, point) else 0
         previous, index = point, index + 1
     return 0

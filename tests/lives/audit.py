@@ -115,7 +115,9 @@ def _check_the_hours(life, bookings):
             assert by_end[end].counts == counter, by_end[end]
             opening = by_end.get(end - HOUR)
             if life.model == "us800-4" and opening and opening.source == Source.HOURLY:  # even with a reset in it
-                assert by_end[end].water == increase * 1000, by_end[end]
+                # Increases that differ by rounding alone do not show which period they name.
+                rounding = counter - opening.counts != increase
+                assert abs(by_end[end].water / 1000 - increase) <= rounding, by_end[end]
 
 
 def _check_the_views(life, bookings):
