@@ -113,6 +113,8 @@ def _check_the_hours(life, bookings):
             if by_end[end].source == Source.LIVE:  # the meter gave blanks as often as it was asked
                 continue
             assert by_end[end].counts == counter, by_end[end]
+            if by_end[end].is_broken and getattr(life.meter, "increases_named_by_end", False):
+                continue  # after steady water nothing shows which of two increases is this hour's
             opening = by_end.get(end - HOUR)
             if life.model == "us800-4" and opening and opening.source == Source.HOURLY:  # even with a reset in it
                 # Increases that differ by rounding alone do not show which period they name.
