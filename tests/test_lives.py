@@ -92,6 +92,16 @@ def test_a_dropped_last_entry_does_not_make_another_pipes_hours_ours():
     live_through(ECHO, [*story, ("configure", "zone", "+00:00")])
 
 
+def test_the_pace_from_a_dropped_entry_does_not_make_a_leap_water():
+    live_through(ECHO, [("spoil_an_entry", 1), ("set_counter", 2_000_000_000), ("power_cut", 1560)])
+
+
+def test_reverse_flow_through_zero_is_no_reset_although_the_clock_leaps_next():
+    nearly_empty = [("agent_off", 63), ("set_counter", 0), ("run", 20), ("change_flow", 1), ("agent_off", 35 * 1440)]
+    reversed_flow = [("change_flow", -4000), ("set_meters_clock", 3 * HOUR), ("run", 130)]
+    live_through(("us800-4", "silence"), nearly_empty + reversed_flow)
+
+
 @pytest.mark.parametrize("rule", RULES)
 def test_they_do_not_without_any_one_rule(rule, monkeypatch):
     live_through(*NEEDED_IN[rule])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import tzinfo
 from typing import NamedTuple
 
-from agent.observation import Observation, Source, wrapped
+from agent.observation import TICKS_IN_AN_HOUR, Observation, Source, wrapped
 from agent.periods import DAY, HOUR, from_seconds, is_repeated, steady_offset, to_instant
 
 # Observations of one source, each with its position in the order of writing.
@@ -75,6 +75,14 @@ def _relate(earlier: Point, later: Point, zone: tzinfo) -> None:
     before, now = earlier.said, later.said
     if before.date == now.date and is_repeated(stamp := from_seconds(now.date or 0), zone):
         later.at = to_instant(stamp.replace(fold=1), zone)  # the meter's clock followed daylight saving
-    if before.counts is not None and now.counts is not None:
-        pace = wrapped(now.counts - before.counts) * HOUR / max(HOUR, later.at - earlier.at)
-        earlier.pace_after = later.pace_before = pace
+    set_pace(earlier, later)
+
+
+def set_pace(earlier: Point, later: Point) -> None:
+    """Of two entries that are neighbours. The powered time outranks the stamps, as a clock may have been set."""
+    before, now = earlier.said, later.said
+    hours = (later.at - earlier.at) / HOUR
+    if before.powered_time is not None and now.powered_time is not None and now.powered_time > before.powered_time:
+        hours = min(hours, (now.powered_time - before.powered_time) / TICKS_IN_AN_HOUR)
+    step = 0 if before.counts is None or now.counts is None else wrapped(now.counts - before.counts)
+    earlier.pace_after = later.pace_before = step / max(1.0, hours)

@@ -18,7 +18,7 @@ from agent.reconciler.counter import (
     is_same_counter,
     leads_to,
 )
-from agent.reconciler.points import Point
+from agent.reconciler.points import Point, set_pace
 
 LOOK_AHEAD = 3100  # more entries than an archive holds, so no run of old data is longer
 _STEPS_TO_BELIEVE = 3
@@ -60,8 +60,13 @@ def screen(points: Iterator[Point], witness: Point | None = None) -> Iterator[Po
         queue.drop(count or 1)
         follows_last = leads_on and not count
         if not count:
+            if last is not None:
+                yield last  # only now is its pace known
             last = point
-            yield point
+        elif point.source is not Source.LIVE:
+            _close_up(last, queue.peek(0))
+    if last is not None:
+        yield last
 
 
 def unanswered(last: Point | None, point: Point | None, positions: range) -> list[int]:
@@ -74,6 +79,16 @@ def unanswered(last: Point | None, point: Point | None, positions: range) -> lis
     hours = point.said.powered_time / TICKS_IN_AN_HOUR if ran is None or ran < 0 else ran - ROUNDING
     reach = min(int(hours * HOUR / point.source.longest_period), _PROBES)
     return sorted({*positions[: reach if last else 0], *positions[::-1][:reach]})
+
+
+def _close_up(last: Point | None, following: Point | None) -> None:
+    """What was dropped between the two sets no pace."""
+    if last is not None and following is not None:
+        set_pace(last, following)
+    elif last is not None:
+        last.pace_after = 0.0
+    elif following is not None:
+        following.pace_before = 0.0
 
 
 def _false_start(first: Point, queue: _Queue) -> int:

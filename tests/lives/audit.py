@@ -102,7 +102,7 @@ def _check_each_period(life, bookings, truths):
 def _check_the_hours(life, bookings):
     """None that the meter holds is missing, and no counter was ever sent that the meter did not show."""
     shown = {truth.counter for truth in life.truths}
-    for row in life.consumers.messages:
+    for row in life.consumers.messages + life.sent_by_lost_cards:
         assert row["total"] is None or {row["total"] * 1000, row["total"] * 100} & shown, row
     if life.model == "us800" or life.has_lied:
         return
@@ -134,8 +134,7 @@ def _check_the_views(life, bookings):
         for b in bookings
         if as_published(b)
     }
-    # A card from before does not know what was sent after it.
-    assert (rows | wanted if life.was_restored else wanted) == rows
+    assert wanted == rows
     exact = [booking.end for booking in bookings if booking.is_exact and booking.end > life.device.now - 5 * DAY]
     start, end = exact[0], exact[-1]
     report = life.site.archive(period="hour", from_=to_iso(start, UTC), to=to_iso(end, UTC), fields=["volume", "total"])

@@ -59,6 +59,7 @@ class Life:
         self.is_misdated = False  # whether a wrong clock went unseen
         self.has_lied = False  # whether any clock has
         self._copy, self.was_restored, self.was_killed = None, False, False
+        self.sent_by_lost_cards = []
         self._fit(Device(1000, BEGINNING - age_in_days * DAY, 2_000_000, 400 * DAY, flow=USUAL_FLOW))
         self._note(0)
         self.device.run(age_in_days * DAY + 10, self._note)
@@ -194,13 +195,16 @@ class Life:
         self.stop()
         if (self._folder / "state").exists():
             shutil.copytree(self._folder / "state", self._folder / "copy", dirs_exist_ok=True)
-            self._copy = list(self.seen)
+            self._copy = list(self.seen), list(self.consumers.messages)
 
     def restore_the_card(self):
         if self._copy is not None:
             self.stop()
             shutil.copytree(self._folder / "copy", self._folder / "state", dirs_exist_ok=True)
-            self.seen, self.was_restored = list(self._copy), True
+            # A card from before does not know what was sent after it.
+            self.sent_by_lost_cards += self.consumers.messages[len(self._copy[1]) :]
+            self.seen, self.consumers.messages = map(list, self._copy)
+            self.was_restored = True
 
     def configure(self, key, value):
         setattr(self, key, value)
