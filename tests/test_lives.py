@@ -102,6 +102,11 @@ def test_reverse_flow_through_zero_is_no_reset_although_the_clock_leaps_next():
     live_through(("us800-4", "silence"), nearly_empty + reversed_flow)
 
 
+def test_another_pipes_hours_stay_out_although_the_old_meter_left_no_entry():
+    unread = [("set_meters_clock", DAY), ("configure", "backfill", 0)]
+    live_through(US800_4, [*unread, ("swap", 2880, 10), ("configure", "backfill", 5)])
+
+
 @pytest.mark.parametrize("rule", RULES)
 def test_they_do_not_without_any_one_rule(rule, monkeypatch):
     live_through(*NEEDED_IN[rule])

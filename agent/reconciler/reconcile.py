@@ -31,7 +31,8 @@ class Evidence:
 
 def survey(evidence: Evidence) -> Corrections:
     """Finds the dates that lie. It must see all of the channel's observations."""
-    found = {source: find_corrections(_good_points(evidence, source)) for source in Source}
+    predecessor = _first_meter_if_it_has_no_entries(evidence) if evidence.terms.has_archive else None
+    found = {source: find_corrections(_good_points(evidence, source), predecessor) for source in Source}
     return {source: corrections for source, corrections in found.items() if corrections}
 
 
@@ -57,6 +58,13 @@ def unjudged(evidence: Evidence) -> Iterator[Booking]:
     """With nothing dropped or moved, which gives back the rows that were carried over from format 1."""
     streams = (to_points(evidence.read(source), source, evidence.terms) for source in (Source.LIVE, Source.HOURLY))
     return book(heapq.merge(*streams, key=lambda point: point.at), evidence.terms.zone)
+
+
+def _first_meter_if_it_has_no_entries(evidence: Evidence) -> str | None:
+    """Only live readings tell of a meter that was replaced before its archive could be read."""
+    serial = next((said.serial for _, said in evidence.read(Source.LIVE) if said.serial), None)
+    has_entries = any(said.serial == serial and not said.is_blank for _, said in evidence.read(Source.HOURLY))
+    return None if has_entries else serial
 
 
 def _good_points(evidence: Evidence, source: Source) -> Iterator[Point]:

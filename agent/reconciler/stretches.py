@@ -31,13 +31,14 @@ class _Stretch:
     shift: int = 0
 
 
-def find_corrections(points: Iterable[Point]) -> list[Correction]:
+def find_corrections(points: Iterable[Point], predecessor: str | None = None) -> list[Correction]:
+    """`predecessor` is the serial number of a meter that was here first, and has no entries."""
     stretches = _stretches(points)
     if not stretches:
         return []
     stretches[-1].last = FOREVER
     _shift_by_the_host(stretches)
-    foreign = list(_foreign(stretches))
+    foreign = list(_foreign(stretches, predecessor))
     own = [stretch for stretch in stretches if stretch.first <= stretch.last]
     return sorted([*foreign, *_put_in_order(own)])
 
@@ -83,9 +84,9 @@ def _shift_by_the_host(stretches: list[_Stretch]) -> None:
         stretch.end += stretch.shift
 
 
-def _foreign(stretches: list[_Stretch]) -> Iterator[Correction]:
+def _foreign(stretches: list[_Stretch], serial: str | None) -> Iterator[Correction]:
     """Cuts off what another meter wrote before it came here."""
-    serial, old_end, is_new = None, -FOREVER, False
+    old_end, is_new = FOREVER, False
     for stretch in stretches:
         is_new = is_new or not may_be_one_meter(serial, stretch.serial)
         serial = stretch.serial or serial

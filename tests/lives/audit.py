@@ -113,13 +113,19 @@ def _check_the_hours(life, bookings):
             if by_end[end].source == Source.LIVE:  # the meter gave blanks as often as it was asked
                 continue
             assert by_end[end].counts == counter, by_end[end]
-            if by_end[end].is_broken and getattr(life.meter, "increases_named_by_end", False):
-                continue  # after steady water nothing shows which of two increases is this hour's
+            if by_end[end].is_broken and _has_two_increases(life, end):
+                continue  # after steady water nothing shows which of them is this hour's
             opening = by_end.get(end - HOUR)
             if life.model == "us800-4" and opening and opening.source == Source.HOURLY:  # even with a reset in it
                 # Increases that differ by rounding alone do not show which period they name.
                 rounding = counter - opening.counts != increase
                 assert abs(by_end[end].water / 1000 - increase) <= rounding, by_end[end]
+
+
+def _has_two_increases(life, end):
+    """Whether the meter answered for both ends of the hour, with different values. Old data passes for an answer."""
+    was_the_newest = any(0 <= life.truths[index].at - end < HOUR for index in life.seen)
+    return getattr(life.meter, "increases_named_by_end", False) or (life.meter.junk == "old" and was_the_newest)
 
 
 def _check_the_views(life, bookings):
