@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from agent.observation import Continuity, Source
 from agent.periods import HOUR, nearest_turn, to_instant, to_stamp
-from agent.reconciler.counter import CLOCK_CORRECTION, difference, hours_run, is_adjacent, own_increase
-from agent.reconciler.points import Point
+from agent.reconciler.counter import CLOCK_CORRECTION, difference, is_adjacent, own_increase
+from agent.reconciler.points import Point, hours_run
 
 ON_THE_HOUR = 60  # seconds after the turn in which a live reading still is the hour's own
 

@@ -4,9 +4,9 @@ Between two good readings of one counter the difference is water, however unusua
 meter ran and its maximum flow set a limit. The pace nearby can raise that limit, and never lowers it.
 """
 
-from agent.observation import OLD_DATA_HOURS, TICKS_IN_AN_HOUR, Continuity, Source, may_be_one_meter, wrapped
+from agent.observation import OLD_DATA_HOURS, Continuity, Source, may_be_one_meter, wrapped
 from agent.periods import HOUR
-from agent.reconciler.points import Point
+from agent.reconciler.points import Point, counts_moved, hours_run
 
 # Counts an hour. The weight of a count follows the meter's scale, so that the scale ends near this.
 FULL_SCALE = 10_000
@@ -28,7 +28,7 @@ def difference(earlier: Point, later: Point, ceiling: float = _CEILING) -> int |
     before, now = earlier.said, later.said
     if not is_same_counter(earlier, later):
         return None
-    step = 0 if before.counts is None or now.counts is None else wrapped(now.counts - before.counts)
+    step = counts_moved(earlier, later)
     if now.continuity is not None:
         is_next = _is_next(earlier, later)
         if now.continuity == Continuity.RESTARTED and (is_next or earlier.source is not later.source):
@@ -77,16 +77,6 @@ def is_adjacent(earlier: Point, later: Point) -> bool:
         and 0 < (later.said.date or 0) - (earlier.said.date or 0) <= length
         and (hours_run(earlier, later) or 0) <= length / HOUR + CLOCK_CORRECTION
     )
-
-
-def hours_run(earlier: Point, later: Point) -> float | None:
-    """By the meter's own count of time, which no setting of a clock disturbs."""
-    before, now = earlier.said, later.said
-    if earlier.source is Source.LIVE is later.source and before.run_time is not None and now.run_time is not None:
-        return (now.run_time - before.run_time) / TICKS_IN_AN_HOUR
-    if before.powered_time is not None and now.powered_time is not None:
-        return (now.powered_time - before.powered_time) / TICKS_IN_AN_HOUR
-    return None
 
 
 def hours_gained(earlier: Point, later: Point) -> float:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from agent.observation import Source
 from agent.periods import HOUR
-from agent.reconciler.counter import ROUNDING, hours_run
-from agent.reconciler.points import Point
+from agent.reconciler.counter import ROUNDING
+from agent.reconciler.points import Point, hours_run
 
 FOREVER = 2**62
 MISDATING = HOUR // 2  # a clock that is further out puts water into another hour

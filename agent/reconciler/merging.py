@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from agent.observation import Source
 from agent.periods import DAY, HOUR
-from agent.reconciler.counter import hours_run, is_same_counter, leads_to, own_increase
-from agent.reconciler.points import Point
+from agent.reconciler.counter import is_same_counter, leads_to, own_increase
+from agent.reconciler.points import Point, hours_run
 
 _HOURS_TO_AWAIT_THE_ARCHIVE = 3
 _CLOCKS_APART = DAY + 2 * HOUR  # the most that a wrong zone can do

@@ -80,9 +80,23 @@ def _relate(earlier: Point, later: Point, zone: tzinfo) -> None:
 
 def set_pace(earlier: Point, later: Point) -> None:
     """Of two entries that are neighbours. The powered time outranks the stamps, as a clock may have been set."""
-    before, now = earlier.said, later.said
     hours = (later.at - earlier.at) / HOUR
-    if before.powered_time is not None and now.powered_time is not None and now.powered_time > before.powered_time:
-        hours = min(hours, (now.powered_time - before.powered_time) / TICKS_IN_AN_HOUR)
-    step = 0 if before.counts is None or now.counts is None else wrapped(now.counts - before.counts)
-    earlier.pace_after = later.pace_before = step / max(1.0, hours)
+    if (ran := hours_run(earlier, later)) is not None and ran > 0:
+        hours = min(hours, ran)
+    earlier.pace_after = later.pace_before = counts_moved(earlier, later) / max(1.0, hours)
+
+
+def hours_run(earlier: Point, later: Point) -> float | None:
+    """By the meter's own count of time, which no setting of a clock disturbs."""
+    before, now = earlier.said, later.said
+    if earlier.source is Source.LIVE is later.source and before.run_time is not None and now.run_time is not None:
+        return (now.run_time - before.run_time) / TICKS_IN_AN_HOUR
+    if before.powered_time is not None and now.powered_time is not None:
+        return (now.powered_time - before.powered_time) / TICKS_IN_AN_HOUR
+    return None
+
+
+def counts_moved(earlier: Point, later: Point) -> int:
+    """Be it water or not."""
+    before, now = earlier.said.counts, later.said.counts
+    return 0 if before is None or now is None else wrapped(now - before)

@@ -63,6 +63,8 @@ def unjudged(evidence: Evidence) -> Iterator[Booking]:
 def _first_meter_if_it_has_no_entries(evidence: Evidence) -> str | None:
     """Only live readings tell of a meter that was replaced before its archive could be read."""
     serial = next((said.serial for _, said in evidence.read(Source.LIVE) if said.serial), None)
+    if serial is None:
+        return None
     has_entries = any(said.serial == serial and not said.is_blank for _, said in evidence.read(Source.HOURLY))
     return None if has_entries else serial
 

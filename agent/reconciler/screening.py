@@ -14,11 +14,10 @@ from agent.reconciler.counter import (
     CLOCK_CORRECTION,
     ROUNDING,
     hours_gained,
-    hours_run,
     is_same_counter,
     leads_to,
 )
-from agent.reconciler.points import Point, set_pace
+from agent.reconciler.points import Point, hours_run, set_pace
 
 LOOK_AHEAD = 3100  # more entries than an archive holds, so no run of old data is longer
 _STEPS_TO_BELIEVE = 3
