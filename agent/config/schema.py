@@ -47,6 +47,7 @@ class HomeAssistantSettings(Section):
     url: Annotated[str, AfterValidator(spelling.web_address)] | None = None
     token: SecretStr | None = None
     token_file: Path | None = None
+    ca_file: Path | None = None
 
 
 class ClockSettings(Section):
@@ -76,10 +77,15 @@ class BusSettings(Section):
     transmit_level: Annotated[Literal["high", "low"], Keyword] = "high"
     gpio_pin: Annotated[Whole, Field(ge=0, le=1023)] | None = None
     gpio_chip: str = "/dev/gpiochip0"
+    heartbeat: Annotated[bytes, PlainValidator(spelling.hex_bytes)] | None = None
 
     @property
     def is_remote(self) -> bool:
         return "://" in self.port
+
+    @property
+    def is_dial_in(self) -> bool:
+        return self.port.startswith("listen://")
 
     @property
     def bits_per_character(self) -> int:
@@ -97,6 +103,7 @@ class MeterSettings(Section):
     bus: str | None = None
     protocol: Annotated[str, Keyword] | None = None
     address: Whole | None = None
+    serial: Annotated[str, AfterValidator(str.strip)] | None = None
     interval: Interval | None = None
     timezone: Zone | None = None
     gsm: bool = False

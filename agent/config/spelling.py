@@ -100,6 +100,12 @@ def port(text: str) -> str:
     return text
 
 
+def hex_bytes(value: object) -> bytes:
+    if isinstance(value, str) and re.fullmatch(r"(\s*[0-9A-Fa-f]{2})+\s*", value):
+        return bytes.fromhex(value)
+    raise ValueError('must be bytes in hex, such as "B5 BC BD BE BF"')
+
+
 def web_address(text: str) -> str:
     if not _is_url(text, "http", "https", "ws", "wss"):
         raise ValueError('must look like "http://homeassistant.local:8123"')
