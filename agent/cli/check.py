@@ -6,12 +6,12 @@ from collections.abc import Callable
 from functools import partial
 
 from agent.bus.bus import Bus
+from agent.cli.check_services import Remark, service_checks
 from agent.cli.console import Console
 from agent.config.load import load
 from agent.config.schema import Settings
 from agent.errors import BadReply, Failure, NoReply
 from agent.meters.driver import Ability
-from agent.mqtt.session import Session, visitor_id
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 from agent.polling.poller import explain_silence
@@ -19,10 +19,6 @@ from agent.quantities import QUANTITIES
 from agent.reconciler.dating import MISDATING
 
 _ATTEMPTS = 3
-
-
-class _Remark(Failure):
-    """Worth knowing, though nothing fails because of it."""
 
 
 def main(arguments: Namespace) -> bool:
@@ -37,9 +33,7 @@ def main(arguments: Namespace) -> bool:
             results.append(_try(f"bus {bus.name}", partial(_port, console, bus)))
             if results[-1]:
                 results += [_try(f"meter {meter.id}", partial(_meter, console, meter)) for meter in meters]
-    results.append(_try("broker", partial(_broker, settings)))
-    if settings.homeassistant.url:
-        results.append(_try("Home Assistant", partial(_home_assistant, settings)))
+    results += [_try(subject, check) for subject, check in service_checks(plant)]
     results.append(_try("host clock", partial(_host_clock, plant)))
     results.append(_try("state folder", partial(_state_dir, settings)))
     return all(results)
@@ -49,7 +43,7 @@ def _try(subject: str, check: Callable[[], str]) -> bool:
     try:
         verdict, detail = "ok", check()
     except Failure as failure:
-        verdict, detail = "note" if isinstance(failure, _Remark) else "FAIL", str(failure)
+        verdict, detail = "note" if isinstance(failure, Remark) else "FAIL", str(failure)
     print(f"{verdict:<5} {subject}: {detail}", flush=True)
     return verdict != "FAIL"
 
@@ -72,12 +66,12 @@ def _meter(console: Console, meter: Meter) -> str:
         meter.driver.check_model(console.link(meter))
     summary = "; ".join(f"channel {values['channel']}: {_values(values)}" for values in channels)
     if any(values.get("problem") for values in channels):
-        raise _Remark(f"{summary}. The meter reports a failure: check its sensors, and that the pipe is full")
+        raise Remark(f"{summary}. The meter reports a failure: check its sensors, and that the pipe is full")
     if Ability.CLOCK in meter.driver.abilities:
         clock = console.run(meter, "read_clock", {})
         if clock["clock_drift"] is None or abs(clock["clock_drift"]) >= MISDATING:
             cure = f"Check `timezone`, then run `flowmeter2mqtt clock {meter.id} --set --force`"
-            raise _Remark(f"{summary}. Its clock shows {clock['clock']}, which misdates its history. {cure}")
+            raise Remark(f"{summary}. Its clock shows {clock['clock']}, which misdates its history. {cure}")
     return summary
 
 
@@ -86,24 +80,12 @@ def _values(values: dict[str, object]) -> str:
     return ", ".join(f"{values[key]} {QUANTITIES[key].unit}" for key in keys) or str(values.get("fault"))
 
 
-def _broker(settings: Settings) -> str:
-    Session(settings.mqtt, visitor_id(settings.mqtt), lambda message: None).close()
-    return f"{settings.mqtt.host}:{settings.mqtt.port} accepts the connection"
-
-
-def _home_assistant(settings: Settings) -> str:
-    from agent.homeassistant.websocket_api import HomeAssistant
-
-    with HomeAssistant(settings.homeassistant) as home:
-        return f"version {home.version[0]}.{home.version[1]} accepts the token"
-
-
 def _host_clock(plant: Plant) -> str:
     if plant.clock.is_trusted():
         return "trusted, as configured" if plant.settings.clock.trust_host else "synchronised"
     undated = [meter.id for meter in plant.meters.values() if Ability.ARCHIVE not in meter.driver.abilities]
     loss = f", and {', '.join(undated)} will get no history" if undated else ""
-    kind = Failure if undated or plant.settings.clock.auto_sync else _Remark
+    kind = Failure if undated or plant.settings.clock.auto_sync else Remark
     raise kind(
         f"not synchronised, so it sets no meter's clock{loss}. Enable NTP (sudo timedatectl set-ntp true), "
         "or set clock.trust_host = true if the host has a battery clock"
@@ -114,5 +96,5 @@ def _state_dir(settings: Settings) -> str:
     folder = settings.state_dir
     nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-        raise _Remark(f"this user cannot write {folder}. If the agent runs as this user, change state_dir or its owner")
+        raise Remark(f"this user cannot write {folder}. If the agent runs as this user, change state_dir or its owner")
     return f"{folder} can be written"
