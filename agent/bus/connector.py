@@ -1,17 +1,17 @@
-"""Keeps one port open, and this host's other flowmeter2mqtt processes off it."""
+"""Keeps one port open. The code for each kind of network port is imported only where a bus needs it."""
 
-import errno
+import contextlib
 import socket
-import sys
 import time
-import zlib
 
-from agent import NAME
-from agent.bus.ports import Port, open_port
+from agent.bus.claim import claim
+from agent.bus.diagnosis import explain_open_error
+from agent.bus.ports import PORT_ERRORS, DevicePort, Port, TransparentPort
 from agent.config.schema import BusSettings
-from agent.errors import PortHeld, PortUnavailable
+from agent.errors import PortUnavailable
 
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 0.25, 4.0
+_GATEWAY_RELEASE = 0.5  # seconds in which a gateway for one client notices that it has left
 
 
 class Connector:
@@ -20,6 +20,7 @@ class Connector:
         self._claim: socket.socket | None = None
         self._failure: PortUnavailable | None = None
         self._backoff = _FIRST_BACKOFF
+        self._is_confirmed = False
         self.port: Port | None = None
         self.retry_at = 0.0
 
@@ -27,8 +28,7 @@ class Connector:
         if self._failure is not None and time.monotonic() < self.retry_at:
             raise type(self._failure)(*self._failure.args)
         try:
-            self._claim = self._claim or _claim(self._settings.port)
-            self.port = open_port(self._settings)
+            self.port = self._new_port()
         except PortUnavailable as failure:
             self.fail(failure)
             raise
@@ -43,10 +43,10 @@ class Connector:
 
     def confirm(self) -> None:
         """Opening proves little, as a busy gateway accepts and hangs up. A reply does."""
-        self._failure, self._backoff = None, _FIRST_BACKOFF
+        self._failure, self._backoff, self._is_confirmed = None, _FIRST_BACKOFF, True
 
     def drop(self) -> None:
-        port, self.port = self.port, None
+        port, self.port, self._is_confirmed = self.port, None, False
         if port is not None:
             port.close()
 
@@ -56,17 +56,33 @@ class Connector:
             self._claim.close()
             self._claim = None
 
+    def diagnose(self, address: int | None, *others: int) -> str | None:
+        """The cause and its cure if the link itself is certainly at fault, given silent meters' Modbus addresses.
 
-def _claim(port: str) -> socket.socket | None:
-    """A lock that also covers gateways, needs no file and ends with its process: an abstract socket."""
-    if sys.platform != "linux":
+        The caller holds the bus's turn. It may take a few seconds, and leave the port closed.
+        """
+        if self._is_confirmed or not self._settings.port.startswith("socket://"):
+            return None  # an RFC 2217 port says what is wrong when it is opened
+        from agent.bus.gateway_probe import judge_first_word, try_modbus_tcp
+
+        name, addresses = self._settings.port, [1 if address is None else address, *others]
+        self.drop()  # our frames have put a Modbus TCP gateway out of step
+        time.sleep(_GATEWAY_RELEASE)
+        with contextlib.suppress(PortUnavailable), contextlib.closing(self._new_port()) as port:
+            return judge_first_word(port, name) or try_modbus_tcp(port, name, addresses)
         return None
-    claim = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
-    try:
-        claim.bind(f"\0{NAME}:{zlib.crc32(port.encode()):08x}:{port[-20:]}")
-    except OSError as error:
-        claim.close()
-        if error.errno == errno.EADDRINUSE:
-            raise PortHeld(f"{port} is in use by another {NAME} process. Stop it first") from error
-        return None
-    return claim
+
+    def _new_port(self) -> Port:
+        try:
+            self._claim = self._claim or claim(self._settings.port)
+            return open_port(self._settings)
+        except PORT_ERRORS as error:
+            raise explain_open_error(self._settings.port, error) from error
+
+
+def open_port(settings: BusSettings) -> Port:
+    if settings.port.startswith("rfc2217://"):
+        from agent.bus.rfc2217 import Rfc2217Port
+
+        return Rfc2217Port(settings)
+    return TransparentPort(settings) if settings.is_remote else DevicePort(settings)

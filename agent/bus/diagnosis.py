@@ -32,6 +32,27 @@ def explain_open_error(port: str, error: Exception) -> PortUnavailable:
     return PortUnavailable(" ".join([f"cannot open {port}: {cause}.", *host_suspects(port)]))
 
 
+def explain_telnet(url: str) -> str:
+    return (
+        f"{url} is a Telnet port, which alters frames. Write rfc2217:// in place of socket://, "
+        "or put the gateway's port in raw (transparent) mode"
+    )
+
+
+def explain_modbus_tcp(url: str) -> str:
+    return (
+        f"the gateway at {url} is in Modbus TCP mode, which cannot carry these meters' frames. "
+        "Put it in transparent mode, which may be called raw, TCP server, RTU over TCP or protocol none"
+    )
+
+
+def explain_hanging_up(url: str) -> str:
+    return (
+        f"the gateway at {url} accepts the connection and hangs up: its port is in use by another client, "
+        "or it cannot open its serial line. Stop that client, or look in the gateway's log"
+    )
+
+
 def host_suspects(port: str, proc: Path = Path("/proc")) -> list[str]:
     """What on this host could keep the meters' replies from the agent, each with its cure."""
     if "://" in port:

@@ -1,8 +1,8 @@
-"""The three kinds of port behind one small interface. Each raises only PortUnavailable."""
+"""The small interface that every kind of port has, and the plain kinds. An open port raises only PortUnavailable."""
 
 import contextlib
 import os
-import select
+import re
 import socket
 import termios
 import time
@@ -11,14 +11,19 @@ from urllib.parse import urlsplit
 
 import serial
 
-from agent.bus.diagnosis import explain_open_error
+from agent.bus.descriptors import is_readable
+from agent.bus.diagnosis import explain_telnet
 from agent.bus.direction import Switch, direction_switch
 from agent.config.schema import BusSettings
 from agent.errors import PortUnavailable
 
 # pyserial lets termios.error through, which is no OSError, and raises ValueError for unsupported modes.
-_PORT_ERRORS = (OSError, termios.error, ValueError)
+PORT_ERRORS = (OSError, termios.error, ValueError)
+TELNET_OFFER = re.compile(rb"\xff[\xfb-\xfe].", re.DOTALL)
+
 _CONNECT_TIMEOUT = 3.0
+_TWO_OFFERS = 6  # bytes. One offer could be line noise before a reply from address 251
+_RELEASE_MARGIN = 0.5  # characters, for the UART's start and the error of its clock
 
 
 class Port(Protocol):
@@ -30,33 +35,14 @@ class Port(Protocol):
     def close(self) -> None: ...
 
 
-def open_port(settings: BusSettings) -> Port:
-    try:
-        if settings.port.startswith("socket://"):
-            return _SocketPort(settings)
-        if settings.port.startswith("rfc2217://"):
-            return _Rfc2217Port(settings)
-        return _DevicePort(settings)
-    except _PORT_ERRORS as error:
-        raise explain_open_error(settings.port, error) from error
-
-
-def _unopened_serial(settings: BusSettings, timeout: float) -> serial.Serial:
-    port = serial.serial_for_url(
-        settings.port,
-        do_not_open=True,
-        baudrate=settings.baud,
-        parity=settings.parity[0].upper(),
-        stopbits=settings.stop_bits,
-        timeout=timeout,
-    )
-    if settings.direction == "rts":
-        port.rts = settings.transmit_level == "low"  # or opening it would seize the bus
-    return port
+class WrongMode(PortUnavailable):
+    """The far end speaks another protocol than the port's URL says."""
 
 
 class _DescriptorPort:
     """Reads and writes the descriptor itself: pyserial cannot change a timeout without reconfiguring."""
+
+    _why_it_ended = "it was unplugged or closed, or another program is reading it"
 
     def __init__(self, name: str, descriptor: int) -> None:
         self._name = name
@@ -67,29 +53,37 @@ class _DescriptorPort:
             if os.write(self._descriptor, data) < len(data):
                 raise OSError("it takes no more data")
         except OSError as error:
-            raise _lost(self._name, error) from error
+            raise self._lost(error) from error
 
     def read(self, timeout: float) -> bytes:
         try:
-            if not select.select([self._descriptor], (), (), timeout)[0]:
+            if not is_readable(self._descriptor, timeout):
                 return b""
             if data := os.read(self._descriptor, 4096):
                 return data
-            raise OSError("it was unplugged or closed, or another program is reading it")
-        except _PORT_ERRORS as error:
-            raise _lost(self._name, error) from error
+            raise OSError(self._why_it_ended)
+        except PORT_ERRORS as error:
+            raise self._lost(error) from error
+
+    def _lost(self, error: Exception) -> PortUnavailable:
+        return PortUnavailable(f"lost {self._name}: {getattr(error, 'strerror', None) or error}")
 
 
-class _DevicePort(_DescriptorPort):
+class DevicePort(_DescriptorPort):
     def __init__(self, settings: BusSettings) -> None:
-        self._serial = _unopened_serial(settings, timeout=0)
-        self._serial.exclusive = True
+        self._serial = serial.Serial(
+            baudrate=settings.baud, parity=settings.parity[0].upper(), stopbits=settings.stop_bits, exclusive=True
+        )
+        self._serial.port = settings.port
+        if settings.direction == "rts":
+            self._serial.rts = settings.transmit_level == "low"  # or opening it would seize the bus
         self._serial.open()
         try:
             self._switch: Switch | None = direction_switch(settings, self._serial)
         except BaseException:
             self._serial.close()
             raise
+        self._character = settings.bits_per_character / settings.baud
         super().__init__(settings.port, self._serial.fileno())
 
     def write(self, data: bytes) -> None:
@@ -99,60 +93,50 @@ class _DevicePort(_DescriptorPort):
             self._switch.transmit(True)
             try:
                 super().write(data)
-                self._serial.flush()
+                # Not tcdrain, which wakes on the kernel's ticks: by then the meter may be answering.
+                time.sleep((len(data) + _RELEASE_MARGIN) * self._character)
             finally:
                 self._switch.transmit(False)
-        except _PORT_ERRORS as error:
-            raise _lost(self._name, error) from error
+        except PORT_ERRORS as error:
+            raise self._lost(error) from error
         return None
 
     def close(self) -> None:
-        with contextlib.suppress(*_PORT_ERRORS):
+        with contextlib.suppress(*PORT_ERRORS):
             self._serial.close()
         if self._switch is not None:
             self._switch.release()
 
 
-class _SocketPort(_DescriptorPort):
-    def __init__(self, settings: BusSettings) -> None:
-        url = urlsplit(settings.port)
-        self._socket = socket.create_connection((url.hostname, url.port or 0), _CONNECT_TIMEOUT)
-        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._socket.setblocking(False)
-        super().__init__(settings.port, self._socket.fileno())
+class SocketPort(_DescriptorPort):
+    _why_it_ended = "the gateway hung up"
+
+    def __init__(self, name: str, connection: socket.socket) -> None:
+        self._socket = connection
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        connection.setblocking(False)
+        super().__init__(name, connection.fileno())
 
     def close(self) -> None:
         self._socket.close()
 
 
-class _Rfc2217Port:
-    _GLANCE = 0.005  # the one timeout it ever gets, as each change costs a negotiation
+class TransparentPort(SocketPort):
+    """Refuses a Telnet port, which would carry most frames and spoil each one that holds an FF."""
 
     def __init__(self, settings: BusSettings) -> None:
-        self._name = settings.port
-        self._serial = _unopened_serial(settings, timeout=self._GLANCE)
-        self._serial.open()
-
-    def write(self, data: bytes) -> None:
-        try:
-            self._serial.write(data)
-        except _PORT_ERRORS as error:
-            raise _lost(self._name, error) from error
+        super().__init__(settings.port, connect(settings.port))
+        self._first_bytes = b""
 
     def read(self, timeout: float) -> bytes:
-        deadline = time.monotonic() + timeout
-        try:
-            while self._serial.in_waiting or time.monotonic() < deadline:
-                if data := self._serial.read(self._serial.in_waiting or 1):
-                    return data
-        except _PORT_ERRORS as error:
-            raise _lost(self._name, error) from error
-        return b""
-
-    def close(self) -> None:
-        with contextlib.suppress(*_PORT_ERRORS):
-            self._serial.close()
+        data = super().read(timeout)
+        if len(self._first_bytes) < _TWO_OFFERS:
+            self._first_bytes += data
+            if TELNET_OFFER.match(self._first_bytes) and TELNET_OFFER.match(self._first_bytes, _TWO_OFFERS // 2):
+                raise WrongMode(explain_telnet(self._name))
+        return data
 
 
-def _lost(name: str, error: Exception) -> PortUnavailable:
-    return PortUnavailable(f"lost {name}: {getattr(error, 'strerror', None) or error}")
+def connect(url: str) -> socket.socket:
+    parts = urlsplit(url)
+    return socket.create_connection((parts.hostname, parts.port or 0), _CONNECT_TIMEOUT)
