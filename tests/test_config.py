@@ -147,3 +147,39 @@ def test_a_modbus_echo_gets_two_stop_bits_and_no_neighbour_that_could_write_to_i
 def test_a_point_to_point_echo_with_an_address_or_another_rate_draws_a_warning(read, caplog):
     read('buses.a = { port = "/dev/x", baud = 19200 }\nmeters.m = { model = "echo", address = 3 }')
     assert [message.split(":")[0] for message in caplog.messages] == ["meters.m.address", "buses.a.baud"]
+
+
+def with_buses(*buses):
+    tables = "".join(f"buses.b{number} = {{ {keys} }}\n" for number, keys in enumerate(buses))
+    return f'{tables}meters.m = {{ model = "echo", bus = "b0" }}'
+
+
+LISTEN = 'port = "listen://127.0.0.1:5001"'
+
+
+@pytest.mark.parametrize(
+    ("buses", "key", "words"),
+    [
+        ([f"{LISTEN}, greeting = 860000000000001"], "b0.greeting", "in quotes"),
+        ([f'{LISTEN}, greeting = " "'], "b0.greeting", "such as its IMEI"),
+        (['port = "listen://:5001"'], "b0.port", "listen://0.0.0.0:port"),
+        (['port = "listen://127.0.0.1:5001?greeting=7"'], "b0.port", "a key of its own"),
+        (['port = "socket://127.0.0.1:5001", greeting = "a"'], "b0.greeting", "has no effect"),
+        (['port = "/dev/ttyUSB0", heartbeat = "B5"'], "b0.heartbeat", "has no effect"),
+        ([f'{LISTEN}, heartbeat = "ping"'], "b0.heartbeat", "in hex"),
+        ([f'{LISTEN}, greeting = "a"', LISTEN], "b1.greeting", "is missing"),
+        ([f'{LISTEN}, greeting = "a"', f'{LISTEN}, greeting = "a"'], "b1.greeting", "also the greeting of buses.b0"),
+        ([f'{LISTEN}, greeting = "well1"', f'{LISTEN}, greeting = "well10"'], "b0.greeting", "part of the greeting"),
+        ([LISTEN, 'port = "listen://0.0.0.0:5001"'], "b1.port", "overlaps"),
+    ],
+)
+def test_mistakes_with_modems(read, buses, key, words):
+    [(found, message)] = mistakes(read, with_buses(*buses)).items()
+    assert found == f"buses.{key}"
+    assert words in message
+
+
+def test_modems_share_a_port_however_it_is_spelt(read, monkeypatch):
+    monkeypatch.setenv("FLOWMETER2MQTT_BUSES__B0__GREETING", "860000000000001")
+    buses = read(with_buses(LISTEN, 'port = "listen://127.0.0.1:05001/", greeting = "b"')).buses
+    assert (buses["b0"].port, buses["b0"].greeting) == (buses["b1"].port, "860000000000001")

@@ -8,7 +8,7 @@ from agent.config.schema import BusSettings
 class Bus:
     def __init__(self, name: str, settings: BusSettings) -> None:
         self.name = name
-        self.port = settings.port
+        self.port = settings.label
         self.line = Line(settings)
         self.turns = Turns()
 

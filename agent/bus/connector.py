@@ -3,12 +3,16 @@
 import contextlib
 import socket
 import time
+from typing import TYPE_CHECKING
 
 from agent.bus.claim import claim
 from agent.bus.diagnosis import explain_open_error
 from agent.bus.ports import PORT_ERRORS, DevicePort, Port, TransparentPort
 from agent.config.schema import BusSettings
 from agent.errors import PortUnavailable
+
+if TYPE_CHECKING:
+    from agent.bus.dial_in import DialIn
 
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 0.25, 4.0
 _GATEWAY_RELEASE = 0.5  # seconds in which a gateway for one client notices that it has left
@@ -23,9 +27,10 @@ class Connector:
         self._is_confirmed = False
         self.port: Port | None = None
         self.retry_at = 0.0
+        self.dial_in = _dial_in(settings) if settings.is_dial_in else None
 
     def open(self) -> Port:
-        if self._failure is not None and time.monotonic() < self.retry_at:
+        if self._failure is not None and time.monotonic() < self.retry_at and not self._has_call:
             raise type(self._failure)(*self._failure.args)
         try:
             self.port = self._new_port()
@@ -38,7 +43,7 @@ class Connector:
         # At once: an unplugged adapter that is held open comes back under another name.
         self.drop()
         self._failure = failure
-        self.retry_at = time.monotonic() + self._backoff
+        self.retry_at = time.monotonic() + (0.0 if self._has_call else self._backoff)
         self._backoff = min(2 * self._backoff, _LONGEST_BACKOFF)
 
     def confirm(self) -> None:
@@ -52,6 +57,8 @@ class Connector:
 
     def close(self) -> None:
         self.drop()
+        if self.dial_in:
+            self.dial_in.close()
         if self._claim is not None:
             self._claim.close()
             self._claim = None
@@ -61,23 +68,42 @@ class Connector:
 
         The caller holds the bus's turn. It may take a few seconds, and leave the port closed.
         """
-        if self._is_confirmed or not self._settings.port.startswith("socket://"):
+        if self._is_confirmed or not self._settings.port.startswith(("socket://", "listen://")):
             return None  # an RFC 2217 port says what is wrong when it is opened
+        with contextlib.suppress(PortUnavailable):
+            if cause := self._probe([1 if address is None else address, *others]):
+                return f"{cause}."
+        return None
+
+    def _probe(self, addresses: list[int]) -> str | None:
         from agent.bus.gateway_probe import judge_first_word, try_modbus_tcp
 
-        name, addresses = self._settings.port, [1 if address is None else address, *others]
+        name = self._settings.label
+        if self.dial_in:  # a new connection cannot be had for the asking
+            return try_modbus_tcp(self.port, name, addresses) if self.port else None
         self.drop()  # our frames have put a Modbus TCP gateway out of step
         time.sleep(_GATEWAY_RELEASE)
-        with contextlib.suppress(PortUnavailable), contextlib.closing(self._new_port()) as port:
+        with contextlib.closing(self._new_port()) as port:
             return judge_first_word(port, name) or try_modbus_tcp(port, name, addresses)
-        return None
+
+    @property
+    def _has_call(self) -> bool:
+        return self.dial_in is not None and self.dial_in.has_call
 
     def _new_port(self) -> Port:
         try:
+            if self.dial_in:
+                return self.dial_in.open()
             self._claim = self._claim or claim(self._settings.port)
             return open_port(self._settings)
         except PORT_ERRORS as error:
             raise explain_open_error(self._settings.port, error) from error
+
+
+def _dial_in(settings: BusSettings) -> "DialIn":
+    from agent.bus.dial_in import DialIn
+
+    return DialIn(settings)
 
 
 def open_port(settings: BusSettings) -> Port:

@@ -41,14 +41,14 @@ def explain_telnet(url: str) -> str:
 
 def explain_modbus_tcp(url: str) -> str:
     return (
-        f"the gateway at {url} is in Modbus TCP mode, which cannot carry these meters' frames. "
+        f"The gateway at {url} is in Modbus TCP mode, which cannot carry these meters' frames. "
         "Put it in transparent mode, which may be called raw, TCP server, RTU over TCP or protocol none"
     )
 
 
 def explain_hanging_up(url: str) -> str:
     return (
-        f"the gateway at {url} accepts the connection and hangs up: its port is in use by another client, "
+        f"The gateway at {url} accepts the connection and hangs up: its port is in use by another client, "
         "or it cannot open its serial line. Stop that client, or look in the gateway's log"
     )
 

@@ -83,7 +83,9 @@ def _archive_options(archive: argparse.ArgumentParser) -> None:
 
 
 def _scan_options(scan: argparse.ArgumentParser) -> None:
-    scan.add_argument("port", metavar="PORT", help="a device, socket://host:port or rfc2217://host:port")
+    scan.add_argument(
+        "port", metavar="PORT", help="a device, socket://host:port, rfc2217://host:port or listen://0.0.0.0:port"
+    )
     scan.add_argument("--baud", **_list_of(_bauds), help="only these rates")
     scan.add_argument("--addresses", **_list_of(_numbers), help="such as 1-40; default 0-16")
     scan.add_argument("--all", dest="addresses", action="store_const", const=[range(256)], help="addresses 0-255")
@@ -92,6 +94,9 @@ def _scan_options(scan: argparse.ArgumentParser) -> None:
     scan.add_argument("--direction", choices=("auto", "kernel", "rts", "gpio"))
     scan.add_argument("--gpio-pin", type=int, metavar="N")
     scan.add_argument("--timeout", type=_positive, metavar="SECONDS", help="for each probe")
+    scan.add_argument("--greeting", metavar="TEXT", help="of the modem to scan; default the first that dials in")
+    scan.add_argument("--heartbeat", metavar="HEX", help="bytes that the modem or gateway mixes into the stream")
+    scan.add_argument("--wait", type=_positive, default=60.0, metavar="SECONDS", help="for a modem; default 60")
 
 
 def _demo_options(demo: argparse.ArgumentParser) -> None:
@@ -103,6 +108,7 @@ def _demo_options(demo: argparse.ArgumentParser) -> None:
 
 def _simulate_options(simulate: argparse.ArgumentParser) -> None:
     simulate.add_argument("--tcp", type=int, metavar="PORT", help="on 127.0.0.1, from this port up; 0 for any")
+    simulate.add_argument("--dial", type=_endpoint, metavar="[HOST:]PORT", help="be modems that dial in there")
     simulate.add_argument("--link", type=Path, metavar="FOLDER", help="put lasting names for the terminals here")
     simulate.add_argument("--baud", type=_baud, default=9600)
     simulate.add_argument("--seconds", type=_positive, metavar="N", help="end after this long")
@@ -162,6 +168,13 @@ def _baud(text: str) -> int:
 
 def _bauds(text: str) -> list[int]:
     return [_baud(word) for word in _words(text)]
+
+
+def _endpoint(text: str) -> tuple[str, int]:
+    match = re.fullmatch(r"(?:listen://)?(?:([\w-]{1,63}(?:\.[\w-]{1,63})*|\[[0-9a-fA-F:]+\]):)?([0-9]{1,5})", text)
+    if not match or not 0 < int(match[2]) < 65536:
+        raise argparse.ArgumentTypeError("write the agent's port, such as 5001 or 192.0.2.7:5001")
+    return (match[1] or "127.0.0.1").strip("[]"), int(match[2])
 
 
 def _month(text: str) -> datetime:

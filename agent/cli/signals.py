@@ -2,9 +2,10 @@
 
 import logging
 import os
-import select
 import signal
 import threading
+
+from agent.bus.descriptors import is_readable
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +22,7 @@ class Stop:
         threading.excepthook = self._on_crash
 
     def wait(self, seconds: float | None) -> bool:
-        return bool(select.select([self._reader], (), (), seconds)[0])
+        return is_readable(self._reader, seconds)
 
     def _on_crash(self, crash: threading.ExceptHookArgs) -> None:
         name = crash.thread.name if crash.thread else "unknown"

@@ -17,6 +17,7 @@ from agent.simulator import waterworks
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.ends import End, Gateway, Terminal
 from agent.simulator.faults import Faults
+from agent.simulator.modem import Modem
 from agent.simulator.replay import ReplayedMeter
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.wire import Wire
@@ -24,11 +25,15 @@ from agent.simulator.world import SimulatedMeter
 from agent.verification.recording import read_recording
 
 _UNPLUGGED_SECONDS = 3.0
+_FIRST_IMEI = 860000000000001
 
 
 def main(arguments: Namespace) -> bool:
-    if arguments.drop_every and arguments.tcp is None and not arguments.link:
-        raise BadRequest("--drop-every needs --tcp or --link, as a terminal comes back under another name")
+    if arguments.dial and (arguments.tcp is not None or arguments.link):
+        raise BadRequest("--dial goes with neither --tcp nor --link, as a line has one end")
+    has_terminals = arguments.tcp is None and not arguments.dial
+    if arguments.drop_every and has_terminals and not arguments.link:
+        raise BadRequest("--drop-every needs --tcp, --dial or --link, as a terminal comes back under another name")
     recording = arguments.replay and read_recording(arguments.replay)
     if recording:
         arguments.baud = recording.baud
@@ -46,17 +51,26 @@ def main(arguments: Namespace) -> bool:
         text = (
             recording.configuration(ports["replay"]) if recording else waterworks.configuration(ports, arguments.baud)
         )
-        print(text, flush=True)
-        print(f"Simulating meters on {', '.join(ports.values())}", file=sys.stderr)
+        print(_with_modem_keys(text, wires), flush=True)
+        print(f"Simulating meters on {', '.join(dict.fromkeys(ports.values()))}", file=sys.stderr)
         while not has_ended_after(arguments.drop_every or math.inf):
             for wire in wires.values():
-                if isinstance(wire.end, Gateway):
+                if isinstance(wire.end, Gateway | Modem):
                     wire.end.go_half_open()
-            if arguments.tcp is None:
+            if has_terminals:
                 plugged.close()
                 has_ended_after(_UNPLUGGED_SECONDS)
                 wires = _plug_in(arguments, lines, plugged)
     return not stop.has_crashed
+
+
+def _with_modem_keys(configuration: str, wires: Mapping[str, Wire]) -> str:
+    for bus, wire in wires.items():
+        if isinstance(modem := wire.end, Modem):
+            header = f"[buses.{bus}]\n"
+            keys = f'greeting = "{modem.imei}"\nheartbeat = "{modem.heartbeat.hex(" ").upper()}"\n'
+            configuration = configuration.replace(header, header + keys, 1)
+    return configuration
 
 
 def _meters(arguments: Namespace) -> dict[str, list[SimulatedMeter]]:
@@ -98,6 +112,8 @@ def _plug_in(
 
 def _end(arguments: Namespace, bus: str, index: int) -> End:
     try:
+        if arguments.dial:
+            return Modem(arguments.dial, str(_FIRST_IMEI + index))
         if arguments.tcp is not None:
             return Gateway(arguments.tcp and arguments.tcp + index)
         return Terminal(arguments.link and arguments.link.absolute() / bus)

@@ -3,12 +3,11 @@
 These checks also run on a draft in which the keys with mistakes of their own are None.
 """
 
-import os
 import re
 from collections.abc import Iterator
-from itertools import combinations
 
 from agent.config.mistakes import Mistake, unknown
+from agent.config.port_conflicts import find_port_conflicts
 from agent.config.schema import BusSettings, MeterSettings, Settings
 from agent.meters.driver import Driver
 from agent.meters.registry import MODELS, find_driver
@@ -27,10 +26,7 @@ def find_conflicts(settings: Settings) -> Iterator[Mistake]:
         yield Mistake("clock.auto_sync", "cannot work while allow_set = false. Change one of the two")
     for name, bus in settings.buses.items():
         yield from _bus(f"buses.{name}", bus)
-    for (first, one), (second, other) in combinations(settings.buses.items(), 2):
-        if one.port and other.port and _same_port(one.port, other.port):
-            cure = "Keep one of the two buses, and put all their meters on it"
-            yield Mistake(f"buses.{second}.port", f"is also the port of buses.{first}. {cure}")
+    yield from find_port_conflicts(settings.buses)
     for meter_id, meter in settings.meters.items():
         yield from _meter(settings, meter_id, meter)
     for name in settings.buses:
@@ -70,12 +66,11 @@ def _bus(key: str, bus: BusSettings) -> Iterator[Mistake]:
         yield Mistake(f"{key}.gpio_pin", 'has no effect. Add direction = "gpio", or remove it')
     if bus.port and bus.is_remote and bus.direction not in ("auto", None):
         yield Mistake(f"{key}.direction", "is the gateway's own business on a network port. Remove it")
-
-
-def _same_port(one: str, other: str) -> bool:
-    if "://" in one and "://" in other:
-        return one.partition("://")[2].rstrip("/").lower() == other.partition("://")[2].rstrip("/").lower()
-    return os.path.realpath(one) == os.path.realpath(other)
+    if bus.port and not bus.is_dial_in and bus.greeting:
+        cure = 'Remove it, or set port = "listen://0.0.0.0:5001"'
+        yield Mistake(f"{key}.greeting", f"has no effect, as only a modem that dials in greets. {cure}")
+    if bus.port and not bus.is_remote and bus.heartbeat:
+        yield Mistake(f"{key}.heartbeat", "has no effect, as only a modem or a gateway sends one. Remove it")
 
 
 def _meter(settings: Settings, meter_id: str, meter: MeterSettings) -> Iterator[Mistake]:

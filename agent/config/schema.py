@@ -1,5 +1,6 @@
 """Every configuration key, with its type and default. `conflicts` checks them against each other."""
 
+import json
 import os
 from datetime import tzinfo
 from decimal import Decimal
@@ -77,7 +78,15 @@ class BusSettings(Section):
     transmit_level: Annotated[Literal["high", "low"], Keyword] = "high"
     gpio_pin: Annotated[Whole, Field(ge=0, le=1023)] | None = None
     gpio_chip: str = "/dev/gpiochip0"
+    greeting: Annotated[str, PlainValidator(spelling.greeting)] | None = None
     heartbeat: Annotated[bytes, PlainValidator(spelling.hex_bytes)] | None = None
+
+    @property
+    def label(self) -> str:
+        """The port for messages. Where buses share one, the greeting tells them apart."""
+        if self.greeting is None:
+            return self.port
+        return f"{self.port} {json.dumps(spelling.before_password(self.greeting), ensure_ascii=False)}"
 
     @property
     def is_remote(self) -> bool:

@@ -14,6 +14,7 @@ _UNITS = {
 }
 WEIGHTS = tuple(Decimal(10) ** exponent for exponent in range(-6, 4))
 _NUMBER = r"[+-]?(?:[0-9]{1,12}(?:[.,][0-9]{0,12})?|[.,][0-9]{1,12})(?:e-?[0-9]{1,2})?"
+PASSWORD_LABELS = ("PSW", "PWD", "PASS", "PASSWD", "PASSWORD")  # in a modem's greeting
 _LOOK_ALIKES = str.maketrans("хорасXOPAC", "xopacxopac")
 
 
@@ -95,9 +96,29 @@ def zone(value: object) -> tzinfo:
 def port(text: str) -> str:
     if not text or not text.isprintable():
         raise ValueError('must name a port, such as "/dev/serial0"')
-    if "://" in text and not (_is_url(text, "socket", "rfc2217") and urlsplit(text).port):
-        raise ValueError('must be a device, "socket://host:port" or "rfc2217://host:port"')
+    if "://" in text and not (_is_url(text, "socket", "rfc2217", "listen") and urlsplit(text).port):
+        raise ValueError(
+            'must be a device, "socket://host:port", "rfc2217://host:port", '
+            'or for a modem that dials in "listen://0.0.0.0:port"'
+        )
+    if text.startswith("listen://"):
+        url = urlsplit(text.lower())
+        if url.path.strip("/") or url.query or url.fragment:
+            raise ValueError("must end with the port's number. The greeting has a key of its own")
+        return f"listen://{url.netloc.rpartition(':')[0]}:{url.port}"  # one spelling, as buses share it
     return text
+
+
+def greeting(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError('must be text in quotes, even if it is all digits: greeting = "860000000000001"')
+    if not 0 < len(value.strip()) <= 200:
+        raise ValueError("must be 1 to 200 characters of what the modem sends first, such as its IMEI")
+    return value.strip()
+
+
+def before_password(greeting: str) -> str:
+    return re.split(f"(?i)(?:{'|'.join(PASSWORD_LABELS)})[=:]", greeting)[0]
 
 
 def hex_bytes(value: object) -> bytes:

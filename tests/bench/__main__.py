@@ -14,6 +14,7 @@ from statistics import median
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.world import Pipe
 from tests.bench.ledger import ledger
+from tests.bench.modems import modems
 from tests.bench.rig import RemoteLine, bench_config, exchange_limit, gap, sweep_limit, us800_4s
 from tests.support.configs import config, echo
 from tests.support.mqtt import Broker, Listener
@@ -157,7 +158,7 @@ def many_agents(folder, broker):
     )
 
 
-PARTS = {part.__name__: part for part in (sweeps, idle, archives, scale, many_agents, ledger)}
+PARTS = {part.__name__: part for part in (sweeps, idle, archives, scale, many_agents, modems, ledger)}
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
