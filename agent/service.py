@@ -73,7 +73,7 @@ class Service:
             self._ledger.database.close()
 
     def _wire_commands(self) -> None:
-        accept_commands(self._connection, self._topics, self._dispatcher)
+        accept_commands(self._connection, self._topics, self.plant.meters, self._dispatcher)
         self._dispatcher.on_end.append(self._publisher.publish_last_command)
         if self._settings.clock.auto_sync:
             from agent.commands.auto_sync import AutoSync
@@ -92,7 +92,9 @@ class Service:
             if archiving := [meter for meter in on_bus if Ability.ARCHIVE in meter.driver.abilities]:
                 catch_up = CatchUp(archiving, recorder, bookkeeper, self._settings, self._stopping)
                 self._add_thread(f"catch up {bus.name}", catch_up.run, wait_for=True)
-        self._add_thread("history topic", TopicFeed(meters, bookkeeper, self._deliver_history, self._stopping).run)
+        unconfirmed, gets_through = Notebook.of(self._settings, "unconfirmed"), self._connection.gets_through
+        feed = TopicFeed(meters, bookkeeper, self._deliver_history, self._stopping, unconfirmed, gets_through)
+        self._add_thread("history topic", feed.run)
         self._add_thread("bookkeeper", bookkeeper.run)
 
     def _wire_home_assistant(self) -> None:

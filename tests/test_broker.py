@@ -11,11 +11,10 @@ import trustme
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
 from tests.support.configs import config, us800_4
-from tests.support.mqtt import MOSQUITTO, Broker, Listener
+from tests.support.mqtt import Broker, Listener, needs_mosquitto
 from tests.support.process import Agent, write_config
 from tests.support.waiting import wait_for
 
-needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not installed")
 PASSWORD = "пароль {1}"
 CONFIG_TOPICS = "/homeassistant/device/+/config"
 

@@ -15,7 +15,8 @@ from agent.clock import host_zone
 from agent.config.load import validate, with_environment
 from agent.config.schema import Settings
 from agent.homeassistant.discovery import config_topic, device_id
-from agent.mqtt.session import Session, visitor_id
+from agent.mqtt.dialling import connect_as_visitor
+from agent.mqtt.session import ConnectionLost, Session
 from agent.mqtt.topics import AGENT
 from agent.service import Service
 from agent.simulator import waterworks
@@ -35,9 +36,9 @@ def main(arguments: Namespace) -> bool:
         if not arguments.broker:
             stack.enter_context(embedded_broker(settings.mqtt.port))
         view = View(settings)
-        session = Session(settings.mqtt, visitor_id(settings.mqtt), view.take)
+        session = connect_as_visitor(settings.mqtt, view.take)
         stack.callback(session.close)
-        session.subscribe({f"{settings.mqtt.base_topic}/#": 1})
+        session.subscribe(f"{settings.mqtt.base_topic}/#", 1)
         if arguments.remove:
             stack.callback(_remove_devices, settings, session, view)
         service = Service(settings)
@@ -67,5 +68,5 @@ def _settings(arguments: Namespace, ports: dict[str, str], state_dir: str) -> Se
 def _remove_devices(settings: Settings, session: Session, view: View) -> None:
     configs = [config_topic(settings, device_id(settings, owner)) for owner in (*settings.meters, AGENT)]
     for topic in (*configs, *sorted(view.topics)):
-        with contextlib.suppress(RuntimeError):  # the broker is gone
-            session.publish(topic, b"", qos=1, retain=True).wait_for_publish(1)
+        with contextlib.suppress(ConnectionLost):
+            session.confirm(topic, b"", retain=True)

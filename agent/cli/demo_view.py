@@ -56,8 +56,7 @@ class View:
             case [meter, channel, "state"] if meter in self._settings.meters:
                 self._states[meter, int(channel)] = json.loads(message.payload)
                 return message.payload.decode()
-            case [meter, "history"]:
-                rows = json.loads(message.payload)["rows"]
+            case [meter, "history"] if rows := json.loads(message.payload)["rows"]:
                 self._hours.update((meter, row["channel"]) for row in rows)
                 return f"{len(rows)} hourly rows, {rows[0]['start']} to {rows[-1]['end']}"
         return None

@@ -4,35 +4,26 @@ Each meter has a lane for each kind of command, so a long download holds up neit
 this one's `read`. Lanes take turns on the bus exchange by exchange, and have a thread only while busy.
 """
 
-import logging
+import contextlib
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
-from agent.bus.retry import RetryingLink
 from agent.bus.turns import Priority
 from agent.commands.catalogue import CANCEL, Command, find_command, find_meter
 from agent.commands.context import Context, Data
 from agent.commands.requests import CancelRequest, Request, RequestId, parse_payload
-from agent.errors import BadRequest, Busy, Cancelled, Failure
+from agent.commands.responses import Caller, deliver_in_parts, error_response, response
+from agent.delivery import Undelivered
+from agent.errors import BadRequest, Busy, Cancelled
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 
-log = logging.getLogger(__name__)
-
 _MOST_WAITING = 16
 _REPEAT_SECONDS = 10.0
-
-
-class Caller(Protocol):
-    def tell(self, response: Data) -> None:
-        """Must not block."""
-
-    def deliver(self, response: Data, abandon: threading.Event) -> None:
-        """May block until the response has arrived, or `abandon` is set."""
 
 
 @dataclass(eq=False)
@@ -64,14 +55,14 @@ class Dispatcher:
             request_id, body = parse_payload(payload)
             meter = find_meter(self._plant.meters, meter_id)
             if name == CANCEL:
-                caller.tell(_response(request_id, "ok", data=self._cancel(meter, body)))
+                caller.tell(response(request_id, "ok", data=self._cancel(meter, body)))
             else:
                 self.enqueue(meter, name, find_command(name), body, request_id, caller)
         except Exception as error:
-            response = _error_response(request_id, error)
-            caller.tell(response)
+            refusal = error_response(request_id, error)
+            caller.tell(refusal)
             if meter is not None:
-                self._announce_end(meter, name[:60], response)
+                self._announce_end(meter, name[:60], refusal)
 
     def enqueue(
         self,
@@ -85,7 +76,7 @@ class Dispatcher:
         job = _Job(meter, name, command, command.prepare(meter, self._plant.settings, body), request_id, caller)
         with self._lock:
             if original := self._original_of(job):
-                caller.tell(original.final or _response(request_id, "accepted"))
+                caller.tell(original.final or response(request_id, "accepted"))
                 return
             if self._stopping.is_set():
                 raise Cancelled("the agent is stopping")
@@ -93,7 +84,7 @@ class Dispatcher:
                 raise Busy(f"{_MOST_WAITING} commands are waiting for bus {meter.bus.name}. Try later, or cancel some")
             lane = self._lanes.setdefault((meter.id, name), deque())
             if command.is_slow or lane:
-                caller.tell(_response(request_id, "accepted"))
+                caller.tell(response(request_id, "accepted"))
             lane.append(job)
             if request_id is not None:
                 self._recent.append(job)
@@ -127,7 +118,7 @@ class Dispatcher:
                 if job is not lane[0]:
                     lane.remove(job)
                     job.final, job.ended_at = (
-                        _error_response(job.id, Cancelled("the command was cancelled")),
+                        error_response(job.id, Cancelled("the command was cancelled")),
                         time.monotonic(),
                     )
                     job.caller.tell(job.final)
@@ -136,41 +127,36 @@ class Dispatcher:
     def _work(self, lane: deque[_Job]) -> None:
         while True:
             job = lane[0]
-            final = self._run(job)
-            job.final, job.ended_at = final, time.monotonic()
-            self._announce_end(job.meter, job.name, final)
-            job.caller.deliver(final, self._stopping)
+            try:
+                self._finish(job, self._run(job))
+            except Undelivered as failure:
+                with contextlib.suppress(Undelivered):
+                    self._finish(job, error_response(job.id, failure))
             with self._lock:
                 lane.popleft()
                 self._lock.notify_all()
                 if not lane:
                     return
 
+    def _finish(self, job: _Job, final: Data) -> None:
+        job.final, job.ended_at = final, time.monotonic()
+        self._announce_end(job.meter, job.name, final)
+        job.final = deliver_in_parts(job.caller, final, self._stopping)
+
     def _run(self, job: _Job) -> Data:
         settings, meter = self._plant.settings, job.meter
-        link = RetryingLink(meter.bus, meter.id, Priority.COMMAND, settings.commands.attempts, job.cancelled)
+        link = meter.link(Priority.COMMAND, settings.commands.attempts, job.cancelled)
 
         def send_part(rows: list[Data], progress: float) -> None:
-            part = _response(job.id, "partial", data={"rows": rows, "progress": round(progress, 3)})
-            job.caller.deliver(part, job.cancelled)
+            part = response(job.id, "partial", data={"rows": rows, "progress": round(progress, 3)})
+            deliver_in_parts(job.caller, part, job.cancelled)
 
         try:
             context = Context(meter, link, settings, job.received_at, send_part)
-            return _response(job.id, "ok", data=job.command.run(context, job.request))
+            return response(job.id, "ok", data=job.command.run(context, job.request))
         except Exception as error:
-            return _error_response(job.id, error)
+            return error_response(job.id, error)
 
-    def _announce_end(self, meter: Meter, name: str, response: Data) -> None:
+    def _announce_end(self, meter: Meter, name: str, final: Data) -> None:
         for listener in self.on_end:
-            listener(meter, name, response)
-
-
-def _response(request_id: RequestId | None, status: str, **rest: object) -> Data:
-    return {**({} if request_id is None else {"id": request_id}), "status": status, **rest}
-
-
-def _error_response(request_id: RequestId | None, error: Exception) -> Data:
-    if not isinstance(error, Failure):
-        log.error("a command failed unexpectedly", exc_info=error)
-        error = Failure(f"a fault in the agent ({type(error).__name__}). Its log has the details")
-    return _response(request_id, "error", error={"code": error.code, "message": str(error)})
+            listener(meter, name, final)

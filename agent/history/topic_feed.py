@@ -1,14 +1,18 @@
 """Sends new and revised hours to the history topic: oldest first, each at least once."""
 
 import threading
+import time
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise, takewhile
 
+from agent.delivery import TooLarge, Undelivered, Unheard, retry_pause
 from agent.history.bookkeeper import Bookkeeper
 from agent.history.books import Unsent
 from agent.history.database import LedgerUnavailable
 from agent.history.ledger import Key
 from agent.history.rows import as_published, as_row, row_fields, without_own_mean
+from agent.history.unconfirmed import Unconfirmed
+from agent.notebook import Notebook
 from agent.observation import Source
 from agent.periods import HOUR
 from agent.polling.meter import Meter
@@ -16,48 +20,115 @@ from agent.reconciler.booking import Booking
 
 _BATCH = 200
 _RETRY = 30.0
+_LOOK_AGAIN = 1.0
 
-# Returns once the broker has acknowledged the payload, or False when the agent stops first.
+# Returns once the broker has passed the payload on, or False when the agent stops first. Raises Undelivered.
 Deliver = Callable[[Meter, dict[str, object]], bool]
 
 
 class TopicFeed:
     def __init__(
-        self, meters: Mapping[str, Meter], bookkeeper: Bookkeeper, deliver: Deliver, stopping: threading.Event
+        self,
+        meters: Mapping[str, Meter],
+        bookkeeper: Bookkeeper,
+        deliver: Deliver,
+        stopping: threading.Event,
+        notebook: Notebook | None = None,
+        gets_through: Callable[[], bool] = lambda: True,
     ) -> None:
+        """`gets_through` says whether any message of the agent's is known to. If none is, a repeat proves nothing."""
         self._meters = meters
         self._books = bookkeeper.books
         self._deliver = deliver
         self._stopping = stopping
+        self._gets_through = gets_through
         self._news = bookkeeper.subscribe()
-        self._due: dict[str, Meter] = {}
+        self._unconfirmed = Unconfirmed(self._books, notebook)
+        self._due: set[str] = set()
+        self._refused: dict[str, tuple[float, float]] = {}  # by meter: since when, and when to try again
         self._batches: dict[Key, int | None] = {}
         # Kept until it is written down, so that a full disk causes no endless repeats.
         self._acknowledged: tuple[str, Sequence[Unsent]] | None = None
 
     def run(self) -> None:
-        while self._news.arrived.wait() and not self._stopping.is_set():
+        while not self._stopping.is_set():
             try:
                 self.deliver_all()
             except LedgerUnavailable:
                 self._news.arrived.wait(_RETRY)
-                self._news.arrived.set()
+            else:
+                self._news.arrived.wait(_LOOK_AGAIN if self._refused else None)
 
     def deliver_all(self) -> None:
-        """The meters take turns, so that one's far past holds up nobody's last hour."""
+        """The meters take turns, so that one's far past or refusal holds up nobody's last hour."""
         while True:
-            self._due |= {meter_id: self._meters[meter_id] for meter_id, _ in self._news.take()}
+            self._due |= {meter_id for meter_id, _ in self._news.take()}
+            self._due |= {meter_id for meter_id in self._refused if self._is_worth_a_retry(meter_id)}
             if not self._due:
                 return
-            for meter in list(self._due.values()):
+            for meter in [meter for meter in self._meters.values() if meter.id in self._due]:
                 self._write_down()
-                if not (unsent := self._next(meter)):
-                    del self._due[meter.id]
-                    continue
-                if (rows := self._rows(meter, unsent)) and not self._deliver(meter, {"rows": rows}):
+                if not self._take_turn(meter):
                     return
-                self._acknowledged = (meter.id, unsent)
-                self._write_down()
+
+    def _take_turn(self, meter: Meter) -> bool:
+        """Sends at most one message. False when the agent stops."""
+        try:
+            if unsent := self._next(meter):
+                return self._send_new(meter, unsent)
+            if meter.id in self._unconfirmed and self._is_worth_a_retry(meter.id):
+                return self._send_again(meter)
+        except Undelivered:
+            self._put_off(meter.id)
+        else:
+            if meter.id not in self._unconfirmed:
+                self._refused.pop(meter.id, None)
+            elif meter.id not in self._refused:
+                self._put_off(meter.id)
+        self._due.remove(meter.id)
+        return True
+
+    def _send_new(self, meter: Meter, unsent: list[Unsent]) -> bool:
+        try:
+            if not self._send_first_of(meter, unsent):
+                return False
+        except Unheard:  # the next ones follow all the same, as the agent may only be unable to read
+            self._unconfirmed.add(meter.id, unsent)
+            self._put_off(meter.id)
+        self._acknowledged = (meter.id, unsent)
+        self._write_down()
+        return True
+
+    def _send_again(self, meter: Meter) -> bool:
+        """One row finds out whether the rest would get through."""
+        rows = self._unconfirmed.first(meter, 1 if meter.id in self._refused else _BATCH)
+        if not self._send_first_of(meter, rows):
+            return False
+        self._unconfirmed.confirm(meter.id, rows)
+        return True
+
+    def _send_first_of(self, meter: Meter, unsent: list[Unsent]) -> bool:
+        """Cuts the list down to what fits into a message."""
+        while rows := self._rows(meter, unsent):
+            try:
+                is_sent = self._deliver(meter, {"rows": rows})
+            except TooLarge:
+                if len(unsent) == 1:
+                    raise
+                del unsent[len(unsent) // 2 :]
+            else:
+                self._refused.pop(meter.id, None)
+                return is_sent
+        return True
+
+    def _put_off(self, meter_id: str) -> None:
+        now = time.monotonic()
+        since, _ = self._refused.get(meter_id, (now, now))
+        self._refused[meter_id] = (since, now + retry_pause(now - since))
+
+    def _is_worth_a_retry(self, meter_id: str) -> bool:
+        _, retry_at = self._refused.get(meter_id, (0, 0))
+        return time.monotonic() >= retry_at and (meter_id not in self._unconfirmed or self._gets_through())
 
     def _write_down(self) -> None:
         if self._acknowledged:

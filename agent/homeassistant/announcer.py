@@ -13,7 +13,7 @@ from typing import Any
 from paho.mqtt.client import MQTTMessage
 
 from agent import NAME
-from agent.homeassistant.discovery import Config, config_topic, describe_agent, describe_meter, device_id
+from agent.homeassistant.discovery import Config, birth_topics, config_topic, describe_agent, describe_meter, device_id
 from agent.mqtt.connection import Connection
 from agent.mqtt.topics import AGENT, ONLINE, Topics
 from agent.notebook import Notebook
@@ -52,7 +52,8 @@ class Announcer:
             meter.on_state.append(self._describe)
             self._describe(meter)
         connection.subscribe(self._topic("+"), 0, self._on_config)
-        connection.subscribe(f"{settings.homeassistant.discovery_prefix}/status", 0, self._on_status)
+        for topic in birth_topics(settings):
+            connection.subscribe(topic, 0, self._on_status)
         connection.on_connect.append(self._has_work.set)
 
     def run(self) -> None:

@@ -12,13 +12,15 @@ from agent.mqtt.topics import AGENT, Topics
 from agent.naming import entity_prefix, site_id, slug
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
-from agent.quantities import QUANTITIES, Quantity
+from agent.quantities import QUANTITIES, Calming, Quantity
 
 Config = dict[str, Any]
 
 _SHORTEST_EXPIRY = 90  # seconds; above the gap between probes and between the agent's states
 _LONGEST_CHANNEL_READ = 1.0  # seconds, with a margin, at 9600 baud
 _GSM_CHANNEL_READ = 12.0
+# Zero is not held, so a first error shows at once, and neither is a state that is no number.
+_IS_HELD = "this.state | float(0) and now() - this.last_changed < timedelta(minutes=10)"
 _LAST_COMMAND = "{{ value_json.command }}: {{ value_json.error.code if value_json.error else value_json.status }}"
 
 
@@ -28,6 +30,11 @@ def device_id(settings: Settings, owner: str) -> str:
 
 def config_topic(settings: Settings, device: str) -> str:
     return f"{settings.homeassistant.discovery_prefix}/device/{device}/config"
+
+
+def birth_topics(settings: Settings) -> list[str]:
+    """Home Assistant's own setting for it does not follow the discovery prefix, though its user may."""
+    return [f"{prefix}/status" for prefix in dict.fromkeys(("homeassistant", settings.homeassistant.discovery_prefix))]
 
 
 def describe_meter(plant: Plant, meter: Meter) -> Config:
@@ -61,8 +68,10 @@ def describe_agent(plant: Plant) -> Config:
     components = {"start_time": _sensor(Quantity("started", None, "timestamp", diagnostic=True), state, ".start_time")}
     for bus in plant.buses:
         path = f".buses[{json.dumps(bus.name, ensure_ascii=False)}]"
-        load = Quantity(f"bus {bus.name} load", "%", None, "measurement", 0, diagnostic=True)
-        errors = Quantity(f"bus {bus.name} errors", state_class="total_increasing", diagnostic=True)
+        load = Quantity(f"bus {bus.name} load", "%", None, "measurement", 0, diagnostic=True, calming=Calming.HOLD)
+        errors = Quantity(
+            f"bus {bus.name} errors", state_class="total_increasing", diagnostic=True, calming=Calming.HOLD
+        )
         components[f"{slug(bus.name)}_load"] = _sensor(load, state, f"{path}.load")
         components[f"{slug(bus.name)}_errors"] = _sensor(errors, state, f"{path}.errors.values() | sum")
     components = {key: {**sensor, "expire_after": 2 * _SHORTEST_EXPIRY} for key, sensor in components.items()}
@@ -96,18 +105,27 @@ def _meter_sensors(meter: Meter, topics: Topics) -> Iterator[tuple[str, Config]]
 
 def _sensor(quantity: Quantity, topic: str, path: str) -> Config:
     is_binary = quantity.device_class == "problem"
-    value = f"value_json{path}"
     return _present(
         platform="binary_sensor" if is_binary else "sensor",
         name=quantity.label[0].upper() + quantity.label[1:],
         state_topic=topic,
-        value_template=f"{{{{ 'ON' if {value} else 'OFF' }}}}" if is_binary else f"{{{{ {value} }}}}",
+        value_template=f"{{{{ {_expression(quantity, f'value_json{path}')} }}}}",
         device_class=quantity.device_class,
         state_class=quantity.state_class,
         unit_of_measurement=quantity.unit,
-        suggested_display_precision=quantity.decimals,
+        suggested_display_precision=1 if quantity.calming is Calming.ROUND else quantity.decimals,
         entity_category="diagnostic" if quantity.diagnostic else None,
     )
+
+
+def _expression(quantity: Quantity, value: str) -> str:
+    if quantity.device_class == "problem":
+        return f"'ON' if {value} else 'OFF'"
+    if quantity.calming is Calming.ROUND:
+        return f"{value} and {value} | round(1)"  # null cannot be rounded
+    if quantity.calming is Calming.HOLD:
+        return f"this.state if {_IS_HELD} else {value}"
+    return value
 
 
 def _button(name: str, topic: str, category: str) -> Config:

@@ -1,17 +1,22 @@
 """Home Assistant's websocket API."""
 
+import contextlib
 import itertools
 import json
+import ssl
 from typing import Any, Self
 
 import websocket
 
 from agent.config.schema import HomeAssistantSettings
 from agent.errors import Failure
+from agent.homeassistant.address import open_directly, websocket_urls
 from agent.strict_json import encode
+from agent.tls import explain_distrust
 
 _TIMEOUT = 60.0
 _CONNECT_TIMEOUT = 10.0
+_SWITCHING_PROTOCOLS = 101
 _NEW_TOKEN = "Make a long-lived access token in an administrator's profile, and set homeassistant.token"
 
 
@@ -29,20 +34,15 @@ class HomeAssistant:
         assert settings.token is not None
         self._url = settings.url
         self._token = settings.token
+        self._ca_file = settings.ca_file
         self._ids = itertools.count(1)
         self._socket = websocket.WebSocket()
         self.version = (0, 0)
 
     def __enter__(self) -> Self:
-        address = self._url.replace("http", "ws", 1) if self._url.startswith("http") else self._url
         try:
             try:
-                self._socket.connect(  # type: ignore[no-untyped-call]
-                    f"{address.removesuffix('/api/websocket')}/api/websocket",
-                    timeout=_CONNECT_TIMEOUT,
-                    redirect_limit=0,
-                )
-                self._socket.settimeout(_TIMEOUT)
+                self._connect()
                 year, month = self._receive()["ha_version"].split(".")[:2]
                 self.version = (int(year), int(month))
             except (OSError, ValueError, LookupError, websocket.WebSocketException) as error:
@@ -67,6 +67,20 @@ class HomeAssistant:
             raise HomeAssistantUnavailable(f"Home Assistant refused {command}: {reason}. Is its recorder on?")
         return answer["result"]
 
+    def _connect(self) -> None:
+        *likelier, last = websocket_urls(self._url)
+        for url in likelier:
+            with contextlib.suppress(websocket.WebSocketException):
+                return self._open(url)
+        return self._open(last)
+
+    def _open(self, url: str) -> None:
+        connection = open_directly(url, self._ca_file, _CONNECT_TIMEOUT)
+        self._socket.connect(url, socket=connection, redirect_limit=0)  # type: ignore[no-untyped-call]
+        if self._socket.getstatus() != _SWITCHING_PROTOCOLS:
+            raise websocket.WebSocketException("it redirects elsewhere")
+        self._socket.settimeout(_TIMEOUT)
+
     def _ask(self, message: dict[str, object]) -> Any:
         try:
             self._socket.send(encode(message))
@@ -80,7 +94,17 @@ class HomeAssistant:
         return message
 
     def _unreachable(self, error: Exception) -> HomeAssistantUnavailable:
+        if isinstance(error, ssl.SSLCertVerificationError):
+            return HomeAssistantUnavailable(
+                explain_distrust(f"Home Assistant at {self._url}", error, "homeassistant.ca_file")
+            )
+        if isinstance(error, ssl.SSLError) and not self._socket.connected:
+            return HomeAssistantUnavailable(
+                f"TLS with Home Assistant at {self._url} failed. Check that this address begins with https in "
+                "your browser too, and that any homeassistant.ca_file is a certificate in PEM form"
+            )
         reason = getattr(error, "strerror", None) or str(error).partition(" -+-")[0][:100]
         return HomeAssistantUnavailable(
-            f"cannot reach Home Assistant at {self._url}: {reason}. Check that it runs, and homeassistant.url"
+            f"cannot reach Home Assistant at {self._url}: {reason}. Check that it runs, "
+            "and that homeassistant.url is the address in your browser"
         )

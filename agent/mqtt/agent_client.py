@@ -11,8 +11,10 @@ from paho.mqtt.client import MQTTMessage
 
 from agent.config.schema import MqttSettings
 from agent.errors import Failure
-from agent.mqtt.session import BrokerUnavailable, Session, visitor_id
-from agent.mqtt.topics import AGENT, ONLINE, Topics
+from agent.mqtt.dialling import connect_as_visitor
+from agent.mqtt.sender import judge
+from agent.mqtt.session import ConnectionLost
+from agent.mqtt.topics import AGENT, ANNOUNCE, ONLINE, Topics
 from agent.strict_json import encode
 
 _RETAINED_TIMEOUT = 1.5
@@ -23,7 +25,7 @@ class AgentClient:
     def __init__(self, settings: MqttSettings) -> None:
         self._topics = Topics(settings.base_topic)
         self._inbox: queue.Queue[MQTTMessage] = queue.Queue()
-        self._session = Session(settings, visitor_id(settings), self._inbox.put)
+        self._session = connect_as_visitor(settings, self._inbox.put)
         self._last_payload = b""
         self.agent_is_online = self._retained(self._topics.availability(AGENT)) == ONLINE
 
@@ -38,8 +40,9 @@ class AgentClient:
     ) -> dict[str, Any]:
         """Returns the final response's data, or raises its error."""
         session, request_id = self._session, f"cli-{os.urandom(6).hex()}"
-        session.subscribe({self._topics.response(meter_id, name): 1})
-        session.publish(self._topics.command(meter_id, name), encode({**body, "id": request_id}), qos=1)
+        responses, commands = self._topics.response(meter_id, name), self._topics.command(meter_id, name)
+        judge(session.subscribe(responses, 1), f"subscribe to {responses}")
+        judge(session.confirm(commands, encode({**body, "id": request_id})), f"publish to {commands}")
         give_up: float | None = time.monotonic() + _FIRST_RESPONSE_TIMEOUT
         try:
             while True:
@@ -55,11 +58,13 @@ class AgentClient:
                     case {"status": "accepted"}:
                         give_up = None
         except KeyboardInterrupt:
-            session.publish(self._topics.command(meter_id, "cancel"), encode({"target": request_id}), qos=1)
+            session.publish(self._topics.command(meter_id, "cancel"), encode({"target": request_id}))
             raise
 
     def _retained(self, topic: str) -> bytes | None:
-        self._session.subscribe({topic: 1})
+        self._session.subscribe(topic, 1)
+        if not self._session.terms.can_retain:
+            self._session.publish(self._topics.command(AGENT, ANNOUNCE), b"")
         try:
             while (message := self._inbox.get(timeout=_RETAINED_TIMEOUT)).topic != topic:
                 pass  # some brokers also send what others have subscribed to
@@ -74,7 +79,7 @@ class AgentClient:
             message = self._inbox.get(timeout=0.5)
         except queue.Empty:
             if self._session.ended.is_set():
-                raise BrokerUnavailable("the connection to the broker was lost. Try again") from None
+                raise ConnectionLost from None
             return None
         if message.topic == self._topics.availability(AGENT):
             if message.payload != ONLINE:

@@ -1,141 +1,160 @@
 """Stays connected to the broker, and keeps its retained topics at their latest values."""
 
-import logging
 import threading
 import time
-from collections.abc import Callable
-
-from paho.mqtt.client import MQTTMessage, topic_matches_sub
+from collections.abc import Callable, Sequence
 
 from agent.config.schema import MqttSettings
-from agent.mqtt.session import BrokerUnavailable, Session, client_id
+from agent.mqtt.dialling import Handler, connect_as_agent
+from agent.mqtt.limits import Limits
+from agent.mqtt.losses import Losses
+from agent.mqtt.outbox import Message, Outbox
+from agent.mqtt.refusals import Refusals
+from agent.mqtt.sender import Sender
+from agent.mqtt.session import BrokerUnavailable, ConnectionLost, Session
+from agent.mqtt.subscriptions import Subscription, Subscriptions
 from agent.mqtt.topics import AGENT, OFFLINE, ONLINE, Topics
-from agent.notices import Trouble
 
-log = logging.getLogger(__name__)
-
-_FIRST_BACKOFF, _LONGEST_BACKOFF = 0.5, 8.0
-_BRIEF_SESSION = 20.0
-_FLAPS_TO_WARN = 3
+_FIRST_BACKOFF, _FLAPPING_BACKOFF, _LONGEST_BACKOFF = 0.5, 4.0, 8.0
+_UPKEEP = 0.5
+_FAREWELL_PATIENCE = 1.5
 
 
 class Connection:
     def __init__(self, settings: MqttSettings) -> None:
+        topics = Topics(settings.base_topic)
         self._settings = settings
-        self._availability = Topics(settings.base_topic).availability(AGENT)
-        self._subscriptions: dict[str, tuple[int, Callable[[MQTTMessage], None]]] = {}
+        self._availability = topics.availability(AGENT)
+        self._limits = Limits()
+        self._losses = Losses(settings)
+        self._refusals = Refusals(topics)
+        self._subscriptions = Subscriptions(topics, self._refusals)
         self._retained: dict[str, bytes] = {}
         # Orders a resend against newer values.
         self._lock = threading.Lock()
-        self._session: Session | None = None
+        self._outbox: Outbox | None = None
         self._closing = threading.Event()
-        self._trouble = Trouble(log)
         self.on_connect: list[Callable[[], None]] = []
 
     @property
     def is_connected(self) -> bool:
-        return self._session is not None
+        return self._outbox is not None
 
-    def subscribe(self, topic: str, qos: int, handler: Callable[[MQTTMessage], None]) -> None:
+    def gets_through(self) -> bool:
+        """Whether any message of the agent's is known to have."""
+        return self._refusals.gets_through
+
+    def subscribe(self, topic: str, qos: int, handler: Handler, stored_under: Sequence[str] = ()) -> None:
         """Before `run`. Handlers run on the network thread, and must be quick."""
-        self._subscriptions[topic] = (qos, handler)
+        self._subscriptions.wanted.append(Subscription(topic, qos, handler, stored_under))
 
     def retain(self, topic: str, payload: bytes) -> None:
         with self._lock:
             self._retained[topic] = payload
-            if self._session:
-                self._session.publish(topic, payload, retain=True)
+            if self._outbox:
+                self._outbox.retain(topic, payload)
 
     def clear(self, topic: str) -> None:
         """Removes a retained message, if there is a connection. It is not repeated."""
         with self._lock:
             self._retained.pop(topic, None)
-            if self._session:
-                self._session.publish(topic, b"", retain=True)
+            if self._outbox:
+                self._outbox.retain(topic, b"")
 
     def resend(self) -> None:
         with self._lock:
-            if self._session:
+            if self._outbox:
+                for topic, payload in self._retained.items():
+                    self._outbox.retain(topic, payload)
                 # The agent comes online last, when no topic holds an earlier run's value any more.
-                for topic, payload in [*self._retained.items(), (self._availability, ONLINE)]:
-                    self._session.publish(topic, payload, retain=True)
+                self._outbox.retain(self._availability, ONLINE, must_verify=True)
 
     def send(self, topic: str, payload: bytes) -> None:
         """Once, if there is a connection."""
-        if session := self._session:
-            session.publish(topic, payload, qos=1)
+        if outbox := self._outbox:
+            outbox.tell(topic, payload)
 
     def deliver(self, topic: str, payload: bytes, abandon: threading.Event) -> bool:
-        """Sends until the broker has acknowledged it, across reconnects."""
+        """Sends until the broker has answered, across reconnects. Raises Undelivered. False if it was abandoned."""
         while True:
-            if session := self._session:
-                receipt = session.publish(topic, payload, qos=1)
-                try:
-                    while not (receipt.is_published() or session.ended.is_set() or abandon.is_set()):
-                        receipt.wait_for_publish(0.2)
-                    if receipt.is_published():
-                        return True
-                except (RuntimeError, ValueError):
-                    pass  # paho's way of saying that the connection is gone or its queue is full
+            if outbox := self._outbox:
+                outbox.post(message := Message(topic, payload))
+                while not (message.is_answered.wait(0.2) or outbox.session.ended.is_set() or abandon.is_set()):
+                    pass
+                if message.failure:
+                    raise message.failure
+                if message.is_answered.is_set():
+                    return True
             if abandon.wait(0.2):
                 return False
 
     def run(self) -> None:
-        backoff, flaps, has_named_flapping = _FIRST_BACKOFF, 0, False
-        name, broker = client_id(self._settings), f"{self._settings.host}:{self._settings.port}"
+        backoff = _FIRST_BACKOFF
         while not self._closing.is_set():
             try:
-                session = Session(self._settings, name, self._route, will=(self._availability, OFFLINE))
+                session = connect_as_agent(self._settings, self._subscriptions.route)
             except BrokerUnavailable as failure:
-                self._trouble.report(str(failure))
-                backoff, flaps = min(2 * backoff, _LONGEST_BACKOFF), 0
+                self._losses.note_outage(failure)
+                self._limits.forget()
+                backoff = min(2 * backoff, _LONGEST_BACKOFF)
             else:
-                if flaps < _FLAPS_TO_WARN:
-                    self._trouble.clear("the broker is back")
-                    log.info("connected to the broker at %s", broker)
-                is_brief = self._serve(session) < _BRIEF_SESSION
-                flaps = flaps + 1 if is_brief else 0
-                backoff = _FIRST_BACKOFF if flaps <= _FLAPS_TO_WARN else _LONGEST_BACKOFF / 2
+                self._losses.note_connection()
+                was_idle = self._serve(session)
                 if self._closing.is_set():
                     return
-                if flaps < _FLAPS_TO_WARN:
-                    log.warning("lost the connection to the broker at %s", broker)
-                elif not has_named_flapping:
-                    has_named_flapping = True
-                    log.error(
-                        'the broker keeps dropping the connection. Most likely another agent uses the client id "%s": '
-                        "give each agent its own mqtt.base_topic and mqtt.client_id",
-                        name,
-                    )
+                if was_idle:  # most likely the broker has restarted, perhaps with other limits
+                    self._limits.forget()
+                self._losses.note_loss(session, was_idle=was_idle)
+                backoff = _FLAPPING_BACKOFF if self._losses.is_flapping else _FIRST_BACKOFF
             self._closing.wait(backoff)
 
     def close(self) -> None:
         self._closing.set()
         with self._lock:
-            session, self._session = self._session, None
-        if session:
-            try:  # a clean disconnect sends no will
-                session.publish(self._availability, OFFLINE, qos=1, retain=True).wait_for_publish(1.0)
-            except (RuntimeError, ValueError):
-                log.debug("the connection was gone already, so the will stands in")
-            session.close()
+            outbox, self._outbox = self._outbox, None
+        if outbox:
+            outbox.post(farewell := Message(self._availability, OFFLINE, is_retained=True))
+            if farewell.is_answered.wait(_FAREWELL_PATIENCE):
+                outbox.session.close()
+            else:
+                outbox.session.drop()
 
-    def _serve(self, session: Session) -> float:
-        """Returns how long the session lasted."""
-        began = time.monotonic()
-        session.subscribe({topic: qos for topic, (qos, _) in self._subscriptions.items()})
+    def _serve(self, session: Session) -> bool:
+        """Returns when the session has ended, and whether no request was awaiting its answer then."""
+        sender = Sender(session, self._limits)
+        for shortcoming in session.terms.shortcomings():
+            self._refusals.say_once(shortcoming)
+        try:
+            self._subscriptions.begin(sender)
+            self._send_until_ended(sender, Outbox(sender, self._refusals))
+        except ConnectionLost:
+            return False
+        finally:
+            with self._lock:
+                self._outbox = None
+            session.close()
+        return True
+
+    def _send_until_ended(self, sender: Sender, outbox: Outbox) -> None:
         with self._lock:
-            self._session = None if self._closing.is_set() else session
+            if self._closing.is_set():
+                return
+            self._outbox = outbox
         self.resend()
         for listener in self.on_connect:
             listener()
-        session.ended.wait()
-        with self._lock:
-            self._session = None
-        session.close()
-        return time.monotonic() - began
+        began = upkeep_at = time.monotonic()
+        while not outbox.session.ended.is_set():
+            outbox.send_next(_UPKEEP)
+            if (now := time.monotonic()) > upkeep_at:
+                upkeep_at = now + _UPKEEP
+                self._losses.note_age(now - began)
+                self._subscriptions.retry_if_due(sender)
+                self._retry_refused()
 
-    def _route(self, message: MQTTMessage) -> None:
-        for topic, (_, handler) in self._subscriptions.items():
-            if topic_matches_sub(topic, message.topic):
-                handler(message)
+    def _retry_refused(self) -> None:
+        with self._lock:
+            for topic in self._refusals.due():
+                payload = ONLINE if topic == self._availability else self._retained.get(topic, b"")
+                if self._outbox:
+                    self._outbox.retain(topic, payload, must_verify=True)

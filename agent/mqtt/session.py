@@ -2,103 +2,130 @@
 
 Each has a paho client of its own, because paho replays its queue after a reconnect, over newer values.
 Whoever publishes writes to the socket itself, which never blocks, and saves waking another thread for each reading.
+paho's own thread is never started, and one lock is held around all use of the client, so paho has no races to lose.
 """
 
 import contextlib
 import logging
-import os
 import select
-import socket
 import ssl
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import paho.mqtt.client as paho
-from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from agent.config.schema import MqttSettings
 from agent.errors import Failure
-from agent.naming import site_id
+from agent.mqtt.terms import Terms
 
 log = logging.getLogger(__name__)
 
-_KEEPALIVE = 20
-_ACCEPT_TIMEOUT = 10.0
-_MOST_QUEUED = 1000
+_ANSWER_TIMEOUT = 30.0
 _UPKEEP = 1.0  # seconds between looks at the keepalive, and at what a full socket has left unsent
+_CONNECT = 0  # among the ids of packets that await an answer
+_ALL_FLAGS = SubscribeOptions(qos=1, retainAsPublished=True, retainHandling=SubscribeOptions.RETAIN_DO_NOT_SEND)
 
 
 class BrokerUnavailable(Failure):
     pass
 
 
-def client_id(settings: MqttSettings) -> str:
-    return settings.client_id or site_id(settings.base_topic)
-
-
-def visitor_id(settings: MqttSettings) -> str:
-    """For the command line, which must not evict the agent."""
-    return f"{client_id(settings)}-{os.urandom(4).hex()}"
+class ConnectionLost(BrokerUnavailable):
+    def __init__(self) -> None:
+        super().__init__("the connection to the broker was lost. Try again")
 
 
 class Session:
-    def __init__(
-        self,
-        settings: MqttSettings,
-        name: str,
-        on_message: Callable[[paho.MQTTMessage], None],
-        will: tuple[str, bytes] | None = None,
-    ) -> None:
-        """Connects, or raises BrokerUnavailable with the cause and the cure."""
+    """A method that awaits the broker's answer may raise ConnectionLost, and is not for handlers of messages."""
+
+    def __init__(self, client: paho.Client, terms: Terms, on_message: Callable[[paho.MQTTMessage], None]) -> None:
+        """The client has just sent its CONNECT."""
+        self.terms = terms
         self.ended = threading.Event()
-        self._answered = threading.Event()
-        self._answer: Any = None
+        self.farewell: ReasonCode | None = None  # the broker's reason for ending it, if it gave one
+        self._client = client
         self._on_message = on_message
         self._inbox: list[paho.MQTTMessage] = []
-        self._lock = threading.Lock()  # around all use of the client, and never around a handler
-        self._broker = f"the broker at {settings.host}:{settings.port}"
-        self._client = client = paho.Client(CallbackAPIVersion.VERSION2, name, reconnect_on_failure=False)
-        client.on_socket_open = _send_without_delay
-        client.on_connect, client.on_disconnect, client.on_message = (
-            self._connected,
-            self._lost,
-            self._received,
-        )
-        client.max_queued_messages_set(_MOST_QUEUED)
-        if will:
-            client.will_set(*will, qos=1, retain=True)
-        if settings.username:
-            client.username_pw_set(
-                settings.username, settings.password.get_secret_value() if settings.password else None
-            )
-        if settings.tls:
-            client.tls_set_context(_tls_context(settings))
-        try:
-            client.connect(settings.host, settings.port, _KEEPALIVE)
-        except (OSError, UnicodeError) as error:
-            raise BrokerUnavailable(self._explain(error, settings)) from error
+        self._answers: dict[int | None, ReasonCode | None] = {_CONNECT: None}
+        self._echoes: dict[tuple[str, bytes], threading.Event] = {}
+        self._lock = threading.Lock()  # never held around a handler
+        self._answered = threading.Condition(self._lock)
+        client.on_connect, client.on_disconnect, client.on_message = self._connected, self._lost, self._received
+        client.on_subscribe = client.on_unsubscribe = self._acknowledged
         threading.Thread(target=self._listen, name="broker", daemon=True).start()
-        self._answered.wait(_ACCEPT_TIMEOUT)
-        if self._answer is None or self._answer.is_failure:
-            self.close()
-            raise BrokerUnavailable(self._explain_refusal(settings))
 
-    def publish(self, topic: str, payload: bytes, qos: int = 0, *, retain: bool = False) -> paho.MQTTMessageInfo:
+    def await_welcome(self, timeout: float) -> ReasonCode | None:
         with self._lock:
-            return self._client.publish(topic, payload, qos, retain)
+            self._answered.wait_for(lambda: self._answers[_CONNECT] is not None or self.ended.is_set(), timeout)
+            return self._answers[_CONNECT]
 
-    def subscribe(self, topics: Mapping[str, int]) -> None:
-        """Each with its QoS."""
+    def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
+        """At QoS 0."""
         with self._lock:
-            self._client.subscribe(list(topics.items()))
+            self._client.publish(topic, payload, 0, retain and self.terms.can_retain)
+
+    def confirm(self, topic: str, payload: bytes, *, retain: bool = False) -> ReasonCode:
+        """Publishes, and returns the acknowledgement."""
+        if not self.terms.qos:  # there is none, but the answer to a later request shows that it has arrived
+            self.publish(topic, payload, retain=retain)
+            self.unsubscribe(f"{topic}/none")
+            return ReasonCode(PacketTypes.PUBACK)
+        with self._lock:
+            return self._await(self._client.publish(topic, payload, 1, retain and self.terms.can_retain).mid)
+
+    def ask_leave(self, topic: str, payload: bytes) -> ReasonCode:
+        """Begins a publish at QoS 2 and never completes it: Mosquitto gives its verdict, and passes nothing on."""
+        client: Any = self._client
+        with self._lock:
+            client._handle_pubrec = lambda: client._handle_pubackcomp("PUBACK")
+            return self._await(client.publish(topic, payload, 2).mid)
+
+    def subscribe(self, topic: str, qos: int) -> ReasonCode:
+        with self._lock:
+            return self._await(self._client.subscribe(topic, qos)[1])
+
+    def subscribe_to_new(self, topic: str) -> ReasonCode:
+        """Gets no stored message, and new ones with their retain flag and `is_new`. See `Terms.can_show_flags`."""
+        properties = Properties(PacketTypes.SUBSCRIBE)  # type: ignore[no-untyped-call]
+        properties.SubscriptionIdentifier = 1
+        with self._lock:
+            return self._await(self._client.subscribe(topic, options=_ALL_FLAGS, properties=properties)[1])
+
+    def unsubscribe(self, topic: str) -> None:
+        with self._lock:
+            self._await(self._client.unsubscribe(topic)[1])
+
+    @contextlib.contextmanager
+    def expecting(self, topic: str, payload: bytes) -> Iterator[threading.Event]:
+        """The event is set when this very message comes in."""
+        try:
+            yield self._echoes.setdefault((topic, payload), threading.Event())
+        finally:
+            del self._echoes[topic, payload]
 
     def close(self) -> None:
         """Sends no will."""
         with self._lock:
             self._client.disconnect()
         self.ended.wait(_UPKEEP)
-        self.ended.set()  # also if the socket is stuck
+        self.drop()  # also if the socket is stuck
+
+    def drop(self) -> None:
+        """Leaves the broker to send the will."""
+        with self._lock:
+            self._end()
+
+    def _await(self, packet_id: int | None) -> ReasonCode:
+        self._answers[packet_id] = None
+        self._answered.wait_for(lambda: self._answers[packet_id] is not None or self.ended.is_set(), _ANSWER_TIMEOUT)
+        if (answer := self._answers.pop(packet_id)) is None:
+            self._end()
+            raise ConnectionLost
+        return answer
 
     def _listen(self) -> None:
         client = self._client
@@ -111,68 +138,54 @@ class Session:
                 if not is_decrypted:
                     select.select([connection], unsent, (), _UPKEEP)
             with self._lock:
-                if client.loop_read() or client.loop_write() or client.loop_misc():
-                    self._lost()
+                self._turn()
             while self._inbox:
                 self._handle(self._inbox.pop(0))
-        self._lost()
         with self._lock:
+            self._end()
             if connection:
                 connection.close()
             # The callbacks tie the client into a cycle, which would keep it until a collection.
             client.on_connect = client.on_disconnect = client.on_message = None
+            client.on_subscribe = client.on_unsubscribe = None
 
-    def _connected(self, client: paho.Client, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
-        self._answer = reason
-        self._answered.set()
+    def _turn(self) -> None:
+        client = self._client
+        client.on_publish = self._acknowledged  # only for now: it would double the cost of each reading
+        try:
+            if client.loop_read() or client.loop_write() or client.loop_misc():
+                self._end()
+        except Exception:  # paho raises all kinds at a packet that it does not understand
+            self._end()
+        client.on_publish = None
 
-    def _lost(self, *details: Any) -> None:
+    def _end(self) -> None:
         self.ended.set()
-        self._answered.set()
+        self._answered.notify_all()
+
+    def _connected(self, client: paho.Client, userdata: Any, flags: Any, reason: ReasonCode, stated: Any) -> None:
+        self.terms = self.terms.as_stated(stated)
+        self._acknowledged(client, userdata, _CONNECT, reason, stated)
+
+    def _acknowledged(self, client: paho.Client, userdata: Any, packet_id: int, reason: Any, properties: Any) -> None:
+        if packet_id in self._answers:
+            if isinstance(reason, list):  # empty for an unsubscription on 3.1.1
+                reason = reason[0] if reason else ReasonCode(PacketTypes.UNSUBACK)
+            self._answers[packet_id] = reason
+            self._answered.notify_all()
+
+    def _lost(self, client: paho.Client, userdata: Any, flags: Any, reason: ReasonCode, properties: Any) -> None:
+        if flags.is_disconnect_packet_from_server and reason.is_failure:
+            self.farewell = reason
+        self._end()
 
     def _received(self, client: paho.Client, userdata: Any, message: paho.MQTTMessage) -> None:
         self._inbox.append(message)
 
     def _handle(self, message: paho.MQTTMessage) -> None:
         try:
+            if not message.retain and (echo := self._echoes.get((message.topic, bytes(message.payload)))):
+                echo.set()
             self._on_message(message)
         except Exception:  # it would end the agent
             log.exception("a message from the broker could not be handled")
-
-    def _explain(self, error: Exception, settings: MqttSettings) -> str:
-        if isinstance(error, ssl.SSLCertVerificationError):
-            return (
-                f"the certificate of {self._broker} is not trusted: {error.verify_message}. Set mqtt.ca_file "
-                "to its authority's, use the host name that it was made for, and check this host's date"
-            )
-        if isinstance(error, ssl.SSLError) or (settings.tls and isinstance(error, ConnectionResetError)):
-            return f"TLS with {self._broker} failed. Check that this port speaks TLS, and mqtt.cert_file"
-        reason = getattr(error, "strerror", None) or error
-        return f"cannot reach {self._broker}: {reason}. Check that it runs, and mqtt.host and mqtt.port"
-
-    def _explain_refusal(self, settings: MqttSettings) -> str:
-        if self._answer is None:
-            cure = (
-                "It may want a client certificate (mqtt.cert_file)" if settings.tls else "It may want mqtt.tls = true"
-            )
-            return f"{self._broker} did not accept the connection. {cure}, or be no MQTT broker"
-        if self._answer in ("Not authorized", "Bad user name or password"):
-            return f"{self._broker} refused the user name or password. Check mqtt.username and mqtt.password"
-        return f"{self._broker} refused the connection: {self._answer}. Its log says more"
-
-
-def _send_without_delay(client: paho.Client, userdata: Any, connection: Any) -> None:
-    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-
-
-def _tls_context(settings: MqttSettings) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=settings.ca_file)
-        if settings.cert_file:
-            context.load_cert_chain(settings.cert_file, settings.key_file, password=b"")  # never prompts
-    except OSError as error:
-        raise BrokerUnavailable(
-            "mqtt.ca_file, cert_file or key_file cannot be used. They must be in PEM form, "
-            "and the key must belong to the certificate and have no passphrase"
-        ) from error
-    return context

@@ -2,6 +2,8 @@
 
 AGENT = "agent"
 ONLINE, OFFLINE = b"online", b"offline"
+TRIAL = "check"  # the last level of topics that only try what the broker allows
+ANNOUNCE = "announce"  # asks the agent to repeat what a broker without retained messages cannot
 
 
 class Topics:
@@ -25,6 +27,9 @@ class Topics:
 
     def last_command(self, meter_id: str) -> str:
         return f"{self.base}/{meter_id}/last_command"
+
+    def trial(self, owner: str) -> str:
+        return f"{self.base}/{owner}/{TRIAL}"
 
     def history(self, meter_id: str) -> str:
         return f"{self.base}/{meter_id}/history"

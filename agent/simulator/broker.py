@@ -6,8 +6,12 @@ import logging
 import socket
 import threading
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 from agent.errors import Failure
+
+_WRONG_VERSION = bytes.fromhex("20 02 00 01")
 
 
 def free_port() -> int:
@@ -33,6 +37,7 @@ def embedded_broker(port: int) -> Iterator[None]:
 
     async def start() -> Broker:
         broker = Broker(settings)
+        broker.stream_connected = partial(_admit, broker)
         await broker.start()
         return broker
 
@@ -44,3 +49,29 @@ def embedded_broker(port: int) -> Iterator[None]:
             asyncio.run_coroutine_threadsafe(broker.shutdown(), loop).result(3)
         loop.call_soon_threadsafe(loop.stop)
         thread.join(1)
+
+
+async def _admit(broker: Any, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, listener_name: str) -> None:
+    """Refuses MQTT 5 at once. amqtt would misread its CONNECT, and wait for more."""
+    from amqtt.adapters import StreamWriterAdapter
+
+    with contextlib.suppress(EOFError, OSError, asyncio.LimitOverrunError):
+        opening = await reader.readuntil(b"MQTT") + await reader.readexactly(1)
+        if opening[-1] == 5:
+            writer.write(_WRONG_VERSION)
+        else:
+            await broker.external_connected(_Rewound(opening, reader), StreamWriterAdapter(writer), listener_name)
+    writer.close()
+
+
+class _Rewound:
+    """A stream as amqtt reads it, with the bytes put back that were taken from it."""
+
+    def __init__(self, taken: bytes, reader: asyncio.StreamReader) -> None:
+        self._taken = taken
+        self._reader = reader
+        self.feed_eof = reader.feed_eof
+
+    async def read(self, count: int) -> bytes:
+        first, self._taken = self._taken[:count], self._taken[count:]
+        return first + await self._reader.readexactly(count - len(first))

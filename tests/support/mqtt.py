@@ -1,9 +1,11 @@
 """A real broker in its own process, and a client that remembers all it hears."""
 
+import contextlib
 import itertools
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -12,11 +14,13 @@ import time
 from typing import NamedTuple
 
 import paho.mqtt.client as paho
+import pytest
 
 from agent.simulator.broker import free_port
 from tests.support.waiting import wait_for
 
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")
+needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not installed")
 BASE = "flowmeter2mqtt"
 _EMBEDDED = """
 import signal, sys
@@ -58,6 +62,25 @@ class Broker:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
 
 
+class ChoosyBroker(Broker):
+    """With limits, and an access list for clients without a name. The user `watcher` may do anything."""
+
+    def __init__(self, folder, limits="", access=("readwrite #",)):
+        self._access_list = folder / "acl"
+        self._write(access)
+        super().__init__(folder, f"allow_anonymous true\nacl_file {self._access_list}\n{limits}")
+
+    def allow(self, *access):
+        self._write(access)
+        self.signal(signal.SIGHUP)
+
+    def watcher(self):
+        return Listener(self.port, prepare=lambda client: client.username_pw_set("watcher"))
+
+    def _write(self, access):
+        self._access_list.write_text("".join(f"topic {line}\n" for line in access) + "user watcher\ntopic #\n")
+
+
 class Message(NamedTuple):
     topic: str
     payload: bytes
@@ -90,7 +113,8 @@ class Listener:
 
     def __exit__(self, *exception):
         self.client.disconnect()
-        self.client.loop_stop()
+        with contextlib.suppress(AttributeError):  # paho's thread has just ended by itself
+            self.client.loop_stop()
 
     def on(self, topic):
         """`topic` is under the default base unless it starts with a slash."""
@@ -111,9 +135,9 @@ class Listener:
     def await_payload(self, topic, payload, timeout=20):
         wait_for(lambda: [m.payload for m in self.on(topic)[-1:]] == [payload], timeout, lambda: self.on(topic)[-1:])
 
-    def send(self, meter, name, body, **options):
+    def send(self, meter, name, body, qos=1, **options):
         payload = body if isinstance(body, bytes) else json.dumps(body)
-        self.client.publish(f"{BASE}/{meter}/command/{name}", payload, qos=1, **options)
+        self.client.publish(f"{BASE}/{meter}/command/{name}", payload, qos, **options)
 
     def responses(self, request_id):
         return [response for response in self.states("+/response/+") if response.get("id") == request_id]

@@ -1,0 +1,97 @@
+"""What the agent listens to, and whether the broker lets it."""
+
+import logging
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from paho.mqtt.client import MQTTMessage, topic_matches_sub
+
+from agent.delivery import Refused, Unheard
+from agent.mqtt.dialling import Handler
+from agent.mqtt.refusals import Refusals
+from agent.mqtt.sender import Sender
+from agent.mqtt.topics import AGENT, TRIAL, Topics
+
+_RETRY = 10.0
+
+
+class Subscription(NamedTuple):
+    topic: str
+    qos: int
+    handler: Handler
+    # With these, MQTT 5 shows a new message's retain flag, and stored messages come through them alone.
+    stored_under: Sequence[str] = ()
+
+
+class CommandsUntried(Refused):
+    pass
+
+
+class Subscriptions:
+    def __init__(self, topics: Topics, refusals: Refusals) -> None:
+        self.wanted: list[Subscription] = []
+        self._topics = topics
+        self._refusals = refusals
+        self._missing: list[Subscription] = []
+        self._retry_at = 0.0
+        self._is_tried = False
+
+    def begin(self, sender: Sender) -> None:
+        self._missing, self._retry_at = list(self.wanted), 0.0
+        self.retry_if_due(sender)
+        if not (self._is_tried or self._missing):
+            try:
+                try_commands(sender, self._topics)
+            except CommandsUntried as doubt:
+                self._refusals.say_once(str(doubt), logging.INFO)
+            except Refused as refusal:
+                self._refusals.say_once(str(refusal))
+            self._is_tried = True
+
+    def retry_if_due(self, sender: Sender) -> None:
+        if self._missing and time.monotonic() >= self._retry_at:
+            self._missing = [wanted for wanted in self._missing if not self._subscribe(sender, wanted)]
+            self._retry_at = time.monotonic() + _RETRY
+
+    def route(self, message: MQTTMessage) -> None:
+        for subscription in self.wanted:
+            if topic_matches_sub(subscription.topic, message.topic):
+                subscription.handler(message)
+
+    def _subscribe(self, sender: Sender, wanted: Subscription) -> bool:
+        only_new = bool(wanted.stored_under) and sender.session.terms.can_show_flags
+        for topic in wanted.stored_under if only_new else ():
+            with suppress(Refused):
+                sender.subscribe(topic, 0)
+                sender.session.unsubscribe(topic)
+        try:
+            sender.subscribe(wanted.topic, wanted.qos, only_new=only_new)
+        except Refused as refusal:
+            self._refusals.say_once(str(refusal))
+            return False
+        return True
+
+
+def is_stored(message: MQTTMessage) -> bool:
+    """Whether the broker had it from before the subscription."""
+    return message.retain and not hasattr(message.properties, "SubscriptionIdentifier")
+
+
+def try_commands(sender: Sender, topics: Topics) -> None:
+    """Mosquitto grants any subscription, and then withholds what may not be read. Only a message can show that."""
+    commands = topics.command("+", "+")
+    try:
+        sender.send(topics.command(AGENT, TRIAL), b"", must_hear=True)
+    except Refused:
+        raise CommandsUntried(
+            f"the broker does not let this user publish to {commands}, so the command line cannot reach a running "
+            "agent, and the agent's subscription to commands is untested. Allow both (readwrite) in its access list"
+        ) from None
+    except Unheard:
+        doubt = "" if sender.session.terms.names_refusals else ", unless it only denies this user writing there"
+        raise Refused(
+            f"the broker withholds the agent's subscription to {commands}, so no command arrives{doubt}. "
+            "Allow this user to read and write it in the broker's access list"
+        ) from None
