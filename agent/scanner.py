@@ -9,6 +9,7 @@ from decimal import Decimal
 from functools import partial
 from typing import NamedTuple
 
+from agent.bus import attribution
 from agent.bus.line import Line
 from agent.config.schema import BusSettings, ChannelSettings, MeterSettings
 from agent.errors import BadReply, NoReply
@@ -25,6 +26,7 @@ from agent.weighing import is_running, weigh_from_archives, weigh_live
 
 ECHO_BAUD = EchoDirect.bauds[0]
 _WEIGHING_SECONDS = 120
+_LAG_MARGIN, _SLOW_LAG = 0.5, 0.8  # seconds
 _CHANNEL_VALUES = ((0, 2), (2, 2), (4, 1), (5, 2))  # offset and size of those that may be read alone
 
 
@@ -59,8 +61,8 @@ class _HarmlessLink:
             raise _Unsafe
         for _ in range(0 if exchange.may_go_unanswered else self._attempts - 1):
             with contextlib.suppress(NoReply, BadReply):
-                return self._line.exchange(exchange)
-        return self._line.exchange(exchange)
+                return attribution.ask(self._line, exchange)
+        return attribution.ask(self._line, exchange)
 
     def _ask_value_by_value(self, whole: Exchange[T]) -> T:
         address, first = whole.request[0], int.from_bytes(whole.request[2:4])
@@ -74,10 +76,17 @@ class Scanner:
         self._gsm = gsm
         self._once = _HarmlessLink(self._line, 1)
         self._link = _HarmlessLink(self._line, 3)
+        self.connector = self._line.connector
         self.remarks: list[str] = []
 
     def close(self) -> None:
-        self._line.connector.close()
+        self.remarks += self._line.warnings()
+        self.connector.close()
+
+    def fit_timeout_to_lag(self) -> None:
+        """Once a meter has shown how slow the link is, empty addresses need not be given longer."""
+        waits = self._line.waits
+        waits.usual = min(waits.usual, _LAG_MARGIN + 2 * max(waits.lags.values(), default=waits.usual))
 
     def find_point_to_point(self) -> Found | None:
         """Goes first, at the ЭХО's own rate: at any other, it would hear bytes that nobody sent."""
@@ -91,14 +100,25 @@ class Scanner:
                 yield found
             on_progress(done / len(addresses))
 
-    def weigh(self, meters: Sequence[Found], on_watching: Callable[[], None]) -> None:
+    def weigh(self, meters: Sequence[Found], on_slow_step: Callable[[str], None]) -> None:
         """Fills in their weights one by one, so that an interruption keeps those that it has."""
+        if max(self._line.waits.lags.values(), default=0.0) < _SLOW_LAG:
+            self._weigh_from_archives(meters, lambda _: None)
+            self._weigh_live(meters, on_slow_step)
+        else:  # the archives take more exchanges
+            self._weigh_live(meters, on_slow_step)
+            self._weigh_from_archives(meters, on_slow_step)
+
+    def _weigh_from_archives(self, meters: Sequence[Found], on_start: Callable[[str], None]) -> None:
         for meter in meters:
             if meter.unweighed and Ability.ARCHIVE in meter.driver.abilities:
+                on_start("from the archives. That takes some minutes")
                 counters = {channel: reading.counts or 0 for channel, reading in meter.unweighed.items()}
                 with contextlib.suppress(NoReply, BadReply):
                     entries = meter.driver.open_entries(self._link, datetime.now())
                     meter.weights.update(weigh_from_archives(entries, counters))
+
+    def _weigh_live(self, meters: Sequence[Found], on_start: Callable[[str], None]) -> None:
         running = {
             (index, channel): partial(meter.driver.read_channel, self._link, channel)
             for index, meter in enumerate(meters)
@@ -106,7 +126,7 @@ class Scanner:
             if is_running(reading)
         }
         if running:
-            on_watching()
+            on_start("while the water runs. That takes up to two minutes")
         for (index, channel), weight in weigh_live(running, time.monotonic() + _WEIGHING_SECONDS):
             meters[index].weights[channel] = weight
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -19,6 +20,8 @@ from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 from agent.strict_json import encode
 
+_MODEM_WAIT = 30.0
+
 
 class Console(contextlib.ExitStack):
     def __init__(self, plant: Plant, attempts: int | None = None) -> None:
@@ -35,6 +38,8 @@ class Console(contextlib.ExitStack):
                 if self._connect().agent_is_online:
                     return self._agent
         try:
+            if (dial_in := bus.line.connector.dial_in) and not bus.line.connector.port:
+                dial_in.await_call(_MODEM_WAIT, lambda notice: print(notice, file=sys.stderr, flush=True))
             bus.line.open()
         except PortHeld as held:
             try:
@@ -49,7 +54,7 @@ class Console(contextlib.ExitStack):
         return None
 
     def link(self, meter: Meter) -> RetryingLink:
-        return RetryingLink(meter.bus, meter.id, Priority.COMMAND, self._attempts, threading.Event())
+        return meter.link(Priority.COMMAND, self._attempts, threading.Event())
 
     def run(
         self, meter: Meter, name: str, body: dict[str, Any], on_progress: Callable[[float], None] = lambda _: None
