@@ -55,6 +55,16 @@ class Undecided(BadReply):
     """The meter has yet to write what would show how its data must be read."""
 
 
+class Unproved(BadReply):
+    """Replies came, but they may have been another master's, or late ones to other requests."""
+
+
+class MixUp(ExchangeFailure):
+    """The meter that answers is another configured meter."""
+
+    code = "wrong_meter"
+
+
 class PortUnavailable(ExchangeFailure):
     code = "port_unavailable"
 

@@ -10,8 +10,12 @@ import tempfile
 import time
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+from agent.periods import Period
+from agent.protocols import dcon as dcon_frames
+from agent.protocols import modbus, us800_frames
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.ends import Terminal
 from agent.simulator.faults import Faults
@@ -23,6 +27,7 @@ from tests.support.clocks import instant
 from tests.support.configs import dcon, echo, us800, us800_4
 from tests.support.mqtt import Broker, Listener
 from tests.support.process import Agent, usage, write_config
+from tests.support.shared_gateway import SecondMaster, SharedGateway
 from tests.support.waiting import wait_for
 
 RATES = dict.fromkeys(("lose", "flip", "cut", "pad", "late"), 0.04)
@@ -36,13 +41,22 @@ KINDS = {
     "echo": (SimulatedEcho, {}, [echo()], 3),
     "echo-modbus": (SimulatedEcho, {"over_modbus": True}, [echo(address) for address in (1, 2, 3, 4)], 10),
 }
+# Buses behind a gateway, which stay plugged in: the kind, the lag, the timeout, and whether another master polls.
+# The lag and that master last for every other round, so they also begin and end while the agent runs.
+GATEWAYS = {
+    "second-master": ("us800-4", 0, TIMEOUT, True),
+    "second-master-dcon": ("dcon", 0, TIMEOUT, True),
+    "steady-lag": ("us800-4", 1.5, None, False),
+    "lag-beyond-timeout": ("us800-4", 8 * TIMEOUT, TIMEOUT, False),
+    "lag-and-second-master": ("us800-4", 0.3, None, True),
+}
 
 
 class Witness:
     """Remembers every counter that a simulated meter has worked out for a reply."""
 
-    def __init__(self, meter, kind, interval):
-        self.meter, self.kind, self.interval = meter, kind, interval
+    def __init__(self, meter, kind, group, interval):
+        self.meter, self.kind, self.group, self.interval = meter, kind, group, interval
         self.volumes, self.hours = defaultdict(set), set()
         self._counts, self._powered_hours = meter.counts, meter.powered_hours
         meter.counts, meter.powered_hours = self._note_counts, self._note_hours
@@ -82,19 +96,34 @@ class Result:
 
 
 class Soak:
-    def __init__(self, folder, buses, seed):
+    def __init__(self, folder, buses, seed, gateways=tuple(GATEWAYS)):
         self._folder, self._seed = folder, seed
         self._lines, self._wires, self._witnesses = {}, {}, {}
         self._config = {"timezone": "UTC", "history": {"backfill_days": 1}, "buses": {}, "meters": {}}
         self._seen_at = defaultdict(list)
         self.result = Result()
         for number, kind in enumerate(buses):
-            self._add_bus(f"{kind}-{number}", kind, echoes=buses[:number].count(kind) % 2 == 1)
+            bus = f"{kind}-{number}"
+            self._config["buses"][bus] = {"port": str(folder / bus), "baud": 115200, "timeout": TIMEOUT}
+            self._lines[bus] = (kind, buses[:number].count(kind) % 2 == 1, self._add_meters(bus, kind, kind))
+        self._gateways = {}
+        for number, name in enumerate(gateways):
+            bus, (kind, _, timeout, _) = f"{name}-{number}", GATEWAYS[name]
+            faults = Faults(RATES, late_by=1.6 * TIMEOUT, seed=seed + number)
+            gateway = SharedGateway(self._add_meters(bus, kind, name), exchange_time=0.002, faults=faults)
+            self._config["buses"][bus] = {"port": gateway.port, "baud": 115200} | (
+                {"timeout": timeout} if timeout else {}
+            )
+            self._gateways[gateway] = name
 
     def run(self, exchanges, calm_seconds):
         with contextlib.ExitStack() as stack:
             stack.callback(self._unplug)
             self._plug_in()
+            for gateway in self._gateways:
+                stack.enter_context(gateway)
+            troubles = stack.enter_context(contextlib.ExitStack())
+            self._begin_troubles(troubles)
             broker = stack.enter_context(Broker(self._folder))
             stack.enter_context(Listener(broker.port, "flowmeter2mqtt/#", on_message=self._check))
             agent = stack.enter_context(Agent(write_config(self._folder, self._config, broker.port)))
@@ -110,23 +139,43 @@ class Soak:
                 self._plug_in()
                 self.result.recoveries.append(self._await_every_bus(time.monotonic()))
                 self.result.usages.append(usage(agent.process.pid))
+                troubles.close()
+                if len(self.result.usages) % 2 == 0:
+                    self._begin_troubles(troubles)
+            self.result.exchanges.update({name: len(gateway.heard) for gateway, name in self._gateways.items()})
             assert (agent.stop(), "Traceback" in agent.log) == (0, False), agent.log
         return self.result
 
-    def _add_bus(self, bus, kind, echoes):
+    def _begin_troubles(self, troubles):
+        hour = datetime.now(UTC).replace(minute=0, tzinfo=None) - timedelta(hours=30)
+        requests = {
+            "us800-4": [
+                *(modbus.read_registers(1, 0x1F0 + 0x10 * channel, 7, bytes).request for channel in ALL_FOUR),
+                us800_frames.read_total(1, 0, Period.HOUR, hour).request,
+            ],
+            "dcon": [dcon_frames.read(1, item).request for item in (0x01, 0xB3, 0xD7)],
+        }
+        for gateway, name in self._gateways.items():
+            kind, gateway.lag, _, is_shared = GATEWAYS[name]
+            troubles.callback(setattr, gateway, "lag", 0)
+            if is_shared:
+                troubles.enter_context(SecondMaster(gateway, requests[kind], apart=0.01))
+
+    def _add_meters(self, bus, kind, group):
         model, options, meters, interval = KINDS[kind]
-        self._config["buses"][bus] = {"port": str(self._folder / bus), "baud": 115200, "timeout": TIMEOUT}
-        self._lines[bus] = (kind, echoes, [])
+        simulated = []
         for settings in meters:
             # Each channel has a flow of its own. DCON's is large, so that its counters often carry.
             first = len(self._witnesses) * 4 + (5000 if kind == "dcon" else 50)
             flows = [(first + n) * (-1 if n == 1 else 1) for n in range(len(settings.get("channels", "1")))]
             meter = model(address=settings.get("address", 0), pipes=[Pipe(flow) for flow in flows], **options)
+            meter.serial = first if model is SimulatedUs8004 else str(first)
             meter.installed = time.time() - 3 * 86400
             meter_id = f"{bus}_{meter.address}"
-            self._witnesses[meter_id] = Witness(meter, kind, interval)
+            self._witnesses[meter_id] = Witness(meter, kind, group, interval)
             self._config["meters"][meter_id] = settings | {"bus": bus, "interval": interval}
-            self._lines[bus][2].append(meter)
+            simulated.append(meter)
+        return simulated
 
     def _plug_in(self):
         for bus, (_, echoes, meters) in self._lines.items():
@@ -171,10 +220,10 @@ class Soak:
         start = time.monotonic()
         time.sleep(seconds)
         for meter_id, witness in self._witnesses.items():
-            self.result.delivered[witness.kind] += sum(
+            self.result.delivered[witness.group] += sum(
                 start < at <= start + seconds for at in self._seen_at[meter_id][:]
             )
-            self.result.due[witness.kind] += len(witness.meter.pipes) * seconds / witness.interval
+            self.result.due[witness.group] += len(witness.meter.pipes) * seconds / witness.interval
 
 
 def main():

@@ -1,20 +1,25 @@
 """Keeps a late reply from being credited to another request.
 
 While a reply is owed, no other request whose reply would look the same goes out. It is owed until it is heard, or
-until it is two timeouts late. With no configured timeout the meter may also be steadily slow, so the line holds out
-for as long as it takes to show that.
+until it is two timeouts late, or as late as an earlier reply has proved to be. With no configured timeout the line
+also holds out after mere silence, for as long as it takes to show that a meter is only slow.
 """
 
+import time
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from agent.bus.unasked import reply_in
 from agent.bus.waits import LONGEST_LAG, Waits
-from agent.errors import BadReply
 from agent.protocols.exchange import Exchange
 
 _LATE_TIMEOUTS = 2
 _MOST_SILENT_REQUESTS = 256
+_SLOWEST_LINK = 3 * LONGEST_LAG  # a reply that never came casts doubt for this long
+_RUN_MEMORY = 120.0  # seconds; above the gap between probes
+# Late replies in a row that make a steady lag. While a wait is being learnt, each attempt of a command gives one.
+_STEADY, _STEADY_WHILE_LEARNING = 3, 7
 
 
 class Sent(NamedTuple):
@@ -49,6 +54,8 @@ class LateReplies:
         self._waits = waits
         self._debts: dict[Hashable, _Debt] = {}
         self._silent_since: dict[bytes, float] = {}
+        self._given_up: dict[Hashable, Sent] = {}  # the latest of each shape
+        self._late_runs: dict[str, tuple[int, float]] = {}  # by meter: how many in a row, and when the last came
 
     def clear_at(self, exchange: Exchange[Any]) -> float:
         """The monotonic time from which its reply could not be confused."""
@@ -58,6 +65,17 @@ class LateReplies:
     def slow_reply_due(self, meter: str) -> float:
         """Until this monotonic time a silent meter may yet prove to be only slow."""
         return max((debt.if_slow_until for debt in list(self._debts.values()) if debt.last.meter == meter), default=0.0)
+
+    def has_given_up_on(self, exchange: Exchange[Any]) -> bool:
+        """Whether another request's look-alike reply never came, and may still be on its way over a very slow link."""
+        debt, since = self._debts.get(exchange.shape), time.monotonic() - _SLOWEST_LINK
+        unanswered = (debt and debt.last, self._given_up.get(exchange.shape))
+        return any(sent and sent.at > since and sent.exchange.request != exchange.request for sent in unanswered)
+
+    def is_steadily_late(self, meter: str) -> bool:
+        count, at = self._late_runs.get(meter, (0, 0.0))
+        enough = _STEADY_WHILE_LEARNING if self._waits.is_learning else _STEADY
+        return count >= enough and at > time.monotonic() - _RUN_MEMORY
 
     def note_new_connection(self) -> None:
         self._silent_since.clear()
@@ -77,17 +95,18 @@ class LateReplies:
         if self._debts and len((debt := self._charge(sent)).sent_at) > 1:
             # It may be an earlier request's. Then the next comes as much later as that request's repeat did.
             first, second = debt.sent_at[:2]
-            debt.if_slow_until = now + second - first + sent.patience if self._waits.is_learning else 0.0
+            debt.if_slow_until = now + second - first + sent.patience
             debt.may_repeat = False  # one more repeat would only pass the doubt on
             self._pay(debt)
             return
         self._waits.note_lag(sent.meter, lag)
+        self._late_runs.pop(sent.meter, None)
         self._debts.pop(sent.exchange.shape, None)
         for shape, debt in list(self._debts.items()):
             if debt.last.meter == sent.meter:
                 debt.if_slow_until = 0.0  # a steadily slow meter answers in order
             if now > self._forgotten_at(debt):
-                del self._debts[shape]
+                self._given_up[shape] = self._debts.pop(shape).last
 
     def note_refusal(self, sent: Sent, now: float, lag: float) -> None:
         """It does not say what it refuses, so it is this request's only if the meter owes nothing else."""
@@ -97,31 +116,43 @@ class LateReplies:
         else:
             self.note_reply(sent, now, lag)
 
-    def overhear(self, stray: bytes) -> None:
-        """Bytes that were not taken for a reply."""
+    def overhear(self, stray: bytes) -> list[bytes]:
+        """Takes bytes that were not taken for a reply, and returns the owed replies that end in them."""
+        paid, now = [], time.monotonic()
         for debt in list(self._debts.values()):
             exchange = debt.last.exchange
             heard = (debt.heard + stray).replace(exchange.request, b"")  # an echo can pass for a reply
-            while (end := _end_of_reply(exchange, heard)) and self._debts.get(exchange.shape):
-                heard, debt.may_repeat = heard[end:], False
-                self._waits.note_late_reply(debt.last.meter)
-                debt.if_slow_until = debt.if_slowest_until if self._waits.is_learning else 0.0
-                self._pay(debt)
+            while (reply := reply_in(exchange, heard)) and self._debts.get(exchange.shape):
+                heard = heard.partition(reply)[2]
+                paid.append(reply)
+                self._note_late_reply(debt, now)
             debt.heard = heard[-exchange.reply_size :]
+        return paid
+
+    def _note_late_reply(self, debt: _Debt, now: float) -> None:
+        meter = debt.last.meter
+        self._waits.note_late_reply(meter)
+        self._late_runs[meter] = (self._late_runs.get(meter, (0, now))[0] + 1, now)
+        lateness = LONGEST_LAG if self._waits.is_learning else min(now - debt.sent_at[debt.replies], LONGEST_LAG)
+        debt.if_slow_until, debt.may_repeat = debt.last.at + debt.last.patience + lateness, False
+        self._pay(debt)
 
     def _charge(self, sent: Sent) -> _Debt:
         debt = self._debts.get(sent.exchange.shape)
         if debt is None or not _is_repeat(debt, sent.exchange) or sent.at >= self._forgotten_at(debt):
+            if debt is not None:
+                self._given_up[sent.exchange.shape] = debt.last
             debt = self._debts[sent.exchange.shape] = _Debt(sent)
         reach = self._forgotten_at(debt) - debt.last.at
         recent = [at for at in debt.sent_at if at > sent.at - reach]
+        if len(debt.sent_at) - len(recent) > debt.replies:
+            self._given_up[sent.exchange.shape] = sent._replace(at=debt.sent_at[-len(recent) - 1])
         debt.replies = max(0, debt.replies - (len(debt.sent_at) - len(recent)))
         debt.last, debt.sent_at, debt.may_repeat = sent, [*recent, sent.at], True
         return debt
 
     def _forgotten_at(self, debt: _Debt) -> float:
-        may_be_slow = self._waits.is_learning and debt.may_repeat
-        return max(debt.until, debt.if_slowest_until) if may_be_slow else debt.until
+        return max(debt.until, debt.if_slowest_until) if debt.may_repeat else debt.until
 
     def _pay(self, debt: _Debt) -> None:
         debt.replies += 1
@@ -132,12 +163,3 @@ class LateReplies:
 
 def _is_repeat(debt: _Debt, exchange: Exchange[Any]) -> bool:
     return debt.last.exchange.request == exchange.request
-
-
-def _end_of_reply(exchange: Exchange[Any], heard: bytes) -> int:
-    """Zero if there is none."""
-    try:
-        frame = exchange.find(heard)
-    except BadReply:  # a refusal, which may be another request's
-        return 0
-    return frame.offset + exchange.reply_size if frame else 0

@@ -10,14 +10,17 @@ from collections.abc import Hashable
 from typing import Any
 
 from agent.bus.connector import Connector
+from agent.bus.heartbeat import without_heartbeats
 from agent.bus.late_replies import LateReplies, Sent
 from agent.bus.local_echo import IDLE_NOISE, PROOFS_NEEDED, LocalEcho
 from agent.bus.ports import Port
+from agent.bus.unasked import UnaskedFrames
 from agent.bus.waits import Waits
 from agent.config.schema import BusSettings
 from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply, PortUnavailable, TooLate
 from agent.protocols import modbus
 from agent.protocols.exchange import Exchange, Frame, T
+from agent.protocols.recognition import frames_in
 
 trace = logging.getLogger("agent.trace")
 
@@ -25,14 +28,26 @@ _SILENCE_MARGIN = 1.05  # the meter's timer is not ours
 _REST_FACTOR = 101  # an ЭХО wants more than 100 times the exchange
 _FASTEST_RESTING_CHARACTER = 10 / 9600
 _MOST_NOISE = 1024
+_SECOND_MASTER = (
+    "frames come that were not asked for, from a second master or as very late replies. Only what is proved is "
+    "published, so there are fewer readings. Stop the other program, or let it take the values from MQTT"
+)
+_STEADY_LAG = "its replies come late, after the timeout. Remove `timeout`, or set it above the link's delay"
 
 
 class Line:
     def __init__(self, settings: BusSettings) -> None:
         self.settings = settings
+        self.may_be_shared = settings.is_remote and not settings.is_dial_in  # with a gateway's other clients
         self.connector = Connector(settings)
         self.waits = Waits(settings)
         self.late_replies = LateReplies(self.waits)
+        self.unasked = UnaskedFrames()
+        self.connections = 0
+        self.opened_at = 0.0
+        self.has_answered = False  # since then
+        # Of the last reply: the seconds since its request, and the bytes that came with it.
+        self.last_delay, self.last_surplus = 0.0, b""
         self.exchanges = 0
         self.errors: Counter[str] = Counter()
         self.busy_seconds = 0.0
@@ -57,32 +72,53 @@ class Line:
 
     def patience(self, exchange: Exchange[Any], meter: str) -> float:
         """Seconds from sending a request to giving up on its reply."""
-        return self._least_time(exchange) + self.waits.timeout(meter)
+        return self.least_time(exchange) + self.waits.timeout(meter)
+
+    def least_time(self, exchange: Exchange[Any]) -> float:
+        return (len(exchange.request) + exchange.reply_size) * self._character + exchange.silence
+
+    def gap(self, exchange: Exchange[Any]) -> float:
+        """The seconds of silence that must come before its request."""
+        return max(self._gap, exchange.silence * _SILENCE_MARGIN)
+
+    def warnings(self, meter: str = "") -> list[str]:
+        troubles = {_SECOND_MASTER: self.unasked.are_coming, _STEADY_LAG: self.late_replies.is_steadily_late(meter)}
+        return [warning for warning, is_present in troubles.items() if is_present]
 
     def open(self) -> Port:
         if (port := self.connector.port) is None:
             port = self.connector.open()
             self._echo = LocalEcho(self.settings.local_echo)  # it may be another adapter now
             self.late_replies.note_new_connection()
-            self._quiet_since = time.monotonic()
+            self._quiet_since = self.opened_at = time.monotonic()
+            self.connections += 1
+            self.has_answered = False
         return port
 
-    def listen(self) -> None:
-        """Takes in what has come since the last exchange, and sends nothing."""
+    def listen(self, seconds: float = 0.0) -> bytes:
+        """Sends nothing. Returns what has come since the last exchange, and what comes in this time."""
+        heard, until = b"", time.monotonic() + seconds
         try:
-            if self.connector.port is not None:
-                self._take_strays(self.connector.port, 0.0)
-        except PortUnavailable as failure:
-            self.connector.fail(failure)
+            while port := self.connector.port:
+                heard = heard[-_MOST_NOISE:] + self._take_strays(port, max(0.0, until - time.monotonic()))
+                if time.monotonic() >= until:
+                    return heard
+        except PortUnavailable:
+            self.connector.drop()  # the next exchange finds out whether it is lost
+        time.sleep(max(0.0, until - time.monotonic()))
+        return heard
 
     def exchange(self, exchange: Exchange[T], meter: str = "") -> T:
         started = time.monotonic()
         try:
+            if port := self.connector.port:
+                try:
+                    return self._ask(port, exchange, meter)
+                except PortUnavailable:  # gateways hang up when idle, and modems dial again
+                    self.connector.drop()
             port = self.open()
             try:
-                if exchange.echo_probe:
-                    self._learn_echo(port, exchange.echo_probe, meter)
-                return exchange.decode(self._carry(port, exchange, meter))
+                return self._ask(port, exchange, meter)
             except PortUnavailable as failure:
                 self.connector.fail(failure)
                 raise
@@ -92,13 +128,12 @@ class Line:
         finally:
             self.busy_seconds += time.monotonic() - started
 
-    def _least_time(self, exchange: Exchange[Any]) -> float:
-        return (len(exchange.request) + exchange.reply_size) * self._character + exchange.silence
-
-    def _learn_echo(self, port: Port, probe: Exchange[Any], meter: str) -> None:
-        for _ in range(PROOFS_NEEDED):
-            if not self._echo.known:
-                self._carry(port, probe, meter)
+    def _ask(self, port: Port, exchange: Exchange[T], meter: str) -> T:
+        if exchange.echo_probe:
+            for _ in range(PROOFS_NEEDED):
+                if not self._echo.known:
+                    self._carry(port, exchange.echo_probe, meter)
+        return exchange.decode(self._carry(port, exchange, meter))
 
     def _carry(self, port: Port, exchange: Exchange[Any], meter: str) -> bytes:
         self._await_silence(port, exchange)
@@ -108,8 +143,9 @@ class Line:
         sent = Sent(exchange, meter, time.monotonic(), self.patience(exchange, meter))
         self._trace(">", exchange.request)
         self.exchanges += 1
+        self.unasked.note_request(exchange)
         self._quiet_since = sent.at + len(exchange.request) * self._character
-        earliest, late = sent.at + self._least_time(exchange), self.late_replies
+        earliest, late = sent.at + self.least_time(exchange), self.late_replies
         try:
             frame, heard = self._receive(port, exchange, earliest, sent.at + sent.patience)
         except BadReply:
@@ -123,52 +159,66 @@ class Line:
                 self._resting_until[exchange.rest_key] = time.monotonic() + self.rest_after(exchange)
         if frame is None:
             late.note_silence(sent)
-            late.overhear(heard)
-            if heard.replace(exchange.request, b"", 1).strip(IDLE_NOISE):
-                raise Garbled("the reply was garbled or cut short")
-            raise NoReply("no reply")
+            raise self._failure(exchange.request, heard)
         late.note_reply(sent, self._quiet_since, self._quiet_since - earliest)
+        self.has_answered = True
+        self.last_delay, self.last_surplus = self._quiet_since - sent.at, heard[frame.offset + exchange.reply_size :]
         if len(heard) > exchange.reply_size:
-            late.overhear(heard[: frame.offset] + heard[frame.offset + exchange.reply_size :])
+            self._overhear(heard[: frame.offset] + self.last_surplus)
         self.connector.confirm()
         return frame.data
 
+    def _failure(self, request: bytes, heard: bytes) -> NoReply | Garbled:
+        """A whole frame from the meter that was asked is its answer, though a bad one. Others are others' business."""
+        rest = heard.replace(request, b"", 1)
+        frames = [frame for _, frame in frames_in(rest)]
+        answer = [frame for frame in frames if frame[:2] == request[:2]][:1]
+        self.unasked.overhear(heard, owed=self.late_replies.overhear(heard) + answer)
+        for frame in frames:
+            rest = rest.replace(frame, b"", 1)
+        return (
+            Garbled("the reply was garbled or cut short") if answer or rest.strip(IDLE_NOISE) else NoReply("no reply")
+        )
+
     def _await_silence(self, port: Port, exchange: Exchange[Any]) -> None:
-        gap = max(self._gap, exchange.silence * _SILENCE_MARGIN)
-        started = time.monotonic()
+        gap, started = self.gap(exchange), time.monotonic()
         while True:
             ready_at = self.ready_at(exchange)
             if not self._take_strays(port, max(0.0, max(ready_at, self._quiet_since + gap) - time.monotonic())):
                 return
-            if self._quiet_since > max(ready_at, started) + gap + 2 * (self._least_time(exchange) + self.waits.usual):
+            if self._quiet_since > max(ready_at, started) + gap + 2 * (self.least_time(exchange) + self.waits.usual):
                 raise Garbled("the line never falls silent. Look for a second master or a missing bias")
 
-    def _take_strays(self, port: Port, wait: float) -> bool:
+    def _take_strays(self, port: Port, wait: float) -> bytes:
         if stray := port.read(wait):
             self._quiet_since = time.monotonic()
             self._trace("?", stray)
-            self.late_replies.overhear(stray)
-        return bool(stray)
+            self._overhear(stray.replace(self.settings.heartbeat or b"", b""))
+        return stray
+
+    def _overhear(self, stray: bytes) -> None:
+        self.unasked.overhear(stray, owed=self.late_replies.overhear(stray))
 
     def _receive(
         self, port: Port, exchange: Exchange[Any], earliest: float, deadline: float
     ) -> tuple[Frame | None, bytes]:
         if self._came_in_pieces:
             self._sleep_almost(earliest + self._usual_gap - time.monotonic())
-        heard, self._came_in_pieces = b"", False
+        raw, heard, heartbeat, self._came_in_pieces = b"", b"", self.settings.heartbeat, False
         try:
             while chunk := port.read(max(0.0, deadline - time.monotonic())):
                 self._quiet_since = time.monotonic()
-                heard += chunk
+                raw += chunk
+                heard = without_heartbeats(raw, heartbeat, exchange) if heartbeat else raw
                 if frame := self._echo.find_reply(exchange, heard):
                     return frame, heard
-                if len(heard) > _MOST_NOISE or self._quiet_since > deadline:
+                if len(raw) > _MOST_NOISE or self._quiet_since > deadline:
                     break
                 if arrived := self._echo.count_reply(exchange.request, heard):
                     self._came_in_pieces = True
                     self._sleep_almost((exchange.reply_size - arrived) * self._character)
         finally:
-            self._trace("<", heard)
+            self._trace("<", raw)
             if exchange.witness:
                 exchange.witness(heard, self._quiet_since - earliest)
         return None, heard

@@ -2,12 +2,15 @@
 
 import threading
 import time
+from collections.abc import Hashable
+from typing import Any
 
 from tenacity import Retrying, retry_if_exception_type, stop_after_attempt, wait_exponential, wait_random
 
+from agent.bus import attribution
 from agent.bus.bus import Bus
 from agent.bus.turns import Priority
-from agent.errors import BadReply, Cancelled, ExchangeFailure, NoReply
+from agent.errors import BadReply, Cancelled, ExchangeFailure, NoReply, Unproved
 from agent.protocols.exchange import Exchange, T
 
 _BACKOFF = wait_exponential(multiplier=0.1, max=10) + wait_random(0, 0.05)
@@ -20,7 +23,9 @@ class RetryingLink:
         self._meter_id = meter_id
         self._priority = priority
         self._cancelled = cancelled
-        self._has_listened_on = False
+        self._has_listened_on = self._has_turn = self._is_spoilt = False
+        self._unconfirmed: dict[Hashable, Exchange[Any]] = {}
+        self._confirmed_at = 0.0
         self.attempts = attempts
         self._retrying = Retrying(
             retry=retry_if_exception_type(ExchangeFailure),
@@ -42,6 +47,19 @@ class RetryingLink:
         except BadReply as failure:
             raise type(failure)(f"{self._meter_id} gave no good reply {self._effort}: {failure}") from failure
 
+    def confirm(self) -> None:
+        """Comes before values are stored or handed on. A gateway's second master shows only after its first reply."""
+        if self._unconfirmed:
+            self._bus.turns.take(self._priority)
+            try:
+                self._bus.line.listen(max(0.0, self._confirmed_at - time.monotonic()))
+                self._judge_unconfirmed()
+            finally:
+                self._bus.turns.release()
+            self._unconfirmed.clear()
+        if self._is_spoilt:
+            raise Unproved(f"a second master began to ask {self._meter_id} the same, so nothing is used. Try again")
+
     def pause(self, seconds: float) -> None:
         if self._cancelled.wait(seconds):
             raise Cancelled("the command was cancelled")
@@ -51,17 +69,38 @@ class RetryingLink:
         return f"in {self.attempts} attempt{'s' * (self.attempts != 1)} on {self._bus.port}"
 
     def _attempt(self, exchange: Exchange[T]) -> T:
-        line, turns = self._bus.line, self._bus.turns
+        line = self._bus.line
+        try:
+            self._await_turn(exchange)
+            value = attribution.ask(line, exchange, self._meter_id, lambda: self._await_turn(exchange))
+            if line.unasked.are_coming:
+                self._judge_unconfirmed()
+            elif line.may_be_shared and not (exchange.is_unmistakable or exchange.is_crucial):
+                self._unconfirmed[exchange.shape] = exchange
+                self._confirmed_at = time.monotonic() + attribution.queueing(line, exchange)
+            return value
+        finally:
+            self._give_up_turn()
+
+    def _await_turn(self, exchange: Exchange[Any]) -> None:
+        line = self._bus.line
         while True:
+            self._give_up_turn()
             self.pause(min(max(0.0, line.ready_at(exchange) - time.monotonic()), _LISTEN_EVERY))
-            turns.take(self._priority if exchange.deadline is None else Priority.TIMED)
-            try:
-                # Either may have changed while another thread had the turn.
-                if not self._cancelled.is_set() and line.ready_at(exchange) <= time.monotonic():
-                    return line.exchange(exchange, self._meter_id)
-                line.listen()  # the reply that holds us up may have come
-            finally:
-                turns.release()
+            self._bus.turns.take(self._priority if exchange.deadline is None else Priority.TIMED)
+            self._has_turn = True
+            # Either may have changed while another thread had the turn.
+            if not self._cancelled.is_set() and line.ready_at(exchange) <= time.monotonic():
+                return
+            line.listen()  # the reply that holds us up may have come
+
+    def _judge_unconfirmed(self) -> None:
+        self._is_spoilt |= any(map(self._bus.line.unasked.could_pass_for, self._unconfirmed.values()))
+
+    def _give_up_turn(self) -> None:
+        if self._has_turn:
+            self._has_turn = False
+            self._bus.turns.release()
 
     def _proves_slow(self) -> bool:
         """Listens on for a meter that has never been heard. True if it answered after all."""

@@ -23,12 +23,19 @@ class Waits:
         self.suspects: set[str] = set()  # answered too late, and get one long wait to show how late
         self._waits: dict[str, float] = {}
         self._logged: dict[str, float] = {}
+        self._proved_lags: dict[str, float] = {}  # of replies that cannot have been another master's
 
     def timeout(self, meter: str) -> float:
         if meter in self.suspects:
             return _LONGEST_WAIT
         # A link is as slow as its quickest meter.
         return self._waits.get(meter) or min(self._waits.values(), default=self.usual)
+
+    def proved_lag(self, meter: str) -> float | None:
+        return self._proved_lags.get(meter, max(self._proved_lags.values(), default=None))
+
+    def note_proved_lag(self, meter: str, lag: float) -> None:
+        self._proved_lags[meter] = max(0.0, lag)
 
     def note_late_reply(self, meter: str) -> None:
         if self.is_learning:

@@ -5,16 +5,16 @@ from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
 
+from agent.bus.attribution import FIRST_LISTENING
 from agent.bus.bus import Bus
 from agent.cli.check_services import Remark, service_checks
 from agent.cli.console import Console
 from agent.config.load import load
 from agent.config.schema import Settings
-from agent.errors import BadReply, Failure, NoReply
+from agent.errors import Failure
 from agent.meters.driver import Ability
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
-from agent.polling.poller import explain_silence
 from agent.quantities import QUANTITIES
 from agent.reconciler.dating import MISDATING
 
@@ -52,16 +52,13 @@ def _port(console: Console, bus: Bus) -> str:
     if console.agent_holding(bus):
         return f"{bus.port} is held by the running agent, so its meters are asked over MQTT"
     bus.line.open()
+    bus.line.listen(FIRST_LISTENING)
     return f"{bus.port} opens"
 
 
 def _meter(console: Console, meter: Meter) -> str:
-    try:
-        channels = console.run(meter, "read", {})["channels"]
-    except Failure as failure:
-        if failure.code in (NoReply.code, BadReply.code):
-            raise Failure(explain_silence(meter, failure)) from failure
-        raise
+    data = console.run(meter, "read", {})
+    channels = data["channels"]
     if not console.agent_holding(meter.bus):
         meter.driver.check_model(console.link(meter))
     summary = "; ".join(f"channel {values['channel']}: {_values(values)}" for values in channels)
@@ -72,6 +69,8 @@ def _meter(console: Console, meter: Meter) -> str:
         if clock["clock_drift"] is None or abs(clock["clock_drift"]) >= MISDATING:
             cure = f"Check `timezone`, then run `flowmeter2mqtt clock {meter.id} --set --force`"
             raise Remark(f"{summary}. Its clock shows {clock['clock']}, which misdates its history. {cure}")
+    if "warning" in data:
+        raise Remark(f"{summary}. Warning: {data['warning']}")
     return summary
 
 

@@ -38,6 +38,7 @@ class _Parts:
         self._context.link.pause(0)  # the ledger makes no exchange that would notice a cancellation
         self._progress = max(self._progress, progress)
         if len(self.rows) >= _PART_ROWS or time.monotonic() > self._send_at:
+            self._context.link.confirm()
             self._context.send_part(self.rows, self._progress)
             self.rows, self._send_at = [], time.monotonic() + _PART_SECONDS
 
@@ -62,6 +63,7 @@ def archive(context: Context, request: ArchiveRequest) -> Data:
                 parts.advance((at - start) / (end - start))
             totals = [_total(channel, *ends, meter) for channel, ends in sources.boundaries().items()]
         cuts += sources.cuts()
+        context.link.confirm()
         return {
             "rows": parts.rows,
             "from": to_iso(start, zone),

@@ -2,16 +2,33 @@
 
 import time
 
+from agent.bus.turns import Priority
 from agent.commands.context import Context, Data
 from agent.commands.requests import ParametersRequest, Request
-from agent.errors import BadReply
+from agent.errors import BadReply, NoReply, PortUnavailable
 from agent.periods import to_instant, to_iso
 from agent.polling.plausibility import LASTING_SECONDS
+from agent.polling.silence import explain_silence
 
 _DOUBT_PAUSE = 1.0
 
 
 def read(context: Context, request: Request) -> Data:
+    meter = context.meter
+    try:
+        _poll_until_believed(context)
+    except (NoReply, BadReply, PortUnavailable) as failure:
+        meter.bus.turns.take(Priority.COMMAND)
+        try:
+            raise type(failure)(explain_silence(meter, failure)) from failure
+        finally:
+            meter.bus.turns.release()
+    meter.state_changed()
+    data: Data = {"channels": [{"channel": channel, **meter.readings[channel]} for channel in meter.driver.channels]}
+    return data | ({"warning": "; ".join(warnings)} if (warnings := meter.bus.line.warnings(meter.id)) else {})
+
+
+def _poll_until_believed(context: Context) -> None:
     meter = context.meter
     give_up = time.monotonic() + 2 * LASTING_SECONDS
     # A reading in doubt is believed once it has lasted.
@@ -20,14 +37,14 @@ def read(context: Context, request: Request) -> Data:
         if not isinstance(failure, BadReply) or time.monotonic() > give_up:
             raise failure
         context.link.pause(_DOUBT_PAUSE)
-    meter.state_changed()
-    return {"channels": [{"channel": channel, **meter.readings[channel]} for channel in meter.driver.channels]}
 
 
 def parameters(context: Context, request: ParametersRequest) -> Data:
     driver = context.meter.driver
     found = driver.read_parameters(context.link, request.numbers or driver.parameter_numbers)
-    return {"rows": [parameter._asdict() for parameter in found]}
+    rows = [parameter._asdict() for parameter in found]
+    context.link.confirm()
+    return {"rows": rows}
 
 
 def interruptions(context: Context, request: Request) -> Data:
@@ -41,4 +58,5 @@ def interruptions(context: Context, request: Request) -> Data:
         }
         for start, end, code, reason in context.meter.driver.read_interruptions(context.link)
     ]
+    context.link.confirm()
     return {"rows": rows}

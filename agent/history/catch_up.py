@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from agent.bus.retry import RetryingLink
 from agent.bus.turns import Priority
 from agent.config.schema import Settings
 from agent.errors import BadReply, Cancelled, ExchangeFailure, Undecided
@@ -113,12 +112,12 @@ class CatchUp:
     def _fetch(self, meter: Meter, plan: _Plan) -> None:
         self._recorder.save()  # the latest live reading vouches for the newest entry
         self._bookkeeper.refresh(meter)
-        link = RetryingLink(meter.bus, meter.id, Priority.BACKGROUND, self._settings.commands.attempts, self._stopping)
+        link = meter.link(Priority.BACKGROUND, self._settings.commands.attempts, self._stopping)
         archive = meter.driver.open_entries(link, to_stamp(meter.clock.now(), meter.zone))
         now, is_trusted = int(meter.clock.now()), self._recorder.host_time.is_trusted()
         looked_at = self._looked_at.get((meter.id, archive.serial), FOREVER)
         last_look = looked_at if looked_at <= now else None
-        download = Download(meter, self._bookkeeper.books, archive, self._settings.history.backfill_days)
+        download = Download(meter, self._bookkeeper.books, archive, self._settings.history.backfill_days, link.confirm)
         for _ in download.newest(lambda said: witnessed(said, archive, now, last_look) if is_trusted else said):
             self._bookkeeper.refresh(meter)
         if is_trusted:

@@ -31,7 +31,11 @@ Item = TypeVar("Item")
 class Download:
     """For one opening of one meter's archive. `days` is how far back the user wants it, and None is no limit."""
 
-    def __init__(self, meter: Meter, books: Books, archive: Entries, days: int | None) -> None:
+    def __init__(
+        self, meter: Meter, books: Books, archive: Entries, days: int | None, confirm: Callable[[], None]
+    ) -> None:
+        """`confirm` raises if what has been read may be another master's."""
+        self._confirm = confirm
         self._meter = meter
         self._books = books
         self._ledger = books.ledger
@@ -55,7 +59,7 @@ class Download:
                     if (said.asked_again or 0) < (MOST_ASKINGS_AGAIN if is_new_hour else _PROMPT_ASKINGS):
                         wanted[source, said.date or position][channel] = (position, said)
         answers = chain.from_iterable(self._ask_again(source, slots) for (source, _), slots in wanted.items())
-        list(_in_batches(answers, self._ledger.add))
+        list(_in_batches(answers, self._store))
         return bool(wanted)
 
     def older(self) -> Iterator[None]:
@@ -169,13 +173,17 @@ class Download:
         return next((said.date for _, said in self._head(channel, source) if said.date), FOREVER)
 
     def _append(self, source: Source, entries: Sequence[Entry]) -> None:
-        self._ledger.add(Addition((self._meter.id, n), source, said) for n, said in _by_channel(entries).items())
+        self._store(Addition((self._meter.id, n), source, said) for n, said in _by_channel(entries).items())
 
     def _prepend(self, source: Source, newest_first: Sequence[Entry]) -> None:
         additions = []
         for channel, said in _by_channel(newest_first).items():
             first = next((position for position, _ in self._head(channel, source)), 0)
             additions.append(Addition((self._meter.id, channel), source, said[::-1], first - len(said)))
+        self._store(additions)
+
+    def _store(self, additions: Iterable[Addition]) -> None:
+        self._confirm()
         self._ledger.add(additions)
 
     def _alike(self, source: Source, end: Callable[[int, Source], list[Slot]], index: int) -> Iterable[list[int]]:

@@ -8,7 +8,7 @@ from agent.meters.driver import Driver
 from agent.meters.values import Reading
 from agent.protocols import modbus, us800_frames
 from agent.protocols.exchange import Link
-from agent.protocols.us800_registers import CHANNEL_SIZE, FIRST_CHANNEL, decode_channel
+from agent.protocols.us800_registers import CHANNEL_SIZE, FIRST_CHANNEL, ChannelRegisters, decode_channel
 
 FRAME_SILENCE = 0.1
 GSM_FRAME_SILENCE = 5.0
@@ -36,7 +36,8 @@ class Us800(Driver):
         first = FIRST_CHANNEL + _CHANNEL_STRIDE * (channel - 1)
         # The maker's example has its CRC bytes swapped, and nobody knows whether the firmware does too.
         exchange = modbus.read_registers(self.address, first, CHANNEL_SIZE, decode_channel, either_crc_order=True)
-        registers = link.ask(replace(exchange, silence=GSM_FRAME_SILENCE if self.settings.gsm else FRAME_SILENCE))
+        silence = GSM_FRAME_SILENCE if self.settings.gsm else FRAME_SILENCE
+        registers = link.ask(replace(exchange, silence=silence, rank=ChannelRegisters.rank))
         return Reading(
             counts=registers.counts,
             weight=self.weights[channel],

@@ -16,7 +16,7 @@ from agent.meters.values import TICK, Nameplate, Parameter, Reading
 from agent.protocols import modbus
 from agent.protocols import us800_frames as frames
 from agent.protocols import us800_registers as registers
-from agent.protocols.exchange import Link
+from agent.protocols.exchange import Exchange, Link
 
 _CHANNEL_STRIDE = 0x10
 _SIGNAL_WINDOW = 20  # the status register counts the good ones among this many measurements
@@ -49,15 +49,7 @@ class Us8004(Driver):
     def __init__(self, settings: MeterSettings, zone: tzinfo) -> None:
         super().__init__(settings, zone)
         self.firmware = Firmware(self.findings)
-        self._live = {
-            channel: modbus.read_registers(
-                self.address,
-                registers.FIRST_CHANNEL + _CHANNEL_STRIDE * (channel - 1),
-                registers.CHANNEL_SIZE,
-                _decode_channel,
-            )
-            for channel in self.channels
-        }
+        self._live = {channel: _read_live(self.address, channel) for channel in self.channels}
         self._powered = modbus.read_registers(self.address, registers.POWERED_TIME, 2, registers.decode_powered_ticks)
 
     def read_channel(self, link: Link, channel: int) -> Reading:
@@ -103,6 +95,12 @@ class Us8004(Driver):
 
     def lacks(self, ability: Ability) -> Unsupported:
         return Unsupported(f"the US800-4 keeps no {ability}. Its archive's powered_time shows the outages")
+
+
+def _read_live(address: int, channel: int) -> Exchange[registers.ChannelRegisters]:
+    first = registers.FIRST_CHANNEL + _CHANNEL_STRIDE * (channel - 1)
+    exchange = modbus.read_registers(address, first, registers.CHANNEL_SIZE, _decode_channel)
+    return replace(exchange, rank=registers.ChannelRegisters.rank)
 
 
 def _decode_channel(data: bytes) -> registers.ChannelRegisters:

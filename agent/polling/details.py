@@ -1,6 +1,5 @@
 """A meter's slow-moving values: its nameplate, its limits and its clock."""
 
-import logging
 import time
 from typing import NamedTuple
 
@@ -9,11 +8,9 @@ from agent.errors import ExchangeFailure, TooLate
 from agent.meters.driver import Ability, Driver
 from agent.meters.values import Nameplate
 from agent.periods import nearest_instant, to_iso
+from agent.polling.identity import REFRESH_EVERY, Identity
 from agent.protocols.exchange import Link
 
-log = logging.getLogger(__name__)
-
-_REFRESH_EVERY = 607.0  # not whole minutes, so that the clock is seen at different seconds
 _FIRST_RETRY = 5.0
 
 
@@ -23,19 +20,18 @@ class ClockReading(NamedTuple):
 
 
 class Details:
-    def __init__(self, meter_id: str, driver: Driver, clock: Clock) -> None:
-        self.nameplate = None if driver.must_identify else Nameplate(driver.label)
+    def __init__(self, identity: Identity, driver: Driver, clock: Clock) -> None:
         self.clock_reading: ClockReading | None = None
-        self._meter_id = meter_id
+        self._identity = identity
         self._driver = driver
         self._clock = clock
         self.limits: dict[str, float | None] = {}
-        self._identify_at = self._refresh_at = 0.0
+        self._refresh_at = 0.0
         self._retry = _FIRST_RETRY
 
-    def identify_if_needed(self, link: Link) -> None:
-        if self._driver.must_identify and time.monotonic() >= self._identify_at:
-            self._identify(link)
+    @property
+    def nameplate(self) -> Nameplate | None:
+        return self._identity.nameplate
 
     def refresh_if_due(self, link: Link) -> None:
         """Live readings don't depend on it, so a failure only puts it off."""
@@ -43,18 +39,18 @@ class Details:
             return
         try:
             if not self._driver.must_identify:
-                self._identify(link)
+                self._identity.refresh(link)
             self.limits = self._driver.read_limits(link)
             if Ability.CLOCK in self._driver.abilities:
                 self.read_clock(link)
         except (ExchangeFailure, TooLate):
             self._refresh_at = time.monotonic() + self._retry
-            self._retry = min(2 * self._retry, _REFRESH_EVERY)
+            self._retry = min(2 * self._retry, REFRESH_EVERY)
         else:
-            self._refresh_at, self._retry = time.monotonic() + _REFRESH_EVERY, _FIRST_RETRY
+            self._refresh_at, self._retry = time.monotonic() + REFRESH_EVERY, _FIRST_RETRY
 
     def suspect_replacement(self) -> None:
-        self._identify_at = 0.0
+        self._identity.doubt()
         if self._retry == _FIRST_RETRY:  # unless it gives no details anyway
             self._refresh_at = 0.0
 
@@ -72,17 +68,3 @@ class Details:
     def values(self) -> dict[str, object]:
         nameplate = self.nameplate or Nameplate(self._driver.label)
         return {**nameplate._asdict(), **self.limits, **self.describe_clock(self.clock_reading)}
-
-    def _identify(self, link: Link) -> None:
-        known, found = self.nameplate, self._driver.identify(link)
-        self._identify_at = time.monotonic() + _REFRESH_EVERY
-        if known and known.model == found.model and found.serial is None:
-            return  # a moment of zeros
-        self.nameplate = found
-        if known and known.serial not in (None, found.serial):
-            log.warning(
-                "%s: another meter answers now: serial number %s, not %s. History starts afresh from its counter",
-                self._meter_id,
-                found.serial,
-                known.serial,
-            )

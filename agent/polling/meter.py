@@ -8,6 +8,8 @@ from collections.abc import Callable
 from decimal import Decimal
 
 from agent.bus.bus import Bus
+from agent.bus.retry import RetryingLink
+from agent.bus.turns import Priority
 from agent.clock import Clock
 from agent.config.schema import Settings
 from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply
@@ -17,9 +19,11 @@ from agent.meters.values import Reading
 from agent.observation import to_millilitres
 from agent.periods import to_iso
 from agent.polling.details import Details
+from agent.polling.identity import Identity, VouchedLink
 from agent.polling.plausibility import Guard, Sample
+from agent.polling.serials import Serials
 from agent.polling.weight_check import WeightCheck
-from agent.protocols.exchange import Link
+from agent.protocols.exchange import CrucialLink, Link
 from agent.reconciler.points import Terms
 
 log = logging.getLogger(__name__)
@@ -28,7 +32,7 @@ _POWERED_TIME = 0  # guarded like a channel that has only a run time
 
 
 class Meter:
-    def __init__(self, meter_id: str, settings: Settings, bus: Bus, clock: Clock) -> None:
+    def __init__(self, meter_id: str, settings: Settings, bus: Bus, clock: Clock, serials: Serials) -> None:
         own = settings.meters[meter_id]
         driver = find_driver(own)
         assert driver is not None, "the configuration was validated"
@@ -42,7 +46,8 @@ class Meter:
 
         self.is_online = False
         self.polled_at: float | None = None
-        self.details = Details(meter_id, self.driver, clock)
+        self.identity = Identity(meter_id, self.driver, bus.line, serials)
+        self.details = Details(self.identity, self.driver, clock)
         self.readings: dict[int, dict[str, object]] = {}
         self.history_until: int | None = None
         self.failed_polls = 0
@@ -66,6 +71,10 @@ class Meter:
         settings = self.driver.settings.channels.get(channel)
         return settings.name if settings else None
 
+    def link(self, priority: Priority, attempts: int, cancelled: threading.Event) -> RetryingLink:
+        """For commands and history."""
+        return VouchedLink(self.identity, self.bus, self.id, priority, attempts, cancelled)
+
     def terms(self, channel: int) -> Terms:
         driver = self.driver
         weight = to_millilitres(driver.weights[channel] if driver.needs_volume_weight else Decimal(1))
@@ -78,7 +87,8 @@ class Meter:
 
     def poll(self, link: Link) -> dict[int, ExchangeFailure]:
         """Returns why each channel without a new reading has none. Raises when the meter gave nothing."""
-        self.details.identify_if_needed(link)
+        if self.driver.must_identify:
+            self.identity.refresh(link)
         missed: dict[int, ExchangeFailure] = {}
         has_answered = False
         for channel in self._guards:
@@ -115,9 +125,13 @@ class Meter:
                 self._warnings[subject] = message
                 log.warning("%s: %s", self.id, message)
 
+    def warnings(self) -> list[str]:
+        mix_up = [str(self.identity.mix_up)] if self.identity.mix_up else []
+        return [*mix_up, *self.bus.line.warnings(self.id), *self._warnings.values()]
+
     def state_changed(self) -> None:
         with self.lock:
-            if self.polled_at is not None:
+            if self.polled_at is not None or self.warnings():
                 for listener in self.on_state:
                     listener(self)
 
@@ -130,20 +144,27 @@ class Meter:
             "history_until": self._iso(self.history_until),
             "failed_polls": self.failed_polls,
             "errors": {code: self.errors[code] for code in (NoReply.code, BadReply.code, "implausible")},
-            "warning": "; ".join(self._warnings.values()) or "none",
+            "warning": "; ".join(self.warnings()) or "none",
         }
 
     def _read_until_believed(self, link: Link, channel: int) -> bool:
         for is_reread in (False, True):
-            started = time.monotonic()
+            started, asker = time.monotonic(), link if self._has_a_witness(channel) else CrucialLink(link)
             if channel == _POWERED_TIME:
-                hours = self.driver.read_powered_time(link)
+                hours = self.driver.read_powered_time(asker)
                 reading = Reading(run_time=hours, is_blank=not hours)
             else:
-                reading = self.driver.read_channel(link, channel)
+                reading = self.driver.read_channel(asker, channel)
+            self.identity.vouch(link)
             if self._consider(channel, Sample(started, reading), is_reread):
                 return True
         return False
+
+    def _has_a_witness(self, channel: int) -> bool:
+        """Whether the last reading would expose a reply that is another channel's."""
+        guard = self._guards[channel]
+        others = self._guards.values() if self.bus.line.may_be_shared else ()
+        return guard.is_sure and not any(guard.could_mistake(other) for other in others if other is not guard)
 
     def _consider(self, channel: int, sample: Sample, is_reread: bool) -> bool:
         guard = self._guards[channel]

@@ -9,6 +9,7 @@ from agent.clock import Clock
 from agent.config.schema import Settings
 from agent.notebook import Notebook
 from agent.polling.meter import Meter
+from agent.polling.serials import Serials
 
 log = logging.getLogger(__name__)
 
@@ -17,13 +18,14 @@ class Plant:
     def __init__(self, settings: Settings, clock: Clock | None = None) -> None:
         self.settings = settings
         self.clock = clock or Clock(settings.clock.trust_host)
+        self._serials = Serials(settings)
         self.buses: dict[Bus, list[Meter]] = {}
         self.meters: dict[str, Meter] = {}
         for name, bus_settings in settings.buses.items():
-            bus = Bus(name, bus_settings)
             ids = [meter_id for meter_id, meter in settings.meters.items() if settings.bus_of(meter) == name]
             if ids:
-                self.buses[bus] = [Meter(meter_id, settings, bus, self.clock) for meter_id in ids]
+                bus = Bus(name, bus_settings)
+                self.buses[bus] = [Meter(meter_id, settings, bus, self.clock, self._serials) for meter_id in ids]
                 self.meters.update((meter.id, meter) for meter in self.buses[bus])
         self._notebook, self._writing = Notebook.of(settings, "firmware"), threading.Lock()
         for meter_id, known in self._notebook.read().items():
@@ -31,7 +33,8 @@ class Plant:
                 self.meters[meter_id].driver.findings.known = known
 
     def keep_findings(self) -> None:
-        """Logs and stores what the drivers measure. The command line only reads that."""
+        """Logs and stores what the drivers measure, and who they meet. The command line only reads that."""
+        self._serials.is_keeping = True
         for meter in self.meters.values():
             meter.driver.findings.on_news.append(partial(self._keep, meter))
 

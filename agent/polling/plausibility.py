@@ -4,6 +4,7 @@ A jump that flow and elapsed time cannot explain needs a second reading that agr
 a counter that has fallen must also last, because a restarting meter sends the same thing twice.
 """
 
+import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -38,6 +39,14 @@ class Guard:
         self._confirm_first = confirm_first
         self._doubt: _Doubt | None = None
         self.last: Sample | None = None
+
+    @property
+    def is_sure(self) -> bool:
+        return self.last is not None and self._doubt is None
+
+    def could_mistake(self, other: "Guard") -> bool:
+        """Whether the other's reading would pass for its own."""
+        return bool(self.last and other.last and self._volume_fits(self.last, other.last._replace(at=time.monotonic())))
 
     def believes(self, sample: Sample, *, is_reread: bool) -> bool:
         if self._is_surprising(sample):

@@ -2,9 +2,11 @@
 
 import time
 from collections.abc import Callable
+from typing import Any
 
+from agent.bus import attribution
 from agent.bus.turns import Priority
-from agent.errors import BadReply, Cancelled, NoReply, TooLate
+from agent.errors import BadReply, Cancelled, NoReply, TooLate, Unproved
 from agent.polling.meter import Meter
 from agent.protocols.exchange import Exchange, T
 
@@ -28,25 +30,28 @@ class PollLink:
         self._may_go_on = may_go_on
 
     def ask(self, exchange: Exchange[T]) -> T:
-        line, turns = self._meter.bus.line, self._meter.bus.turns
-        attempts_left = self._attempts
+        line, attempts_left = self._meter.bus.line, self._attempts
         while True:
-            if turns.is_wanted(Priority.TIMED):
-                turns.release()
-                turns.take(Priority.POLL)
-            if not self._may_go_on(line.patience(exchange, self._meter.id)):
-                raise Cancelled("the agent is stopping")
+            self._prepare(exchange)
             if exchange.rest_key and line.rested_at(exchange) > time.monotonic():
                 raise Resting(line.rested_at(exchange), line.rest_after(exchange))
             try:
-                value = line.exchange(exchange, self._meter.id)
+                value = attribution.ask(line, exchange, self._meter.id, lambda: self._prepare(exchange))
             except (NoReply, BadReply) as failure:
                 self._meter.errors[failure.code] += 1
                 if exchange.rest_key:
                     raise Resting(line.rested_at(exchange), line.rest_after(exchange), failure) from failure
                 attempts_left -= 1
-                if not attempts_left:
+                if not attempts_left or isinstance(failure, Unproved):  # which has had dozens
                     raise
             else:
                 self._attempts = ATTEMPTS
                 return value
+
+    def _prepare(self, exchange: Exchange[Any]) -> None:
+        bus = self._meter.bus
+        if bus.turns.is_wanted(Priority.TIMED):
+            bus.turns.release()
+            bus.turns.take(Priority.POLL)
+        if not self._may_go_on(bus.line.patience(exchange, self._meter.id)):
+            raise Cancelled("the agent is stopping")

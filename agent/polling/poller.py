@@ -9,14 +9,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from agent.bus.bus import Bus
-from agent.bus.diagnosis import host_suspects
 from agent.bus.turns import Priority
 from agent.bus.waits import LONGEST_LAG
-from agent.errors import Cancelled, ExchangeFailure, Failure, NoReply, PortUnavailable
+from agent.errors import Cancelled, ExchangeFailure, MixUp, PortUnavailable
 from agent.notices import Trouble
 from agent.periods import HOUR, hour_start
 from agent.polling.meter import Meter
 from agent.polling.poll_link import ATTEMPTS, PollLink, Resting
+from agent.polling.silence import explain_silence
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +24,7 @@ _FAILURES_TO_OFFLINE = 3
 _SHORTEST_PROBE_GAP, _LONGEST_PROBE_GAP = 0.5, 58.0
 _COMMANDS_SHARE = 0.25  # of a sweep's length, on a bus with no time to spare
 _AFTER_REST = 0.02  # lets a waiting `read` command go first
+_MODEM_REDIALS = 600.0  # seconds between hang-ups on a modem whose meters stay silent, as each call is paid for
 _GRACE = 20.0  # seconds that the thread may be late before it counts as stuck
 
 
@@ -48,7 +49,7 @@ class Poller:
         now = time.monotonic()
         self._slots = [_Slot(meter, now, now) for meter in meters]
         self._expected_by = now
-        self._port_trouble = Trouble(log)
+        self._port_trouble, self._line_trouble = Trouble(log), Trouble(log)
         self._has_judged_load = False
 
     def is_advancing(self) -> bool:
@@ -73,6 +74,8 @@ class Poller:
             wait = max(0.0, min(slot.due for slot in self._slots) - now)
             if commands_wait and not wait:
                 wait = _COMMANDS_SHARE * (now - started)
+            if self._bus.line.unasked.are_coming:  # proofs are slow, and history and the other master need time too
+                wait = max(wait, min(now - started, _LONGEST_PROBE_GAP))
             self._expected_by = now + wait
 
     def _may_go_on(self, patience: float) -> bool:
@@ -92,6 +95,7 @@ class Poller:
             self._fail(slot, failure, started)
         else:
             self._succeed(slot, missed, time.monotonic() - started)
+        self._report_warnings()
         now = meter.clock.now()  # history keeps the reading on the hour
         slot.due = min(slot.due, time.monotonic() + hour_start(now, meter.zone) + HOUR - now)
 
@@ -136,9 +140,14 @@ class Poller:
         meter.failed_polls += 1
         slot.failures += 1
         slot.retries_after_rest = 0
-        if isinstance(failure, PortUnavailable):
-            if slot.failures > 1:  # a gateway that hangs up when idle is not worth a line each time
-                self._port_trouble.report(str(failure))
+        if isinstance(failure, MixUp):
+            slot.silences = 0
+            slot.trouble.report(str(failure))
+            meter.set_online(False)
+        elif isinstance(failure, PortUnavailable):
+            if slot.failures > 1:  # once is not worth a line
+                is_lasting = slot.failures == _FAILURES_TO_OFFLINE and slot is self._slots[0]
+                self._port_trouble.report(explain_silence(meter, failure) if is_lasting else str(failure))
             slot.silences = 0
             slot.due = max(connector.retry_at, started)
         else:
@@ -148,17 +157,29 @@ class Poller:
                 slot.due = started + min(max(meter.interval, _SHORTEST_PROBE_GAP) * growth, _LONGEST_PROBE_GAP)
                 if slot.trouble.message is None:
                     slot.trouble.report(f"{meter.id} is offline: {explain_silence(meter, failure)}")
-            if self._bus.line.settings.is_remote and all(map(self._is_silent, self._slots)):
-                connector.drop()  # a half-open connection sounds just like this
+            if self._may_reopen() and all(map(self._is_silent, self._slots)):
+                connector.drop()  # a half-open connection and a hung adapter sound just like this
         if slot.failures >= _FAILURES_TO_OFFLINE:
             meter.set_online(False)
         meter.state_changed()
+
+    def _report_warnings(self) -> None:
+        for slot in self._slots:
+            if warnings := self._bus.line.warnings(slot.meter.id):
+                return self._line_trouble.report(f"bus {self._bus.name}: {'; '.join(warnings)}")
+        return self._line_trouble.clear(f"on bus {self._bus.name}, every reply is asked for and on time again")
+
+    def _may_reopen(self) -> bool:
+        """A connection that has never answered stays for long enough to show that it is only slow."""
+        line = self._bus.line
+        trial = _MODEM_REDIALS if line.settings.is_dial_in else LONGEST_LAG
+        return line.has_answered or time.monotonic() > line.opened_at + trial
 
     def _is_silent(self, slot: _Slot) -> bool:
         """And not just slow: a reply that is on its way would be lost with the connection."""
         line, meter = self._bus.line, slot.meter.id
         is_past_due = line.late_replies.slow_reply_due(meter) < time.monotonic()
-        return bool(slot.silences) and is_past_due and meter not in line.waits.suspects
+        return bool(slot.silences) and is_past_due and meter not in line.waits.suspects and not line.warnings(meter)
 
     def _judge_load(self) -> None:
         if any(slot.polls < 2 and not slot.failures for slot in self._slots):
@@ -176,11 +197,3 @@ class Poller:
             why,
             math.ceil(needed * 10.3) / 10,
         )
-
-
-def explain_silence(meter: Meter, failure: Failure) -> str:
-    if failure.code == NoReply.code:
-        cure = "Check its power, the wires (try swapping A and B), and its address, protocol and baud rate."
-    else:
-        cure = "Check the model and the baud rate, termination and bias, and that no other meter has its address."
-    return " ".join([f"{failure}. {cure}", *host_suspects(meter.bus.port)])

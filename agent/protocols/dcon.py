@@ -13,7 +13,7 @@ _HALF = 100_000
 def read(address: int, item: int) -> Exchange[Decimal]:
     """`item` is the group and the number as two hex digits, such as 0xB2."""
     body = b"#%X%02X" % (address, item)
-    return Exchange(body + _checksum(body) + b"\r", 11, _find, _decode, shape="dcon")
+    return Exchange(body + _checksum(body) + b"\r", 11, _find, _decode, shape="dcon", rank=float)
 
 
 def join_halves(high: Decimal, low: Decimal) -> int:

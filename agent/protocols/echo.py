@@ -47,7 +47,7 @@ _RECORD_SIZES = {Read.IDENTITY: 6, Read.LIVE: 18, Read.MAXIMA: 9}
 def read_record(address: int | None, command: Read, decode: Callable[[bytes], T]) -> Exchange[T]:
     """`address` is None on a point-to-point line."""
     exchange = _exchange(address, command, b"", _RECORD_SIZES[command], decode)
-    return replace(exchange, rest_key=(address, command))
+    return replace(exchange, rest_key=(address, command), is_unmistakable=True)
 
 
 def page_rows(address: int | None, command: Read) -> int:

@@ -1,7 +1,7 @@
 """What a line needs to know to carry one request and recognise its reply."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 T = TypeVar("T")
@@ -32,6 +32,12 @@ class Exchange(Generic[T]):
     deadline: float | None = None
     # Silence may be the meter's answer, so the link makes one attempt, and leaves the rest to the driver.
     may_go_unanswered: bool = False
+    # Whoever asked for it, a reply that passes for its own says the same.
+    is_unmistakable: bool = False
+    # Nothing that is known vouches for its value, so the line must show that the reply is ours.
+    is_crucial: bool = False
+    # Orders the values of repeated exchanges, so that their median is one of the majority's.
+    rank: Callable[[T], Any] = repr
     # Is told of each attempt: all the bytes that came, and by how many seconds the meter kept the line waiting.
     witness: Callable[[bytes, float], None] | None = None
 
@@ -40,3 +46,11 @@ class Link(Protocol):
     """A driver's way to its meter. Turns and retries are the link's business."""
 
     def ask(self, exchange: Exchange[T]) -> T: ...
+
+
+class CrucialLink:
+    def __init__(self, link: Link) -> None:
+        self._link = link
+
+    def ask(self, exchange: Exchange[T]) -> T:
+        return self._link.ask(replace(exchange, is_crucial=True))

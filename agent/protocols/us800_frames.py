@@ -6,6 +6,7 @@ A request is itself a valid reply, and an archive reply does not repeat the time
 
 import struct
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import datetime
 from functools import cache
 
@@ -32,7 +33,8 @@ def read_clock(address: int) -> Exchange[datetime | None]:
 
 
 def set_clock(address: int, stamp: datetime) -> Exchange[datetime | None]:
-    return _exchange(address, _SET_CLOCK, (0, 0), _encode_stamp(stamp), _decode_stamp)
+    exchange = _exchange(address, _SET_CLOCK, (0, 0), _encode_stamp(stamp), _decode_stamp)
+    return replace(exchange, is_unmistakable=True)  # it is read back, and must never be repeated for a proof
 
 
 def read_parameter(address: int, index: int) -> Exchange[float | None]:

@@ -23,6 +23,10 @@ class ChannelRegisters(NamedTuple):
     def is_blank(self) -> bool:
         return not any(self) or (self.flow is None and self.status != 0)
 
+    def rank(self) -> tuple[int, int, float]:
+        """The counter comes first, as it tells channels apart best."""
+        return self.counts, self.run_ticks, self.flow or 0.0
+
 
 def decode_channel(data: bytes) -> ChannelRegisters:
     flow, counts, status, run_ticks = _CHANNEL.unpack(data)

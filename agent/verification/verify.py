@@ -18,7 +18,7 @@ from agent.meters.us800_4_dcon import Us8004Dcon
 from agent.meters.values import Nameplate, Reading
 from agent.periods import to_stamp
 from agent.polling.meter import Meter
-from agent.polling.poller import explain_silence
+from agent.polling.silence import explain_silence
 from agent.verification import echo, us800, us800_4
 from agent.verification.recording import write_recording
 from agent.verification.trial import OutOfTime, Trial
