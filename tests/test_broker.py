@@ -114,14 +114,17 @@ def test_it_stops_while_the_broker_hangs(settings, agent, mqtt, broker):
     broker.signal(signal.SIGCONT)
 
 
-def test_home_assistants_birth_brings_everything_again(settings, agent, mqtt):
-    agent(settings | {"interval": 600})
+@pytest.mark.parametrize(
+    ("prefix", "birth"), [("homeassistant", "homeassistant"), ("ha", "homeassistant"), ("ha", "ha")]
+)
+def test_home_assistants_birth_brings_everything_again(settings, agent, mqtt, prefix, birth):
+    agent(settings | {"interval": 600, "homeassistant": {"discovery_prefix": prefix}})
     mqtt.state("well/state", lambda state: state["history_until"])
     mqtt.messages.clear()
-    mqtt.client.publish("homeassistant/status", "online")
+    mqtt.client.publish(f"{birth}/status", "online")
     mqtt.await_payload("agent/availability", b"online")
     assert mqtt.on("well/1/state")
-    assert len(mqtt.on(CONFIG_TOPICS)) == 2
+    assert len(mqtt.on(f"/{prefix}/device/+/config")) == 2
 
 
 def test_junk_on_its_subscriptions_does_no_harm(settings, agent, mqtt):

@@ -16,6 +16,7 @@ from agent.mqtt.subscriptions import Subscription, Subscriptions
 from agent.mqtt.topics import AGENT, OFFLINE, ONLINE, Topics
 
 _FIRST_BACKOFF, _FLAPPING_BACKOFF, _LONGEST_BACKOFF = 0.5, 4.0, 8.0
+_QUICK_RETRIES = 5  # enough to learn a limit from hang-ups
 _UPKEEP = 0.5
 _FAREWELL_PATIENCE = 1.5
 
@@ -48,11 +49,12 @@ class Connection:
         """Before `run`. Handlers run on the network thread, and must be quick."""
         self._subscriptions.wanted.append(Subscription(topic, qos, handler, stored_under))
 
-    def retain(self, topic: str, payload: bytes) -> None:
+    def retain(self, topic: str, payload: bytes, *, must_verify: bool = False) -> None:
+        """`must_verify` is for a value that no later one would make up for."""
         with self._lock:
             self._retained[topic] = payload
             if self._outbox:
-                self._outbox.retain(topic, payload)
+                self._outbox.retain(topic, payload, must_verify=must_verify)
 
     def clear(self, topic: str) -> None:
         """Removes a retained message, if there is a connection. It is not repeated."""
@@ -105,7 +107,7 @@ class Connection:
                 if was_idle:  # most likely the broker has restarted, perhaps with other limits
                     self._limits.forget()
                 self._losses.note_loss(session, was_idle=was_idle)
-                backoff = _FLAPPING_BACKOFF if self._losses.is_flapping else _FIRST_BACKOFF
+                backoff = _FLAPPING_BACKOFF if self._losses.flaps > _QUICK_RETRIES else _FIRST_BACKOFF
             self._closing.wait(backoff)
 
     def close(self) -> None:
@@ -125,8 +127,9 @@ class Connection:
         for shortcoming in session.terms.shortcomings():
             self._refusals.say_once(shortcoming)
         try:
-            self._subscriptions.begin(sender)
-            self._send_until_ended(sender, Outbox(sender, self._refusals))
+            if session.is_responsive():  # or a link that drops at any request would be blamed on the first
+                self._subscriptions.begin(sender)
+                self._send_until_ended(sender, Outbox(sender, self._refusals))
         except ConnectionLost:
             return False
         finally:

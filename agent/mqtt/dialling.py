@@ -12,6 +12,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from agent.config.schema import MqttSettings
+from agent.mqtt.paho_client import Client
 from agent.mqtt.session import BrokerUnavailable, Session
 from agent.mqtt.terms import BAD_LOGIN, Terms
 from agent.mqtt.topics import AGENT, OFFLINE, Topics
@@ -20,6 +21,7 @@ from agent.tls import explain_distrust, trusting
 
 Handler = Callable[[paho.MQTTMessage], None]
 
+_PLAIN_REFUSALS = ("Unsupported protocol version", "QoS not supported", "Retain not supported")
 _PATIENCE = 10.0
 _PATIENCE_WITH_5 = 2.0  # some older brokers misread its CONNECT, and wait for more
 
@@ -69,16 +71,14 @@ class _Dial:
                 self._welcome_seconds = time.monotonic() - began
                 return session
             is_mute = answer is None and not session.ended.is_set() and not terms.is_version_5
-            self.has_guessed |= answer not in ("Unsupported protocol version", "QoS not supported")
+            self.has_guessed |= answer not in _PLAIN_REFUSALS
             session.close()
             terms = None if is_mute else terms.lowered(answer)
         raise BrokerUnavailable(self._explain_refusal(answer))
 
     def _client(self, terms: Terms) -> paho.Client:
         settings = self._settings
-        client = paho.Client(
-            CallbackAPIVersion.VERSION2, self._name, protocol=terms.version, reconnect_on_failure=False
-        )
+        client = Client(CallbackAPIVersion.VERSION2, self._name, protocol=terms.version, reconnect_on_failure=False)
         client.on_socket_open = _send_without_delay
         if terms.has_will:
             client.will_set(*self._will, qos=terms.qos, retain=terms.can_retain)

@@ -12,7 +12,7 @@ from agent.delivery import Undelivered, Unheard
 from agent.mqtt.refusals import Refusals
 from agent.mqtt.sender import Sender
 
-_TRUST_WHEN_TAKEN, _TRUST_WHEN_UNHEARD = 60.0, 5.0
+_TRUST_WHEN_TAKEN, _TRUST_WHEN_UNHEARD = 30.0, 5.0
 _MOST_WAITING = 5000
 
 

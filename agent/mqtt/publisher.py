@@ -69,4 +69,5 @@ class Publisher:
         self._connection.retain(self._topics.state(meter.id), encode(meter.state()))
 
     def _publish_availability(self, meter: Meter) -> None:
-        self._connection.retain(self._topics.availability(meter.id), ONLINE if meter.is_online else OFFLINE)
+        payload = ONLINE if meter.is_online else OFFLINE
+        self._connection.retain(self._topics.availability(meter.id), payload, must_verify=True)

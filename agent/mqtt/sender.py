@@ -12,6 +12,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from agent.delivery import Refused, TooLarge, Unheard
 from agent.mqtt.limits import SMALL, Limits
+from agent.mqtt.paho_client import TOO_LARGE
 from agent.mqtt.session import ConnectionLost, Session
 
 _HEADER = 10  # bytes of a packet besides its topic and payload, at most
@@ -57,7 +58,7 @@ class Sender:
     def _publish(self, topic: str, payload: bytes, retain: bool, size: int) -> None:
         with self._watching(request := f"publish to {topic}", size):
             answer = self.session.confirm(topic, payload, retain=retain)
-        if answer == "Packet too large":
+        if answer == TOO_LARGE:
             self._limits.note_too_large(size)
             raise self._too_large(topic, size)
         judge(answer, request)

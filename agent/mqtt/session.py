@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 _ANSWER_TIMEOUT = 30.0
 _UPKEEP = 1.0  # seconds between looks at the keepalive, and at what a full socket has left unsent
 _CONNECT = 0  # among the ids of packets that await an answer
+_NO_TOPIC = "none"
 _ALL_FLAGS = SubscribeOptions(qos=1, retainAsPublished=True, retainHandling=SubscribeOptions.RETAIN_DO_NOT_SEND)
 
 
@@ -72,17 +73,15 @@ class Session:
         """Publishes, and returns the acknowledgement."""
         if not self.terms.qos:  # there is none, but the answer to a later request shows that it has arrived
             self.publish(topic, payload, retain=retain)
-            self.unsubscribe(f"{topic}/none")
+            self.unsubscribe(_NO_TOPIC)
             return ReasonCode(PacketTypes.PUBACK)
         with self._lock:
             return self._await(self._client.publish(topic, payload, 1, retain and self.terms.can_retain).mid)
 
     def ask_leave(self, topic: str, payload: bytes) -> ReasonCode:
         """Begins a publish at QoS 2 and never completes it: Mosquitto gives its verdict, and passes nothing on."""
-        client: Any = self._client
         with self._lock:
-            client._handle_pubrec = lambda: client._handle_pubackcomp("PUBACK")
-            return self._await(client.publish(topic, payload, 2).mid)
+            return self._await(self._client.publish(topic, payload, 2).mid)
 
     def subscribe(self, topic: str, qos: int) -> ReasonCode:
         with self._lock:
@@ -98,6 +97,11 @@ class Session:
     def unsubscribe(self, topic: str) -> None:
         with self._lock:
             self._await(self._client.unsubscribe(topic)[1])
+
+    def is_responsive(self) -> bool:
+        with contextlib.suppress(ConnectionLost):
+            self.unsubscribe(_NO_TOPIC)
+        return not self.ended.is_set()
 
     @contextlib.contextmanager
     def expecting(self, topic: str, payload: bytes) -> Iterator[threading.Event]:

@@ -75,7 +75,7 @@ class ChoosyBroker(Broker):
         self.signal(signal.SIGHUP)
 
     def watcher(self):
-        return Listener(self.port, prepare=lambda client: client.username_pw_set("watcher"))
+        return Listener(self.port, prepare=lambda client: client.username_pw_set("watcher"), keepalive=10)
 
     def _write(self, access):
         self._access_list.write_text("".join(f"topic {line}\n" for line in access) + "user watcher\ntopic #\n")
@@ -93,7 +93,7 @@ class Message(NamedTuple):
 
 
 class Listener:
-    def __init__(self, port, topic="#", prepare=lambda client: None, on_message=None):
+    def __init__(self, port, topic="#", prepare=lambda client: None, on_message=None, keepalive=60):
         self.messages = []
         self._ids = itertools.count()
         self._on_message = on_message or self.messages.append
@@ -104,7 +104,7 @@ class Listener:
         self.client.on_message = self._hear
         self.client.reconnect_delay_set(0.05, 0.05)
         prepare(self.client)
-        self.client.connect("127.0.0.1", port)
+        self.client.connect("127.0.0.1", port, keepalive)
         self.client.loop_start()
         assert subscribed.wait(20)
 
