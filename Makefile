@@ -8,7 +8,7 @@ demo: .venv/demo.installed
 
 # The tests mostly wait for wires and timers, so more workers than cores pay off.
 test: .venv/test.installed
-	$(BIN)/pytest -n 6 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 10 --dist worksteal $(ARGS)
 
 lint: .venv/lint.installed
 	$(BIN)/ruff check .

@@ -28,7 +28,7 @@ from agent.simulator.broker import free_port
 from agent.simulator.ends import Gateway
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
-from tests.support.configs import config, us800_4
+from tests.support.configs import config, dcon, us800_4
 from tests.support.process import run_command, write_config
 from tests.support.waiting import wait_for
 
@@ -119,7 +119,8 @@ def test_a_gateway_whose_port_is_taken_fails_alone_and_recovers(wire, ser2net, a
     ],
 )
 def test_the_wrong_scheme_is_named(wire, ser2net, capsys, scheme, accepter, cause):
-    assert main(["scan", f"{scheme}://127.0.0.1:{ser2net(wire(meter(), baud=9600), accepter)}?timeout=1"]) == 1
+    port = f"{scheme}://127.0.0.1:{ser2net(wire(meter(), baud=9600), accepter)}?timeout=1"
+    main(["scan", port, "--addresses", "1"])
     assert cause in capsys.readouterr().err
 
 
@@ -131,6 +132,12 @@ def test_a_telnet_port_is_named_by_the_agent_and_check(wire, ser2net, agent, tmp
     running.kill()
     check = run_command("check", "--config", write_config(tmp_path, settings))
     assert "is a Telnet port" in check.stdout
+
+
+def test_a_telnet_port_still_carries_the_frames_that_it_does_not_alter(wire, ser2net, agent, mqtt):
+    line = wire(SimulatedUs8004(address=1, dcon=True, pipes=[Pipe(0, jumps=[(0, 0xFFFF)])]), baud=9600)
+    agent(config(at(f"socket://127.0.0.1:{ser2net(line, TELNET)}", line), {"m": dcon(1)}))
+    assert mqtt.state("m/1/state")["volume"] == 65.535
 
 
 def test_a_raw_port_that_is_taken_is_named(wire, ser2net, capsys):

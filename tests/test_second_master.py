@@ -64,7 +64,7 @@ def test_no_channel_gets_anothers_counter(gateway, agent, mqtt, step, theirs, ap
         before = len(volumes(mqtt, 2))
         wait_for(lambda: len(volumes(mqtt, 2)) >= before + 2, 90)
     assert (set(volumes(mqtt, 1)), set(volumes(mqtt, 2))) == ({5}, {5 + step / 1000})
-    assert running.log.count("second master") == 1
+    assert running.log.count("frames come that were not asked for") == 1
 
 
 def test_over_dcon_too(gateway, connect):

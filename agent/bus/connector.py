@@ -63,6 +63,10 @@ class Connector:
             self._claim.close()
             self._claim = None
 
+    @property
+    def is_telnet(self) -> bool:
+        return isinstance(self.port, TransparentPort) and self.port.is_telnet
+
     def diagnose(self, address: int | None, *others: int) -> str | None:
         """The cause and its cure if the link itself is certainly at fault, given silent meters' Modbus addresses.
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator, Sequence
 
 from agent.bus.diagnosis import explain_hanging_up, explain_modbus_tcp, explain_telnet
-from agent.bus.ports import TELNET_OFFER, Port, WrongMode
+from agent.bus.ports import TELNET_OFFER, Port
 from agent.errors import PortUnavailable
 from agent.protocols import echo
 
@@ -24,8 +24,6 @@ def judge_first_word(port: Port, name: str) -> str | None:
     """Listens to a new connection, on which a transparent gateway has nothing to say."""
     try:
         return explain_telnet(name) if TELNET_OFFER.match(b"".join(_listen(port, _FIRST_WORD))) else None
-    except WrongMode as failure:
-        return str(failure)
     except PortUnavailable:
         return explain_hanging_up(name)
 

@@ -10,6 +10,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from agent.bus.connector import Connector
+from agent.bus.diagnosis import explain_telnet
 from agent.bus.heartbeat import without_heartbeats
 from agent.bus.late_replies import LateReplies, Sent
 from agent.bus.local_echo import IDLE_NOISE, PROOFS_NEEDED, LocalEcho
@@ -82,7 +83,11 @@ class Line:
         return max(self._gap, exchange.silence * _SILENCE_MARGIN)
 
     def warnings(self, meter: str = "") -> list[str]:
-        troubles = {_SECOND_MASTER: self.unasked.are_coming, _STEADY_LAG: self.late_replies.is_steadily_late(meter)}
+        troubles = {
+            _SECOND_MASTER: self.unasked.are_coming,
+            _STEADY_LAG: self.late_replies.is_steadily_late(meter),
+            explain_telnet(self.settings.port): bool(self.errors) and self.connector.is_telnet,
+        }
         return [warning for warning, is_present in troubles.items() if is_present]
 
     def open(self) -> Port:
@@ -230,4 +235,4 @@ class Line:
 
     def _trace(self, direction: str, data: bytes) -> None:
         if trace.isEnabledFor(logging.DEBUG):
-            trace.debug("%s %s %s", self.settings.port, direction, data.hex(" ").upper() or "(nothing)")
+            trace.debug("%s %s %s", self.settings.label, direction, data.hex(" ").upper() or "(nothing)")

@@ -12,7 +12,6 @@ from urllib.parse import urlsplit
 import serial
 
 from agent.bus.descriptors import is_readable
-from agent.bus.diagnosis import explain_telnet
 from agent.bus.direction import Switch, direction_switch
 from agent.config.schema import BusSettings
 from agent.errors import PortUnavailable
@@ -33,10 +32,6 @@ class Port(Protocol):
         """Whatever has arrived, as soon as anything has. Empty after `timeout` seconds."""
 
     def close(self) -> None: ...
-
-
-class WrongMode(PortUnavailable):
-    """The far end speaks another protocol than the port's URL says."""
 
 
 class _DescriptorPort:
@@ -122,18 +117,20 @@ class SocketPort(_DescriptorPort):
 
 
 class TransparentPort(SocketPort):
-    """Refuses a Telnet port, which would carry most frames and spoil each one that holds an FF."""
+    """Notices a Telnet port, which carries most frames and spoils each one that holds an FF."""
 
     def __init__(self, settings: BusSettings) -> None:
         super().__init__(settings.port, connect(settings.port))
         self._first_bytes = b""
 
+    @property
+    def is_telnet(self) -> bool:
+        return all(TELNET_OFFER.match(self._first_bytes, at) for at in (0, _TWO_OFFERS // 2))
+
     def read(self, timeout: float) -> bytes:
         data = super().read(timeout)
         if len(self._first_bytes) < _TWO_OFFERS:
             self._first_bytes += data
-            if TELNET_OFFER.match(self._first_bytes) and TELNET_OFFER.match(self._first_bytes, _TWO_OFFERS // 2):
-                raise WrongMode(explain_telnet(self._name))
         return data
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from urllib.parse import parse_qs, urlsplit
 
 from agent.bus.diagnosis import explain_hanging_up
-from agent.bus.ports import SocketPort, WrongMode, connect
+from agent.bus.ports import SocketPort, connect
 from agent.bus.telnet import DO, DONT, SUBNEGOTIATION, WILL, WONT, Command, Decoder, escape
 from agent.config.schema import BusSettings
 from agent.errors import PortUnavailable
@@ -62,7 +62,7 @@ class Rfc2217Port(SocketPort):
         self._said.update(_REQUESTS)
         self._await(_REQUESTS, lambda: self._has_agreed is not None)
         if not self._has_agreed:
-            raise WrongMode(
+            raise PortUnavailable(
                 f"{self._name} does not speak RFC 2217. Turn that on in the gateway, "
                 "or for a raw (transparent) port write socket:// in place of rfc2217://"
             )

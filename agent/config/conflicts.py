@@ -56,7 +56,7 @@ def _credentials(settings: Settings) -> Iterator[Mistake]:
     if home.url and not (home.token or home.token_file):
         yield Mistake("homeassistant.token", "is missing. Add an administrator's long-lived access token")
     if (home.token or home.token_file) and not home.url:
-        yield Mistake("homeassistant.url", 'is missing. Add it, as in "http://homeassistant.local:8123"')
+        yield Mistake("homeassistant.url", 'is missing. Add it, as in "http://192.168.1.20:8123"')
 
 
 def _bus(key: str, bus: BusSettings) -> Iterator[Mistake]:

@@ -129,7 +129,7 @@ def hex_bytes(value: object) -> bytes:
 
 def web_address(text: str) -> str:
     if not _is_url(text, "http", "https", "ws", "wss"):
-        raise ValueError('must look like "http://homeassistant.local:8123"')
+        raise ValueError('must look like "http://192.168.1.20:8123"')
     return text.rstrip("/")
 
 

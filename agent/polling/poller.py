@@ -179,7 +179,8 @@ class Poller:
         """And not just slow: a reply that is on its way would be lost with the connection."""
         line, meter = self._bus.line, slot.meter.id
         is_past_due = line.late_replies.slow_reply_due(meter) < time.monotonic()
-        return bool(slot.silences) and is_past_due and meter not in line.waits.suspects and not line.warnings(meter)
+        is_heard = meter in line.waits.suspects or line.unasked.are_coming or line.late_replies.is_steadily_late(meter)
+        return bool(slot.silences) and is_past_due and not is_heard
 
     def _judge_load(self) -> None:
         if any(slot.polls < 2 and not slot.failures for slot in self._slots):

@@ -29,7 +29,7 @@ class Stopwatch:
 
     def __init__(self, patch):
         self.skipped = 0.0
-        for module in ("polling.meter", "polling.details", "history.catch_up"):
+        for module in ("polling.meter", "polling.details", "polling.identity", "history.catch_up"):
             patch.setattr(f"agent.{module}.time", self)
         patch.setattr("agent.bus.line._REST_FACTOR", 0)
 
