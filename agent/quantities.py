@@ -3,6 +3,8 @@
 from enum import Enum, auto
 from typing import NamedTuple
 
+from agent.language.text import Text
+
 
 class Calming(Enum):
     """Keeps a diagnostic that changes with each poll from adding as many rows to Home Assistant's recorder."""
@@ -23,25 +25,29 @@ class Quantity(NamedTuple):
 
 QUANTITIES = {
     # of a channel
-    "flow": Quantity("flow", "m³/h", "volume_flow_rate", "measurement", 3),
-    "volume": Quantity("volume", "m³", "water", "total"),
-    "level": Quantity("level", "m", "distance", "measurement", 3),
-    "stored_volume": Quantity("stored volume", "m³", "volume_storage", "measurement", 2),
-    "problem": Quantity("problem", device_class="problem"),
-    "run_time": Quantity("run time", "h", "duration", "total_increasing", 2, True, Calming.ROUND),
-    "signal": Quantity("signal", "%", None, "measurement", 0, diagnostic=True, calming=Calming.HOLD),
-    "fault_code": Quantity("fault code", diagnostic=True),
-    "fault": Quantity("fault", diagnostic=True),
+    "flow": Quantity(Text("quantity.flow"), "m³/h", "volume_flow_rate", "measurement", 3),
+    "volume": Quantity(Text("quantity.volume"), "m³", "water", "total"),
+    "level": Quantity(Text("quantity.level"), "m", "distance", "measurement", 3),
+    "stored_volume": Quantity(Text("quantity.stored_volume"), "m³", "volume_storage", "measurement", 2),
+    "problem": Quantity(Text("quantity.problem"), device_class="problem"),
+    "run_time": Quantity(Text("quantity.run_time"), "h", "duration", "total_increasing", 2, True, Calming.ROUND),
+    "signal": Quantity(Text("quantity.signal"), "%", None, "measurement", 0, diagnostic=True, calming=Calming.HOLD),
+    "fault_code": Quantity(Text("quantity.fault_code"), diagnostic=True),
+    "fault": Quantity(Text("quantity.fault"), diagnostic=True),
     # of a meter
-    "powered_time": Quantity("powered time", "h", "duration", "total_increasing", 2, True, Calming.ROUND),
-    "clock": Quantity("clock", device_class="timestamp", diagnostic=True),
-    "clock_drift": Quantity("clock drift", "s", "duration", "measurement", 0, diagnostic=True),
-    "max_flow": Quantity("maximum flow", "m³/h", "volume_flow_rate", None, 1, diagnostic=True),
-    "max_level": Quantity("maximum level", "m", "distance", None, 3, diagnostic=True),
-    "history_until": Quantity("history complete until", device_class="timestamp", diagnostic=True),
-    "failed_polls": Quantity("failed polls", state_class="total_increasing", diagnostic=True, calming=Calming.HOLD),
-    "warning": Quantity("warning", diagnostic=True),
+    "powered_time": Quantity(
+        Text("quantity.powered_time"), "h", "duration", "total_increasing", 2, True, Calming.ROUND
+    ),
+    "clock": Quantity(Text("quantity.clock"), device_class="timestamp", diagnostic=True),
+    "clock_drift": Quantity(Text("quantity.clock_drift"), "s", "duration", "measurement", 0, diagnostic=True),
+    "max_flow": Quantity(Text("quantity.max_flow"), "m³/h", "volume_flow_rate", None, 1, diagnostic=True),
+    "max_level": Quantity(Text("quantity.max_level"), "m", "distance", None, 3, diagnostic=True),
+    "history_until": Quantity(Text("quantity.history_until"), device_class="timestamp", diagnostic=True),
+    "failed_polls": Quantity(
+        Text("quantity.failed_polls"), state_class="total_increasing", diagnostic=True, calming=Calming.HOLD
+    ),
+    "warning": Quantity(Text("quantity.warning"), diagnostic=True),
     # of an archive row
-    "total": Quantity("counter", "m³"),
-    "mean_flow": Quantity("mean flow", "m³/h", decimals=3),
+    "total": Quantity(Text("quantity.total"), "m³"),
+    "mean_flow": Quantity(Text("quantity.mean_flow"), "m³/h", decimals=3),
 }

@@ -15,9 +15,11 @@ from agent.history.ledger import Ledger
 from agent.history.recorder import Recorder
 from agent.history.topic_feed import TopicFeed
 from agent.homeassistant.announcer import Announcer
+from agent.incidents.watch import Watch
 from agent.meters.driver import Ability
 from agent.mqtt.command_door import accept_commands
 from agent.mqtt.connection import Connection
+from agent.mqtt.incident_topics import IncidentTopics
 from agent.mqtt.publisher import Publisher
 from agent.mqtt.topics import Topics
 from agent.notebook import Notebook
@@ -38,6 +40,7 @@ class Service:
         self._stopping = threading.Event()
         self._threads: list[threading.Thread] = []
         self._worth_waiting_for: list[threading.Thread] = []
+        self._on_fetched: list[Callable[[Meter, float], None]] = []
         self._connection = Connection(settings.mqtt)
         self._ledger = Ledger(settings)
         self._dispatcher = Dispatcher(self.plant)
@@ -46,6 +49,7 @@ class Service:
         self._wire_home_assistant()
         self._publisher = Publisher(self.plant, self._connection)
         self._wire_commands()
+        self._watch = self._wire_incidents()
         self._wire_history()
         self._pollers = [Poller(bus, meters, self._stopping) for bus, meters in self.plant.buses.items()]
         for bus, poller in zip(self.plant.buses, self._pollers, strict=True):
@@ -82,15 +86,31 @@ class Service:
             for meter in self.plant.meters.values():
                 meter.on_state.append(auto_sync.consider)
 
+    def _wire_incidents(self) -> Watch:
+        meters, topics = list(self.plant.meters.values()), IncidentTopics(self._connection, self._topics)
+        watch = Watch(meters, self._bookkeeper.books, self._settings.incidents.after, topics, self._stopping)
+        self._on_fetched.append(watch.note_fetch)
+        self._add_thread("incidents", watch.run, wait_for=True)
+        if self._settings.reports.monthly:
+            from agent.reports.monthly import MonthlyReports
+
+            reports = MonthlyReports(self.plant, self._bookkeeper, self._announce_report, self._stopping)
+            self._on_fetched.append(lambda meter, began: reports.wake(meter))
+            watch.on_saved.append(reports.wake)
+            self._add_thread("reports", reports.run)
+        return watch
+
     def _wire_history(self) -> None:
         meters, bookkeeper = self.plant.meters, self._bookkeeper
         notebook = None if self._settings.clock.trust_host else Notebook.of(self._settings, "host-clock")
         host_time = HostTime(self.plant.clock, notebook)
-        recorder = Recorder(list(meters.values()), self._ledger, host_time, bookkeeper.wake, self._stopping)
+        recorder = Recorder(list(meters.values()), self._ledger, host_time, self._stopping)
+        recorder.on_saved += [bookkeeper.wake, self._watch.note_readings]
         self._add_thread("recorder", recorder.run, wait_for=True)
         for bus, on_bus in self.plant.buses.items():
             if archiving := [meter for meter in on_bus if Ability.ARCHIVE in meter.driver.abilities]:
                 catch_up = CatchUp(archiving, recorder, bookkeeper, self._settings, self._stopping)
+                catch_up.on_fetched += self._on_fetched
                 self._add_thread(f"catch up {bus.name}", catch_up.run, wait_for=True)
         unconfirmed, gets_through = Notebook.of(self._settings, "unconfirmed"), self._connection.gets_through
         feed = TopicFeed(meters, bookkeeper, self._deliver_history, self._stopping, unconfirmed, gets_through)
@@ -110,6 +130,9 @@ class Service:
 
     def _deliver_history(self, meter: Meter, payload: dict[str, object]) -> bool:
         return self._connection.deliver(self._topics.history(meter.id), encode(payload), self._stopping)
+
+    def _announce_report(self, meter: Meter, payload: dict[str, object]) -> None:
+        self._connection.retain(self._topics.report(meter.id), encode(payload), must_verify=True)
 
     def _publish_agent_state(self) -> None:
         every = min(max(self._settings.interval, 1.0), 60.0)

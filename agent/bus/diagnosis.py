@@ -8,6 +8,7 @@ import pwd
 from pathlib import Path
 
 from agent.errors import PortHeld, PortUnavailable
+from agent.language.text import Text
 
 _PI_5_DEBUG_UART = "ttyAMA10"
 
@@ -33,10 +34,7 @@ def explain_open_error(port: str, error: Exception) -> PortUnavailable:
 
 
 def explain_telnet(url: str) -> str:
-    return (
-        f"{url} is a Telnet port, which alters frames. Write rfc2217:// in place of socket://, "
-        "or put the gateway's port in raw (transparent) mode"
-    )
+    return Text("warning.telnet", port=url)
 
 
 def explain_modbus_tcp(url: str) -> str:

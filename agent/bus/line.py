@@ -19,6 +19,7 @@ from agent.bus.unasked import UnaskedFrames
 from agent.bus.waits import Waits
 from agent.config.schema import BusSettings
 from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply, PortUnavailable, TooLate
+from agent.language.text import Text
 from agent.protocols import modbus
 from agent.protocols.exchange import Exchange, Frame, T
 from agent.protocols.recognition import frames_in
@@ -29,11 +30,7 @@ _SILENCE_MARGIN = 1.05  # the meter's timer is not ours
 _REST_FACTOR = 101  # an ЭХО wants more than 100 times the exchange
 _FASTEST_RESTING_CHARACTER = 10 / 9600
 _MOST_NOISE = 1024
-_SECOND_MASTER = (
-    "frames come that were not asked for, from a second master or as very late replies. Only what is proved is "
-    "published, so there are fewer readings. Stop the other program, or let it take the values from MQTT"
-)
-_STEADY_LAG = "its replies come late, after the timeout. Remove `timeout`, or set it above the link's delay"
+_SECOND_MASTER, _STEADY_LAG = Text("warning.second_master"), Text("warning.steady_lag")
 
 
 class Line:
@@ -83,12 +80,9 @@ class Line:
         return max(self._gap, exchange.silence * _SILENCE_MARGIN)
 
     def warnings(self, meter: str = "") -> list[str]:
-        troubles = {
-            _SECOND_MASTER: self.unasked.are_coming,
-            _STEADY_LAG: self.late_replies.is_steadily_late(meter),
-            explain_telnet(self.settings.port): bool(self.errors) and self.connector.is_telnet,
-        }
-        return [warning for warning, is_present in troubles.items() if is_present]
+        troubles = {_SECOND_MASTER: self.unasked.are_coming, _STEADY_LAG: self.late_replies.is_steadily_late(meter)}
+        telnet = [explain_telnet(self.settings.port)] if self.errors and self.connector.is_telnet else []
+        return [*(warning for warning, is_present in troubles.items() if is_present), *telnet]
 
     def open(self) -> Port:
         if (port := self.connector.port) is None:
@@ -181,9 +175,8 @@ class Line:
         self.unasked.overhear(heard, owed=self.late_replies.overhear(heard) + answer)
         for frame in frames:
             rest = rest.replace(frame, b"", 1)
-        return (
-            Garbled("the reply was garbled or cut short") if answer or rest.strip(IDLE_NOISE) else NoReply("no reply")
-        )
+        is_garbled = answer or rest.strip(IDLE_NOISE)
+        return Garbled(Text("warning.garbled")) if is_garbled else NoReply(Text("warning.no_reply"))
 
     def _await_silence(self, port: Port, exchange: Exchange[Any]) -> None:
         gap, started = self.gap(exchange), time.monotonic()

@@ -4,7 +4,7 @@ import argparse
 import contextlib
 import re
 from collections.abc import Callable, Iterable
-from datetime import datetime
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -59,6 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
     _demo_options(command("demo", "run the agent on simulated meters", configured=False))
     _simulate_options(command("simulate", "serve simulated meters and print their configuration", configured=False))
 
+    _report_options(command("report", "make the sheet for the water utility; without options, last month's"))
     meter_command("read", "read one meter now, or all", meter_is_optional=True)
     _archive_options(meter_command("archive", "read an archive; without options, last month by the day"))
     clock = meter_command("clock", "read or set a meter's clock")
@@ -69,6 +70,17 @@ def build_parser() -> argparse.ArgumentParser:
     parameters.add_argument("--numbers", **_list_of(_numbers), help="such as 0,8,60-63; default all")
     meter_command("interruptions", "list when an ЭХО was not metering")
     return parser
+
+
+def _report_options(report: argparse.ArgumentParser) -> None:
+    report.add_argument("meter", metavar="METER", help="its id")
+    report.add_argument("--output", type=Path, metavar="FILE", help="ending in .xlsx, .html or .csv; default a table")
+    span = report.add_mutually_exclusive_group()
+    span.add_argument("--month", type=_month, metavar="YYYY-MM", help="one calendar month; default the last")
+    span.add_argument("--from", dest="first", type=_date, metavar="DATE", help="2026-01-31 or 31.01.2026")
+    report.add_argument("--to", dest="last", type=_date, metavar="DATE", help="included; default today")
+    report.add_argument("--period", choices=("day", "hour"), default="day")
+    report.add_argument("--channels", **_list_of(_numbers), help="such as 1,2; default all")
 
 
 def _archive_options(archive: argparse.ArgumentParser) -> None:
@@ -182,6 +194,13 @@ def _month(text: str) -> datetime:
         with contextlib.suppress(ValueError):
             return datetime.strptime(text, form)
     raise argparse.ArgumentTypeError("write a month like 2026-01 or 01.2026")
+
+
+def _date(text: str) -> date:
+    for form in ("%Y-%m-%d", "%d.%m.%Y"):
+        with contextlib.suppress(ValueError):
+            return datetime.strptime(text.strip(), form).date()
+    raise argparse.ArgumentTypeError(f"there is no day {text[:20]!r}. Write one like 2026-01-31 or 31.01.2026")
 
 
 def _positive(text: str) -> float:

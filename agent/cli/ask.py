@@ -5,11 +5,11 @@ import sys
 from argparse import Namespace
 from typing import Any
 
+from agent.cli.archive_table import archive_report, gap_warnings
 from agent.cli.arguments import flattened
 from agent.cli.console import Console
 from agent.cli.csv_output import write_csv
 from agent.cli.progress import Progress
-from agent.cli.report import archive_report, gap_warnings
 from agent.cli.table import format_table
 from agent.commands.catalogue import find_meter
 from agent.config.load import load

@@ -49,6 +49,8 @@ def _live_needs(plant: Plant, topics: Topics) -> Iterator[Need]:
         own = [topics.availability(owner), topics.state(owner)]
         if meter := plant.meters.get(owner):
             own += [topics.last_command(owner), *(topics.channel(owner, n) for n in meter.driver.channels)]
+            own += [topics.incidents(owner), topics.incident(owner)]
+            own += [topics.report(owner)] if plant.settings.reports.monthly else []
         yield from (Need(topic, topics.trial(owner), is_alike=False) for topic in own)
 
 

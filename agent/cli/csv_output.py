@@ -5,8 +5,7 @@ from datetime import datetime
 from typing import TextIO
 
 from agent.cli.table import TIME_COLUMNS, Rows, columns_of, exact
-
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+from agent.spreadsheets import as_text
 
 
 def write_csv(rows: Rows, stream: TextIO, *, for_excel: bool) -> None:
@@ -30,4 +29,4 @@ def _cell(key: str, value: object, for_excel: bool) -> str:
     text = str(value)
     if key in TIME_COLUMNS and for_excel:
         return f"{datetime.fromisoformat(text):%d.%m.%Y %H:%M:%S}"
-    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text  # a name must not run as a formula
+    return as_text(text)

@@ -1,84 +1,112 @@
-"""An archive as the report that goes to the water utility: a table for each channel, with its total."""
+"""`report`: the sheet for the water utility."""
 
-from collections.abc import Iterator
-from datetime import datetime
-from decimal import Decimal
-from typing import Any
+import contextlib
+import os
+import sys
+from argparse import Namespace
+from pathlib import Path
 
-from agent.cli.table import exact, format_table
-from agent.periods import Period
+from agent.cli.arguments import flattened
+from agent.commands.catalogue import find_meter
+from agent.commands.requests import chosen
+from agent.config.load import load
+from agent.errors import BadRequest, Failure
+from agent.files import replacing
+from agent.history.books import Books
+from agent.history.database import LedgerUnavailable
+from agent.history.ledger import Ledger
+from agent.meters.driver import Ability
+from agent.periods import Period, to_stamp
 from agent.polling.meter import Meter
-
-_SUMMED = ("run_time", "powered_time")
-_LABELS = {Period.HOUR: "%Y-%m-%d %H:%M", Period.DAY: "%Y-%m-%d", Period.MONTH: "%Y-%m"}
-
-Data = dict[str, Any]
-
-
-def archive_report(meter: Meter, period: Period, data: Data) -> str:
-    span = f"{_time(data['from'])} to {_time(data['to'])}"
-    sections = []
-    for channel, rows, total in _channels(data):
-        title = ", ".join(filter(None, (meter.name, f"channel {channel}", meter.channel_name(channel))))
-        counters = f", counter {_volume(total['opening'])} to {_volume(total['closing'])}" if total else ""
-        lines = [_table(rows, period, total), *_remarks(meter, period, data, rows, total)]
-        sections.append("\n".join([f"{title}: {span}{counters}", "", *lines]))
-    return "\n\n".join(sections) or f"{meter.name} has no rows from {span}."
+from agent.polling.plant import Plant
+from agent.reports import forms
+from agent.reports.evidence import Evidence
+from agent.reports.forms import terminal
+from agent.reports.page import made_on, page_of
+from agent.reports.sheet import sheets_of
+from agent.reports.span import Span
 
 
-def gap_warnings(meter: Meter, period: Period, data: Data) -> Iterator[str]:
-    """For those who will add up a column of volumes, and see no remark."""
-    for channel, rows, total in _channels(data):
-        if remarks := list(_remarks(meter, period, data, rows, total)):
-            amount = f" The total is {_volume(total['volume'])}." if total else ""
-            yield f"channel {channel} has gaps, so its rows may not add up.{amount} {' '.join(remarks)}"
-    if not data["rows"]:
-        yield f"there are no rows from {_time(data['from'])} to {_time(data['to'])}."
+def main(arguments: Namespace) -> bool:
+    plant, output = Plant(load(arguments.config, as_visitor=True)), arguments.output
+    meter = find_meter(plant.meters, arguments.meter)
+    if output:
+        _check_output(output)
+    evidence = _from_the_ledger(plant, meter, _span(arguments, meter), _channels(arguments, meter))
+    if lacking := evidence.lacking():
+        evidence = _with_the_meter(plant, evidence, lacking)
+    pages = [page_of(sheet, plant.settings) for sheet in sheets_of(evidence)]
+    made = made_on(meter.language, to_stamp(meter.clock.now(), meter.zone))
+    if output is None:
+        print(terminal.render(pages, made))
+        return True
+    content = forms.render(output.suffix.lower(), pages, made)
+    try:
+        with replacing(output) as file:
+            file.write(content)
+    except OSError as error:
+        raise Failure(f"cannot write {output}: {error.strerror}. Choose another folder, or free its disk") from error
+    print(f"Wrote {output}", file=sys.stderr)
+    return True
 
 
-def _channels(data: Data) -> Iterator[tuple[int, list[Data], Data | None]]:
-    totals = {total["channel"]: total for total in data.get("totals", ())}  # an older agent may be answering
-    for channel in sorted({*totals, *(row["channel"] for row in data["rows"])}):
-        yield channel, [row for row in data["rows"] if row["channel"] == channel], totals.get(channel)
+def _check_output(path: Path) -> None:
+    """Before the meter is asked, which may take a while."""
+    if path.suffix.lower() not in forms.MODULES:
+        raise BadRequest(f"--output: the file's ending picks the form, so it must be {', '.join(forms.MODULES)}")
+    if not os.path.isdir(path.parent):
+        raise Failure(f"cannot write {path}: there is no folder {path.parent}. Make it first")
+    if not all(os.access(part, os.W_OK) for part in (path, path.parent) if os.path.exists(part)):
+        raise Failure(f"cannot write {path}: permission denied. Choose another file or folder")
 
 
-def _table(rows: list[Data], period: Period, total: Data | None) -> str:
-    lines = [
-        {period.value: datetime.fromisoformat(row["start"]).strftime(_LABELS[period])}
-        | {key: value for key, value in row.items() if key not in ("channel", "start", "end", "source")}
-        for row in rows
-    ]
-    sums = {key: _sum(rows, key) for key in _SUMMED if rows and key in rows[0]}
-    if not rows or "volume" in rows[0]:
-        sums["volume"] = exact(total["volume"]) if total else None
-    return format_table([*lines, {period.value: "Total", **sums}] if sums else lines)
+def _span(arguments: Namespace, meter: Meter) -> Span:
+    now, period = to_stamp(meter.clock.now(), meter.zone), Period(arguments.period)
+    if arguments.first:
+        return Span.of_days(arguments.first, arguments.last or max(arguments.first, now.date()), period)
+    if arguments.last:
+        raise BadRequest("--to goes with --from")
+    return Span.of_month(arguments.month or Period.MONTH.shift(Period.MONTH.floor(now), -1), period)
 
 
-def _remarks(meter: Meter, period: Period, data: Data, rows: list[Data], total: Data | None) -> Iterator[str]:
-    start, end = (datetime.fromisoformat(data[key]).replace(tzinfo=None) for key in ("from", "to"))
-    expected = sum(1 for _ in period.boundaries(start, end, meter.zone)) - 1
-    unknown = expected - sum(row.get("volume", True) is not None for row in rows)
-    if unknown > 0 and total:
-        yield f"{unknown} of {expected} {period}s have no volume of their own. The total is taken from the counters."
-    elif unknown > 0:
-        yield f"{unknown} of {expected} {period}s have no value."
-    if total is None:
-        return
-    for side, edge in (("opening", "from"), ("closing", "to")):
-        if total[f"{side}_time"] != data[edge]:
-            yield f"There is no reading at {_time(data[edge])}. That of {_time(total[f'{side}_time'])} stands in."
-    if total["adjustment"]:
-        yield f"The counter was reset or replaced. The total adds the {_volume(total['adjustment'])} that this took."
+def _channels(arguments: Namespace, meter: Meter) -> list[int]:
+    configured = list(meter.driver.channels)
+    try:
+        return chosen(flattened(arguments.channels), configured, "channel") or configured
+    except ValueError as error:
+        raise BadRequest(f"--channels: {error}") from None
 
 
-def _sum(rows: list[Data], key: str) -> Decimal | None:
-    known = [exact(row[key]) for row in rows if row[key] is not None]
-    return sum(known, Decimal(0)) if known else None
+def _from_the_ledger(plant: Plant, meter: Meter, span: Span, channels: list[int]) -> Evidence:
+    ledger = Ledger(plant.settings, only_reading=meter.id)
+    try:
+        with contextlib.closing(ledger.database):
+            return Evidence.read(Books(ledger), meter, span, channels)
+    except LedgerUnavailable as failure:
+        if Ability.ARCHIVE not in meter.driver.abilities:
+            raise
+        print(f"Note: {failure}. The meter is asked, and the agent's incidents are missing", file=sys.stderr)
+        return Evidence(meter, span, dict.fromkeys(channels, ()))
 
 
-def _time(text: str) -> str:
-    return f"{datetime.fromisoformat(text):%Y-%m-%d %H:%M}"
+def _with_the_meter(plant: Plant, evidence: Evidence, lacking: tuple[int, int]) -> Evidence:
+    from agent.cli.console import Console  # it brings the MQTT client, which most reports do without
+    from agent.cli.progress import Progress
+    from agent.commands.report_data import completed, request_for
 
-
-def _volume(number: float) -> str:
-    return f"{exact(number).normalize():f} m³"
+    progress = Progress(f"asking {evidence.meter.id} for what the history lacks")
+    try:
+        with Console(plant) as console:
+            data = console.run(evidence.meter, "report_data", request_for(evidence, lacking), progress.show)
+        evidence, failure = completed(evidence, data), data["failure"]
+    except Failure as error:
+        if not any(own and own[0].end < evidence.limits[1] for own in evidence.bookings.values()):
+            raise Failure(
+                f"the history holds nothing of {evidence.span}, and the meter cannot be asked: {error}"
+            ) from error
+        failure = str(error)
+    finally:
+        progress.clear()
+    if failure:
+        print(f"Note: the history lacks part of the range, and the meter cannot be asked: {failure}", file=sys.stderr)
+    return evidence

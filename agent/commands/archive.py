@@ -2,13 +2,13 @@
 
 import contextlib
 import heapq
-import time
 from collections.abc import Iterator
 from datetime import datetime
 from decimal import Decimal
 
 from agent.commands.archive_sources import Sources
 from agent.commands.context import Context, Data
+from agent.commands.parts import Parts
 from agent.commands.requests import ArchiveRequest
 from agent.errors import BadRequest
 from agent.history.books import Books
@@ -21,34 +21,13 @@ from agent.periods import HOUR, Period, to_instant, to_iso, to_stamp
 from agent.polling.meter import Meter
 from agent.reconciler.booking import Booking
 
-_PART_ROWS = 200
-_PART_SECONDS = 1.0
-
-
-class _Parts:
-    """Gathers rows, and hands them to the caller every second."""
-
-    def __init__(self, context: Context) -> None:
-        self.rows: list[Data] = []
-        self._context = context
-        self._progress = 0.001
-        self._send_at = time.monotonic() + _PART_SECONDS
-
-    def advance(self, progress: float) -> None:
-        self._context.link.pause(0)  # the ledger makes no exchange that would notice a cancellation
-        self._progress = max(self._progress, progress)
-        if len(self.rows) >= _PART_ROWS or time.monotonic() > self._send_at:
-            self._context.link.confirm()
-            self._context.send_part(self.rows, self._progress)
-            self.rows, self._send_at = [], time.monotonic() + _PART_SECONDS
-
 
 def archive(context: Context, request: ArchiveRequest) -> Data:
     meter, zone = context.meter, context.meter.zone
     ledger = Ledger(context.settings, only_reading=meter.id)
     with contextlib.closing(ledger.database):
         channels = request.channels or meter.driver.channels
-        sources, parts = Sources(meter, context.link, Books(ledger), channels), _Parts(context)
+        sources, parts = Sources(meter, context.link, Books(ledger), channels), Parts(context)
         fields = [field for field in sources.fields if field in (request.fields or sources.fields)]
         if not fields:
             raise BadRequest(f"fields: this meter's archive has only {', '.join(sources.fields)}")

@@ -26,7 +26,7 @@ class Sources:
     def __init__(self, meter: Meter, link: Link, books: Books, channels: Sequence[int]) -> None:
         self._meter, self._books, self._channels = meter, books, channels
         self._notes: list[str] = []
-        self._failure: ExchangeFailure | None = None
+        self.failure: ExchangeFailure | None = None
         self._archive: Entries | None = None
         self._download: ArchiveDownload | None = None
         self._from_the_ledger: tuple[int, int] | None = None
@@ -42,7 +42,7 @@ class Sources:
         except ExchangeFailure as failure:
             if not self._firsts:
                 raise
-            self._failure, self.fields = failure, row_fields(next(iter(self._firsts.values())), self.fields)
+            self.failure, self.fields = failure, row_fields(next(iter(self._firsts.values())), self.fields)
 
     def earliest(self, period: Period) -> datetime:
         # An archive's first entry only opens the books, while the first live reading is a row.
@@ -59,17 +59,24 @@ class Sources:
         last: datetime,
         fields: Sequence[str],
         on_progress: Callable[[float], None],
+        only_asking: tuple[datetime, datetime] | None = None,
     ) -> None:
+        """The meter is asked for the whole range, or for the part of it that `only_asking` names."""
         self._start, self._end = (to_instant(stamp, self._meter.zone) for stamp in (first, last))
-        if self._failure is not None:
-            self._do_without_the_meter(self._failure)
+        if self.failure is not None:
+            self._do_without_the_meter(self.failure)
         if self._archive is not None:
             self._archive.on_progress = on_progress
-            self._download = ArchiveDownload(self._meter, self._archive, period, (first, last), self._channels, fields)
+            asked = only_asking or (first, last)
+            self._download = ArchiveDownload(self._meter, self._archive, period, asked, self._channels, fields)
             self._download.on_failure = self._do_without_the_meter
 
     def rows(self, channel: int) -> Iterator[Booking]:
         return self._joined(channel, self._download.rows(channel) if self._download else ())
+
+    def bookings(self, channel: int) -> Iterator[Booking]:
+        """Unlike `rows`, without the entries whose stamps contradict the order of writing."""
+        return self._joined(channel, self._download.bookings(channel) if self._download else ())
 
     def meters_word(self, channel: int, booking: Booking) -> Observation | None:
         return self._download.said_of(channel, booking) if self._download else None
@@ -81,8 +88,7 @@ class Sources:
         """Of each channel that has a counter and two readings."""
         edges, found = (self._start, self._end), {}
         for channel in self._channels:
-            bookings = self._joined(channel, self._download.bookings(channel) if self._download else ())
-            if ends := nearest((booking for booking in bookings if booking.counts is not None), *edges):
+            if ends := nearest((booking for booking in self.bookings(channel) if booking.counts is not None), *edges):
                 found[channel] = ends
         for side, edge in enumerate(edges):
             known = {channel: ends[side] for channel, ends in found.items()}
@@ -99,8 +105,8 @@ class Sources:
 
     def notes(self) -> list[str]:
         notes = [*self._notes, *(self._archive.notes if self._archive else ())]
-        if self._failure is not None:
-            notes.append(f"rows are from the agent's history, as the meter could not be read: {self._failure}")
+        if self.failure is not None:
+            notes.append(f"rows are from the agent's history, as the meter could not be read: {self.failure}")
         elif self._archive is not None and self._from_the_ledger is not None:
             first, last = (f"{to_stamp(at, self._meter.zone):%Y-%m-%d %H:%M}" for at in self._from_the_ledger)
             notes.append(f"rows from {first} to {last} that this meter does not hold are from the agent's history")
@@ -129,7 +135,7 @@ class Sources:
         inside = (b for n in self._channels for b in self._own(n, self._start, self._end))
         if not any(self._start < booking.end <= self._end for booking in inside):
             raise failure
-        self._failure = failure
+        self.failure = failure
 
     def _joined(self, channel: int, fresh: Iterable[Booking]) -> Iterator[Booking]:
         own, last = self._own(channel, self._start, self._end), next(self._own(channel, FOREVER, FOREVER), None)
@@ -153,7 +159,7 @@ class Sources:
             for channel, boundary in known.items()
             if boundary.booking.read_at != edge and len(list(self._own(channel, edge, edge))) < 2
         }
-        if distances and self._download and not self._failure:
+        if distances and self._download and not self.failure:
             with contextlib.suppress(ExchangeFailure):  # the stand-in is named, and will do
                 found = self._download.nearer(edge, max(distances.values()), outwards)
                 # Of two that are equally near, the earlier stands in.

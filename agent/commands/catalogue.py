@@ -39,6 +39,12 @@ def _archive(context: Context, request: requests.ArchiveRequest) -> Data:
     return archive(context, request)
 
 
+def _report_data(context: Context, request: requests.ReportDataRequest) -> Data:
+    from agent.commands.report_data import report_data
+
+    return report_data(context, request)
+
+
 def _verify(context: Context, request: requests.VerifyRequest) -> Data:
     from agent.verification.verify import verify
 
@@ -50,6 +56,7 @@ COMMANDS = {
     "read_clock": Command(clock.read_clock, needs=Ability.CLOCK),
     "set_clock": Command(clock.set_clock, requests.SetClockRequest, Ability.CLOCK, clock.check_set_clock, is_slow=True),
     "archive": Command(_archive, requests.ArchiveRequest, is_slow=True),
+    "report_data": Command(_report_data, requests.ReportDataRequest, Ability.ARCHIVE, is_slow=True),
     "parameters": Command(readings.parameters, requests.ParametersRequest, Ability.PARAMETERS, is_slow=True),
     "interruptions": Command(readings.interruptions, needs=Ability.INTERRUPTIONS, is_slow=True),
     "verify": Command(_verify, requests.VerifyRequest, is_slow=True),

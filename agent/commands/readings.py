@@ -25,7 +25,8 @@ def read(context: Context, request: Request) -> Data:
             meter.bus.turns.release()
     meter.state_changed()
     data: Data = {"channels": [{"channel": channel, **meter.readings[channel]} for channel in meter.driver.channels]}
-    return data | ({"warning": "; ".join(warnings)} if (warnings := meter.bus.line.warnings(meter.id)) else {})
+    warning = "; ".join(map(meter.language.show, meter.bus.line.warnings(meter.id)))
+    return data | ({"warning": warning} if warning else {})
 
 
 def _poll_until_believed(context: Context) -> None:
@@ -54,7 +55,7 @@ def interruptions(context: Context, request: Request) -> Data:
             "start": to_iso(to_instant(start, zone), zone),
             "end": to_iso(to_instant(end, zone), zone) if end else None,
             "code": code,
-            "reason": reason,
+            "reason": reason and context.meter.language.show(reason),
         }
         for start, end, code, reason in context.meter.driver.read_interruptions(context.link)
     ]

@@ -128,12 +128,12 @@ class ArchiveRequest(Request):
     @field_validator("channels")
     @classmethod
     def _are_configured(cls, channels: list[int] | None, info: ValidationInfo) -> list[int] | None:
-        return _chosen(channels, list(_meter(info).driver.channels), "channel")
+        return chosen(channels, list(_meter(info).driver.channels), "channel")
 
     @field_validator("fields")
     @classmethod
     def _exist(cls, fields: list[str] | None, info: ValidationInfo) -> list[str] | None:
-        return _chosen(fields, list(_meter(info).driver.row_fields), "field")
+        return chosen(fields, list(_meter(info).driver.row_fields), "field")
 
     @model_validator(mode="after")
     def _names_one_range(self) -> Self:
@@ -144,13 +144,20 @@ class ArchiveRequest(Request):
         return self
 
 
+class ReportDataRequest(ArchiveRequest):
+    start: Instant = Field(alias="from")
+    end: Instant = Field(alias="to")
+    lacking_from: Instant
+    lacking_to: Instant
+
+
 class ParametersRequest(Request):
     numbers: list[int] | None = None
 
     @field_validator("numbers")
     @classmethod
     def _exist(cls, numbers: list[int] | None, info: ValidationInfo) -> list[int] | None:
-        return _chosen(numbers, list(_meter(info).driver.parameter_numbers), "parameter")
+        return chosen(numbers, list(_meter(info).driver.parameter_numbers), "parameter")
 
 
 class VerifyRequest(Request):
@@ -161,7 +168,7 @@ class CancelRequest(Request):
     target: RequestId
 
 
-def _chosen(wanted: list[Item] | None, offered: list[Item], noun: str) -> list[Item] | None:
+def chosen(wanted: list[Item] | None, offered: list[Item], noun: str) -> list[Item] | None:
     """In the meter's order, and each once."""
     if wanted is None:
         return None

@@ -13,6 +13,7 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 from agent import NAME
 from agent.clock import host_zone
 from agent.config import spelling
+from agent.language.text import LanguageCode
 
 ENV_PREFIX = "FLOWMETER2MQTT_"
 
@@ -66,6 +67,15 @@ class HistorySettings(Section):
     backfill_days: Annotated[Annotated[Whole, Field(ge=0, le=3660)] | None, BeforeValidator(spelling.days)] = 31
 
 
+class IncidentSettings(Section):
+    after: Annotated[Seconds, Field(ge=0, le=86400)] = 300.0
+
+
+class ReportSettings(Section):
+    monthly: bool = False
+    organisation: str | None = None
+
+
 class BusSettings(Section):
     port: Annotated[str, AfterValidator(spelling.port)]
     baud: Annotated[Whole, Field(ge=300, le=4_000_000)] = 9600
@@ -109,6 +119,7 @@ class ChannelSettings(Section):
 class MeterSettings(Section):
     model: Annotated[str, BeforeValidator(spelling.model)]
     name: str | None = None
+    place: str | None = None
     bus: str | None = None
     protocol: Annotated[str, Keyword] | None = None
     address: Whole | None = None
@@ -131,6 +142,7 @@ class Settings(BaseSettings):
         env_prefix=ENV_PREFIX, env_nested_delimiter="__", extra="forbid", frozen=True, validate_default=False
     )
 
+    language: Annotated[LanguageCode, Keyword] = "en"
     interval: Interval = 10.0
     timezone: Zone = Field(default_factory=host_zone)
     state_dir: Path = Field(default_factory=_default_state_dir)
@@ -139,6 +151,8 @@ class Settings(BaseSettings):
     clock: ClockSettings = Field(default_factory=ClockSettings.model_construct)
     commands: CommandSettings = Field(default_factory=CommandSettings.model_construct)
     history: HistorySettings = Field(default_factory=HistorySettings.model_construct)
+    incidents: IncidentSettings = Field(default_factory=IncidentSettings.model_construct)
+    reports: ReportSettings = Field(default_factory=ReportSettings.model_construct)
     buses: dict[str, BusSettings] = {}
     meters: dict[str, MeterSettings] = {}
 

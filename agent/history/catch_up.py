@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from agent.bus.turns import Priority
@@ -12,10 +12,14 @@ from agent.errors import BadReply, Cancelled, ExchangeFailure, Undecided
 from agent.history.bookkeeper import Bookkeeper
 from agent.history.database import LedgerUnavailable
 from agent.history.download import Download
+from agent.history.interruptions import InterruptionCopier
+from agent.history.logbook import Logbook
 from agent.history.meter_clock import warn_of_its_clock, witnessed
 from agent.history.recorder import Recorder
+from agent.language.text import Text, cause_of
+from agent.meters.driver import Ability
 from agent.observation import Source
-from agent.periods import HOUR, hour_start, to_stamp
+from agent.periods import HOUR, Period, hour_start, to_stamp
 from agent.polling.meter import Meter
 from agent.reconciler.dating import FOREVER, MISDATING
 from agent.reconciler.points import Point, to_point
@@ -44,15 +48,16 @@ class CatchUp:
         settings: Settings,
         stopping: threading.Event,
     ) -> None:
+        self.on_fetched: list[Callable[[Meter, float], None]] = []  # with when that began
         self._meters = meters
         self._recorder = recorder
         self._bookkeeper = bookkeeper
         self._ledger = bookkeeper.books.ledger
+        self._interruptions = InterruptionCopier(Logbook(self._ledger))
         self._settings = settings
         self._stopping = stopping
         self._plans: dict[str, _Plan] = {}
         self._looked_at: dict[tuple[str, str | None], int] = {}  # by id and serial number
-        self._has_all_the_past: set[str] = set()
         self._times_replaced = 0
 
     def run(self) -> None:
@@ -65,7 +70,8 @@ class CatchUp:
         if self._times_replaced != self._ledger.database.times_replaced:
             self._times_replaced = self._ledger.database.times_replaced
             self._plans.clear()
-            self._has_all_the_past.clear()
+            for meter in self._meters:
+                meter.has_all_the_past = False
         for meter in self._meters:
             if meter.is_online:
                 self._visit(meter)
@@ -76,7 +82,7 @@ class CatchUp:
                 with self._attempt(meter, plan), contextlib.suppress(Undecided):  # the next hour tries again
                     older, plan.older = plan.older, None
                     if next(older, StopIteration) is StopIteration:
-                        self._has_all_the_past.add(meter.id)
+                        meter.has_all_the_past = True
                         self._bookkeeper.refresh(meter)
                     else:
                         plan.older = older
@@ -105,7 +111,7 @@ class CatchUp:
             yield
         except (ExchangeFailure, LedgerUnavailable, Cancelled) as failure:
             if isinstance(failure, BadReply):  # of the others, the poller and the database say why
-                meter.warn("history", f"history is held up: {failure}")
+                meter.warn("history", Text("warning.history_held_up", cause=cause_of(failure)))
             plan.is_complete = False
             self._bookkeeper.wake()  # for what was saved
 
@@ -117,7 +123,7 @@ class CatchUp:
         now, is_trusted = int(meter.clock.now()), self._recorder.host_time.is_trusted()
         looked_at = self._looked_at.get((meter.id, archive.serial), FOREVER)
         last_look = looked_at if looked_at <= now else None
-        download = Download(meter, self._bookkeeper.books, archive, self._settings.history.backfill_days, link.confirm)
+        download = Download(meter, self._bookkeeper.books, archive, self._backfill_days(meter), link.confirm)
         for _ in download.newest(lambda said: witnessed(said, archive, now, last_look) if is_trusted else said):
             self._bookkeeper.refresh(meter)
         if is_trusted:
@@ -130,8 +136,19 @@ class CatchUp:
         # One hour short may be a slow clock. Further behind, asking again before the next turn is no use.
         plan.is_complete = not has_doubts and not plan.hour - HOUR <= (meter.history_until or 0) < plan.hour
         warn_of_its_clock(meter, archive, newest, now if is_trusted else None)
-        if meter.id not in self._has_all_the_past and plan.older is None:
+        if not meter.has_all_the_past and plan.older is None:
             plan.older = download.older()
+        if Ability.INTERRUPTIONS in meter.driver.abilities:
+            self._interruptions.update(meter, link, archive.serial)
+        for listener in self.on_fetched:
+            listener(meter, now)
+
+    def _backfill_days(self, meter: Meter) -> int | None:
+        """A first monthly report needs all of last month."""
+        days, now = self._settings.history.backfill_days, to_stamp(meter.clock.now(), meter.zone)
+        if days and self._settings.reports.monthly:
+            return max(days, (now - Period.MONTH.shift(Period.MONTH.floor(now), -1)).days + 1)
+        return days
 
     def _newest_entry(self, meter: Meter) -> Point | None:
         key = (meter.id, meter.driver.channels[0])

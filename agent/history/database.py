@@ -10,7 +10,7 @@ from datetime import tzinfo
 from pathlib import Path
 
 from agent.errors import Failure
-from agent.history.schema import FORMAT_VERSION, SCHEMA
+from agent.history.schema import FORMAT_VERSION, LOGBOOK, SCHEMA
 from agent.notices import Trouble
 
 log = logging.getLogger(__name__)
@@ -78,6 +78,10 @@ class Database:
             self._is_checked = True
         if version == 0:
             connection.executescript(SCHEMA)
+        elif version == 2 and self._read_only:
+            connection.executescript(f"PRAGMA temp_store = MEMORY; {LOGBOOK.replace('CREATE', 'CREATE TEMP')}")
+        elif version == 2:
+            connection.executescript(f"BEGIN; {LOGBOOK} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")
         return self._migrate(connection) if version == 1 else connection
 
     def _migrate(self, old: sqlite3.Connection) -> sqlite3.Connection:

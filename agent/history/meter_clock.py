@@ -1,5 +1,6 @@
 """Sets a meter's clock against the host's: as evidence on its entries, and as a warning."""
 
+from agent.language.text import Text
 from agent.meters.driver import Ability
 from agent.meters.entries import Entries
 from agent.observation import TICKS_IN_AN_HOUR, Observation
@@ -22,23 +23,28 @@ def witnessed(said: Observation, archive: Entries, now: int, last_look: int | No
     return said._replace(written_after=now - age - 60, written_by=now - age)  # the meter shows no seconds
 
 
+def clock_amount(seconds: int) -> Text:
+    if abs(seconds) >= 2 * DAY:
+        return Text("duration.days", days=round(abs(seconds) / DAY))
+    hours = round(abs(seconds) / HOUR, 1)
+    return Text("duration.hours", hours=int(hours) if hours.is_integer() else hours)
+
+
 def warn_of_its_clock(meter: Meter, archive: Entries, newest: Point | None, now: int | None) -> None:
     """`now` is None while the host's clock is not trusted."""
     misdating = lag = None
     if now is not None:
         if Ability.CLOCK in meter.driver.abilities:
             ahead = nearest_instant(archive.now, meter.zone, now) - now
-            cure = f"run `flowmeter2mqtt clock {meter.id} --set --force`"
+            cure = Text("warning.set_by_command", meter=meter.id)
         else:
-            ahead, cure = (newest and clock_error(newest)) or 0, "set the clock on its keypad"
-        if abs(ahead) >= MISDATING:
-            amount = f"{abs(ahead) / DAY:.0f} days" if abs(ahead) >= 2 * DAY else f"{round(abs(ahead) / HOUR, 1):g} h"
-            misdating = (
-                f"its clock is {amount} {'ahead of' if ahead > 0 else 'behind'} the host's, which misdates its "
-                f"history. Check that its time zone is {meter.zone}. If so, {cure}"
-            )
+            ahead, cure = (newest and clock_error(newest)) or 0, Text("warning.set_on_keypad")
+        meter.details.misdating = ahead if abs(ahead) >= MISDATING else 0
+        if meter.details.misdating:
+            key = "warning.clock_ahead" if ahead > 0 else "warning.clock_behind"
+            misdating = Text(key, amount=clock_amount(ahead), zone=str(meter.zone), cure=cure)
         elif newest is not None and now - newest.at >= _WORRYING_LAG:
-            lag = "its archive has no recent hours. Check that it is metering, and its clock and time zone"
+            lag = Text("warning.stale_archive")
     before = meter.state()["warning"]
     meter.warn("misdating", misdating)
     meter.warn("history", lag)

@@ -50,18 +50,11 @@ class _Trail:
 
 
 class Recorder:
-    def __init__(
-        self,
-        meters: Sequence[Meter],
-        ledger: Ledger,
-        host_time: HostTime,
-        on_saved: Callable[[], None],
-        stopping: threading.Event,
-    ) -> None:
+    def __init__(self, meters: Sequence[Meter], ledger: Ledger, host_time: HostTime, stopping: threading.Event) -> None:
         self._meters = meters
         self._ledger = ledger
         self.host_time = host_time
-        self._on_saved = on_saved
+        self.on_saved: list[Callable[[], None]] = []
         self._stopping = stopping
         self._trails = {meter.id: {channel: _Trail() for channel in meter.driver.channels} for meter in meters}
         self._waiting: deque[tuple[Key, Observation]] = deque(maxlen=_MOST_WAITING)
@@ -100,14 +93,14 @@ class Recorder:
                 if self._waiting and self._waiting[0] is saved:
                     self._waiting.popleft()
         self.host_time.remember()
-        self._on_saved()
+        for listener in self.on_saved:
+            listener()
 
     def _note(self, meter: Meter, channel: int, reading: Reading, now: float) -> None:
         self._trails[meter.id][channel].fresh = (reading, now)
 
     def _consider(self, meter: Meter) -> None:
-        nameplate, powered = meter.details.nameplate, meter.powered_time
-        serial, ticks = nameplate.serial if nameplate else None, None if powered is None else int(powered / TICK)
+        serial = meter.details.nameplate.serial if meter.details.nameplate else None
         is_trusted, doubted = self.host_time.is_trusted(), meter.errors["implausible"]
         if is_trusted:
             self._clock_trouble.clear("the host's clock is synchronised")
@@ -119,6 +112,7 @@ class Recorder:
         for channel, trail in self._trails[meter.id].items():
             if trail.fresh is None:
                 continue
+            ticks = None if (powered := meter.powered_time_with(channel)) is None else int(powered / TICK)
             seen, trail.fresh = _Seen(*trail.fresh, serial, ticks, is_trusted, doubted), None
             if is_break := trail.last is None or _is_break(meter, channel, trail.last, seen):
                 self._end_trail(meter, channel, trail)

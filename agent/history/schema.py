@@ -1,8 +1,38 @@
 """The ledger's format. A change here raises the version, and brings a migration."""
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PAGE_SLOTS = 64
 PAGE_SECONDS = 64 * 3600
+
+# What format 3 added to format 2.
+LOGBOOK = """
+CREATE TABLE incidents (
+    meter TEXT NOT NULL,
+    start INTEGER NOT NULL,
+    kind TEXT NOT NULL,
+    channel INTEGER NOT NULL,
+    end INTEGER,
+    message TEXT NOT NULL,  -- JSON: a key of the catalogue with its values, or a driver's own words
+    told INTEGER NOT NULL,
+    PRIMARY KEY (meter, start, kind, channel)
+) WITHOUT ROWID;
+CREATE TABLE interruptions (
+    meter TEXT NOT NULL,
+    start INTEGER NOT NULL,  -- the meter's own stamps, with no zone applied
+    end INTEGER NOT NULL,
+    code INTEGER,
+    reason TEXT NOT NULL,
+    PRIMARY KEY (meter, start, end)
+) WITHOUT ROWID;
+CREATE TABLE meters (
+    meter TEXT PRIMARY KEY,
+    model TEXT,
+    watched_since INTEGER,
+    log_serial TEXT,
+    log_begins INTEGER,
+    log_complete_until INTEGER
+) WITHOUT ROWID;
+"""
 
 SCHEMA = f"""
 BEGIN;
@@ -56,6 +86,7 @@ CREATE TABLE unsent (
     was_sent INTEGER NOT NULL,  -- in an earlier form
     PRIMARY KEY (series, end)
 ) WITHOUT ROWID;
+{LOGBOOK}
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """

@@ -7,6 +7,7 @@ from typing import Any
 
 from agent import NAME, __version__
 from agent.config.schema import Settings
+from agent.language.text import Language, Text, capitalised
 from agent.meters.driver import Ability
 from agent.mqtt.topics import AGENT, Topics
 from agent.naming import entity_prefix, site_id, slug
@@ -52,25 +53,31 @@ def describe_meter(plant: Plant, meter: Meter) -> Config:
     live = {"expire_after": _expiry(plant, meter)}
     components = {key: {**component, **live} for key, component in _meter_sensors(meter, topics)}
     components["last_command"] = {
-        **_sensor(Quantity("last command", diagnostic=True), topics.last_command(meter.id), ""),
+        **_sensor(Quantity(Text("entity.last_command"), diagnostic=True), topics.last_command(meter.id), ""),
         "value_template": _LAST_COMMAND,
         "json_attributes_topic": topics.last_command(meter.id),
     }
-    components["read"] = _button("Read now", topics.command(meter.id, "read"), "diagnostic")
+    components["incident"] = {
+        **_sensor(Quantity(Text("entity.incident"), device_class="problem"), topics.incidents(meter.id), ".open"),
+        "json_attributes_topic": topics.incidents(meter.id),
+        "availability": [{"topic": topics.availability(AGENT)}],  # a silent meter is an incident too
+    }
+    components["read"] = _button(Text("entity.read"), topics.command(meter.id, "read"), "diagnostic")
     if Ability.CLOCK in meter.driver.abilities and settings.clock.allow_set:
-        components["set_clock"] = _button("Set clock", topics.command(meter.id, "set_clock"), "config")
+        components["set_clock"] = _button(Text("entity.set_clock"), topics.command(meter.id, "set_clock"), "config")
     return _device(settings, meter.id, device, components)
 
 
 def describe_agent(plant: Plant) -> Config:
     base = plant.settings.mqtt.base_topic
     state = Topics(base).state(AGENT)
-    components = {"start_time": _sensor(Quantity("started", None, "timestamp", diagnostic=True), state, ".start_time")}
+    started = Quantity(Text("entity.started"), None, "timestamp", diagnostic=True)
+    components = {"start_time": _sensor(started, state, ".start_time")}
     for bus in plant.buses:
         path = f".buses[{json.dumps(bus.name, ensure_ascii=False)}]"
-        load = Quantity(f"bus {bus.name} load", "%", None, "measurement", 0, diagnostic=True, calming=Calming.HOLD)
+        load = Quantity(Text("entity.bus_load", bus=bus.name), "%", None, "measurement", 0, True, Calming.HOLD)
         errors = Quantity(
-            f"bus {bus.name} errors", state_class="total_increasing", diagnostic=True, calming=Calming.HOLD
+            Text("entity.bus_errors", bus=bus.name), None, None, "total_increasing", None, True, Calming.HOLD
         )
         components[f"{slug(bus.name)}_load"] = _sensor(load, state, f"{path}.load")
         components[f"{slug(bus.name)}_errors"] = _sensor(errors, state, f"{path}.errors.values() | sum")
@@ -79,35 +86,37 @@ def describe_agent(plant: Plant) -> Config:
     return _device(plant.settings, AGENT, device, components)
 
 
-def channel_label(meter: Meter, channel: int) -> str:
-    """Empty for a meter's only channel, unless it has a name."""
-    return meter.channel_name(channel) or ("" if meter.driver.channel_count == 1 else f"Channel {channel}")
-
-
 def _meter_sensors(meter: Meter, topics: Topics) -> Iterator[tuple[str, Config]]:
     driver = meter.driver
     for channel in driver.channels:
         for key in driver.channel_values:
             quantity = QUANTITIES[key]
-            quantity = quantity._replace(label=f"{channel_label(meter, channel)} {quantity.label}".lstrip())
+            if label := meter.channel_label(channel):
+                quantity = quantity._replace(label=Text("entity.of_channel", channel=label, quantity=quantity.label))
             if key == "volume":
                 weight = driver.weights.get(channel)
                 quantity = quantity._replace(
                     decimals=max(0, -weight.adjusted()) if weight else None,
                     state_class="total" if driver.can_run_backwards else "total_increasing",
                 )
-            yield f"{channel}_{key}", _sensor(quantity, topics.channel(meter.id, channel), f".{key}")
+            yield f"{channel}_{key}", _sensor(quantity, topics.channel(meter.id, channel), _path(key, meter.language))
     for key in (*driver.meter_values, "history_until", "failed_polls", "warning"):
         if key in QUANTITIES:  # the others describe the device
-            path = ".warning[:255]" if key == "warning" else f".{key}"  # a state can be no longer
-            yield key, _sensor(QUANTITIES[key], topics.state(meter.id), path)
+            yield key, _sensor(QUANTITIES[key], topics.state(meter.id), _path(key, meter.language))
+
+
+def _path(key: str, language: Language) -> str:
+    path = ".warning[:255]" if key == "warning" else f".{key}"  # a state can be no longer
+    if key in ("fault", "warning") and (none := language("entity.none")) != "none":  # in payloads that word is a code
+        return f"{path} if value_json.{key} != 'none' else '{none}'"
+    return path
 
 
 def _sensor(quantity: Quantity, topic: str, path: str) -> Config:
     is_binary = quantity.device_class == "problem"
     return _present(
         platform="binary_sensor" if is_binary else "sensor",
-        name=quantity.label[0].upper() + quantity.label[1:],
+        name=quantity.label,
         state_topic=topic,
         value_template=f"{{{{ {_expression(quantity, f'value_json{path}')} }}}}",
         device_class=quantity.device_class,
@@ -140,7 +149,9 @@ def _button(name: str, topic: str, category: str) -> Config:
 
 def _device(settings: Settings, owner: str, device: Config, components: dict[str, Config]) -> Config:
     base, own_id = settings.mqtt.base_topic, device_id(settings, owner)
+    language = Language(settings.language)
     for key, component in components.items():
+        component["name"] = capitalised(language.show(component["name"]).lstrip())
         object_id = f"{entity_prefix(base)}_{slug(owner)}_{key}"
         component["unique_id"] = f"{own_id}-{key}"
         # Older versions of Home Assistant heed only the first, newer ones only the second.

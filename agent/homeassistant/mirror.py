@@ -11,7 +11,6 @@ from agent import NAME
 from agent.history.bookkeeper import Bookkeeper
 from agent.history.database import LedgerUnavailable
 from agent.history.ledger import Key
-from agent.homeassistant.discovery import channel_label
 from agent.homeassistant.statistic import Statistic
 from agent.homeassistant.websocket_api import HomeAssistant, HomeAssistantUnavailable, TokenRefused
 from agent.naming import statistic_id
@@ -74,7 +73,7 @@ class Mirror:
         return {
             "statistic_id": statistic,
             "source": NAME,
-            "name": f"{meter.name} {channel_label(meter, key[1])}".strip(),
+            "name": meter.title(key[1]).strip(),
             "unit_of_measurement": "m³",
             "has_sum": True,
             **({"mean_type": 0, "unit_class": "volume"} if is_new else {"has_mean": False}),

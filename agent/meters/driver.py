@@ -42,6 +42,7 @@ class Driver(ABC):
     has_weak_checksum: ClassVar[bool] = False
     must_identify: ClassVar[bool] = False  # its values mean nothing until it has said what it is
     parameter_numbers: ClassVar[Sequence[int]] = ()
+    interruptions_held: ClassVar[int] = 1000  # in its log, at most
     clock_years: ClassVar[range] = range(0)
 
     # The keys that this meter has in its states and rows. `identify` may change them.

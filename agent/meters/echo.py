@@ -31,6 +31,7 @@ class EchoDirect(Driver):
     addresses = range(0)
     bauds = range(9600, 9601)
     abilities = frozenset({Ability.ARCHIVE, Ability.INTERRUPTIONS})
+    interruptions_held = 99
     options = ("strict_rest",)
     needs_volume_weight = False
     can_run_backwards = False

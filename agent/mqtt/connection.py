@@ -78,17 +78,21 @@ class Connection:
 
     def deliver(self, topic: str, payload: bytes, abandon: threading.Event) -> bool:
         """Sends until the broker has answered, across reconnects. Raises Undelivered. False if it was abandoned."""
-        while True:
-            if outbox := self._outbox:
-                outbox.post(message := Message(topic, payload))
-                while not (message.is_answered.wait(0.2) or outbox.session.ended.is_set() or abandon.is_set()):
-                    pass
-                if message.failure:
-                    raise message.failure
-                if message.is_answered.is_set():
-                    return True
+        while not self.offer(topic, payload, abandon):
             if abandon.wait(0.2):
                 return False
+        return True
+
+    def offer(self, topic: str, payload: bytes, abandon: threading.Event | None = None) -> bool:
+        """One attempt. Raises Undelivered. False if there is no connection, or it ends before the broker answers."""
+        if (outbox := self._outbox) is None:
+            return False
+        outbox.post(message := Message(topic, payload))
+        while not (message.is_answered.wait(0.2) or outbox.session.ended.is_set() or (abandon and abandon.is_set())):
+            pass
+        if message.failure:
+            raise message.failure
+        return message.is_answered.is_set()
 
     def run(self) -> None:
         backoff = _FIRST_BACKOFF

@@ -10,6 +10,7 @@ log = logging.getLogger(__name__)
 
 _CONSEQUENCES = {
     "history": "Hours are kept, and are sent once they get through",
+    "incidents": "Incidents are kept, and are sent once they get through",
     "responses": "Until then commands may seem to get no answer",
     "discovery": "Until then Home Assistant may lack the device",
     "live": "Until then readings and availability may be missing",
@@ -63,6 +64,8 @@ class Refusals:
         match topic.removeprefix(f"{self._topics.base}/").split("/"):
             case [_, "history"]:
                 return "history"
+            case [_, "incident" | "incidents"]:
+                return "incidents"
             case [_, "response", _]:
                 return "responses"
             case [*_, "device", _, "config"]:

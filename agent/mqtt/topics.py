@@ -31,5 +31,14 @@ class Topics:
     def trial(self, owner: str) -> str:
         return f"{self.base}/{owner}/{TRIAL}"
 
+    def incidents(self, meter_id: str) -> str:
+        return f"{self.base}/{meter_id}/incidents"
+
+    def incident(self, meter_id: str) -> str:
+        return f"{self.base}/{meter_id}/incident"
+
+    def report(self, meter_id: str) -> str:
+        return f"{self.base}/{meter_id}/report"
+
     def history(self, meter_id: str) -> str:
         return f"{self.base}/{meter_id}/history"

@@ -22,6 +22,7 @@ class ClockReading(NamedTuple):
 class Details:
     def __init__(self, identity: Identity, driver: Driver, clock: Clock) -> None:
         self.clock_reading: ClockReading | None = None
+        self.misdating: int | None = None  # seconds that its clock is ahead: 0 if near enough, None if not known
         self._identity = identity
         self._driver = driver
         self._clock = clock

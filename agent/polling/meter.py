@@ -13,6 +13,7 @@ from agent.bus.turns import Priority
 from agent.clock import Clock
 from agent.config.schema import Settings
 from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply
+from agent.language.text import Language, Text, cause_of
 from agent.meters.driver import Ability
 from agent.meters.registry import find_driver
 from agent.meters.values import Reading
@@ -43,13 +44,16 @@ class Meter:
         self.driver = driver(own, self.zone)
         self.bus = bus
         self.clock = clock
+        self.language = Language(settings.language)
 
         self.is_online = False
         self.polled_at: float | None = None
+        self.silent_since: float | None = None  # monotonic
         self.identity = Identity(meter_id, self.driver, bus.line, serials)
         self.details = Details(self.identity, self.driver, clock)
         self.readings: dict[int, dict[str, object]] = {}
         self.history_until: int | None = None
+        self.has_all_the_past = False  # that the configuration asks for
         self.failed_polls = 0
         self.errors: Counter[str] = Counter()
 
@@ -71,6 +75,16 @@ class Meter:
         settings = self.driver.settings.channels.get(channel)
         return settings.name if settings else None
 
+    def channel_label(self, channel: int) -> str:
+        """Empty for a meter's only channel, unless it has a name."""
+        unnamed = "" if self.driver.channel_count == 1 else Text("entity.channel", number=channel)
+        return self.channel_name(channel) or unnamed
+
+    def title(self, channel: int | None) -> str:
+        """The meter's name and the channel's, in the operator's language."""
+        label = "" if channel is None else self.channel_label(channel)
+        return self.language("entity.of_meter", meter=self.name, channel=label) if label else self.name
+
     def link(self, priority: Priority, attempts: int, cancelled: threading.Event) -> RetryingLink:
         """For commands and history."""
         return VouchedLink(self.identity, self.bus, self.id, priority, attempts, cancelled)
@@ -84,6 +98,15 @@ class Meter:
     def powered_time(self) -> Decimal | None:
         sample = self._guards[_POWERED_TIME].last if _POWERED_TIME in self._guards else None
         return sample.reading.run_time if sample else None
+
+    def powered_time_with(self, channel: int) -> Decimal | None:
+        """None unless it was read after the channel was, and so in the same poll."""
+        own, powered = self._guards[channel].last, self._guards.get(_POWERED_TIME)
+        return self.powered_time if own and powered and powered.last and powered.last.at >= own.at else None
+
+    def last_reading(self, channel: int) -> Reading | None:
+        sample = self._guards[channel].last
+        return sample.reading if sample else None
 
     def poll(self, link: Link) -> dict[int, ExchangeFailure]:
         """Returns why each channel without a new reading has none. Raises when the meter gave nothing."""
@@ -103,7 +126,7 @@ class Meter:
         if not has_answered:
             raise next(iter(missed.values()))
         missed.pop(_POWERED_TIME, None)
-        self.polled_at = self.clock.now()
+        self.polled_at, self.silent_since = self.clock.now(), None
         self.set_online(True)
         return missed
 
@@ -126,7 +149,7 @@ class Meter:
                 log.warning("%s: %s", self.id, message)
 
     def warnings(self) -> list[str]:
-        mix_up = [str(self.identity.mix_up)] if self.identity.mix_up else []
+        mix_up = [cause_of(self.identity.mix_up)] if self.identity.mix_up else []
         return [*mix_up, *self.bus.line.warnings(self.id), *self._warnings.values()]
 
     def state_changed(self) -> None:
@@ -144,7 +167,7 @@ class Meter:
             "history_until": self._iso(self.history_until),
             "failed_polls": self.failed_polls,
             "errors": {code: self.errors[code] for code in (NoReply.code, BadReply.code, "implausible")},
-            "warning": "; ".join(self.warnings()) or "none",
+            "warning": "; ".join(map(self.language.show, self.warnings())) or "none",
         }
 
     def _read_until_believed(self, link: Link, channel: int) -> bool:
@@ -191,6 +214,8 @@ class Meter:
                 self._check_weight(channel, previous, sample)
             now = self.clock.now()
             values = {key: getattr(sample.reading, key) for key in self.driver.channel_values}
+            if sample.reading.fault:
+                values["fault"] = self.language.show(sample.reading.fault)
             self.readings[channel] = {"time": self._iso(now), **values}
             for listener in self.on_reading:
                 listener(self, channel, sample.reading, now)
@@ -203,11 +228,8 @@ class Meter:
         if check.weight != known:
             self.warn(f"weight {channel}", None)
             if check.weight != sample.reading.weight:
-                self.warn(
-                    f"weight {channel}",
-                    f"channel {channel}'s counter does not match its flow: volume_weight = {check.weight:f} "
-                    f"would fit, not {sample.reading.weight:f}. Compare the volume with the meter's display",
-                )
+                weights = {"fitting": f"{check.weight:f}", "configured": f"{sample.reading.weight:f}"}
+                self.warn(f"weight {channel}", Text("warning.weight", channel=channel, **weights))
 
     def _iso(self, instant: float | None) -> str | None:
         return None if instant is None else to_iso(instant, self.zone)

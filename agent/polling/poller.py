@@ -12,6 +12,7 @@ from agent.bus.bus import Bus
 from agent.bus.turns import Priority
 from agent.bus.waits import LONGEST_LAG
 from agent.errors import Cancelled, ExchangeFailure, MixUp, PortUnavailable
+from agent.language.text import Text, cause_of
 from agent.notices import Trouble
 from agent.periods import HOUR, hour_start
 from agent.polling.meter import Meter
@@ -114,7 +115,8 @@ class Poller:
                 continue
             slot.misses[channel] += 1
             if slot.misses[channel] >= _FAILURES_TO_OFFLINE:
-                meter.warn(f"channel {channel}", f"channel {channel} gives no reading: {missed[channel]}")
+                cause = cause_of(missed[channel])
+                meter.warn(f"channel {channel}", Text("warning.channel", channel=channel, cause=cause))
         meter.details.refresh_if_due(PollLink(meter, 1, self._may_go_on))
         meter.state_changed()
         slot.polls += 1
@@ -138,6 +140,7 @@ class Poller:
     def _fail(self, slot: _Slot, failure: ExchangeFailure, started: float) -> None:
         meter, connector = slot.meter, self._bus.line.connector
         meter.failed_polls += 1
+        meter.silent_since = meter.silent_since or started
         slot.failures += 1
         slot.retries_after_rest = 0
         if isinstance(failure, MixUp):

@@ -8,6 +8,7 @@ import threading
 
 from agent.config.schema import Settings
 from agent.errors import MixUp
+from agent.language.text import Text
 from agent.notebook import Notebook
 
 log = logging.getLogger(__name__)
@@ -61,11 +62,7 @@ class Serials:
         if self.of(meter_id) is None and all(self._may_be_a_namesake(meter_id, owner) for owner in owners):
             log.warning("%s and %s both have serial number %s. Check that they are two", meter_id, owners[0], serial)
             return
-        raise MixUp(
-            f"the meter that answers as {meter_id} has serial number {serial}, which belongs to {owners[0]}, so its "
-            "values are withheld. Most likely ports or addresses are swapped: use /dev/serial/by-path names. "
-            f'If the meter was really moved, set serial = "{serial}" in [meters.{meter_id}]'
-        )
+        raise MixUp(Text("warning.mix_up", meter=meter_id, serial=serial, owner=owners[0]))
 
     def _may_be_a_namesake(self, meter_id: str, owner: str) -> bool:
         is_a_second_way_to_it = (

@@ -6,19 +6,20 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from agent.errors import BadReply
+from agent.language.text import Text
 from agent.protocols.numbers import measured
 
 _FAULTS = {
     0: "none",
-    **dict.fromkeys(range(1, 6), "memory fault"),
-    **dict.fromkeys(range(6, 12), "timer fault"),
-    12: "clock not set",
-    13: "temperature too low or out of range",
-    14: "no echo",
-    15: "overflow",
-    16: "power supply fault",
-    17: "temperature too high",
-    18: "short in the transducer's supply",
+    **dict.fromkeys(range(1, 6), Text("fault.memory")),
+    **dict.fromkeys(range(6, 12), Text("fault.timer")),
+    12: Text("fault.clock"),
+    13: Text("fault.cold"),
+    14: Text("fault.no_echo"),
+    15: Text("fault.overflow"),
+    16: Text("fault.supply"),
+    17: Text("fault.hot"),
+    18: Text("fault.short"),
 }
 _LEVEL_METER = 2
 _MODELS = {1: "ЭХО-Р", _LEVEL_METER: "ЭХО-АС", 7: "ЭХО-Р-03", 8: "ЭХО-Р-03", 9: "ЭХО-Р-03"}
@@ -93,11 +94,11 @@ def volume_weight(scale: int) -> Decimal:
 
 
 def fault_name(code: int) -> str:
-    return _FAULTS.get(code, f"unknown fault {code}")
+    return _FAULTS.get(code) or Text("fault.unknown", code=code)
 
 
 def stop_reason(code: int) -> str:
-    return "power off" if code == 0 else fault_name(code)
+    return Text("fault.power_off") if code == 0 else fault_name(code)
 
 
 def _printable(text: bytes) -> str:

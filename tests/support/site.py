@@ -18,9 +18,14 @@ from agent.history.recorder import Recorder
 from agent.history.rows import as_published
 from agent.history.topic_feed import TopicFeed
 from agent.homeassistant.mirror import Mirror
+from agent.incidents.incident import as_payload
+from agent.incidents.watch import Watch
 from agent.meters.driver import Ability
 from agent.periods import HOUR
 from agent.polling.plant import Plant
+from agent.reports.evidence import Evidence
+from agent.reports.page import page_of
+from agent.reports.sheet import sheets_of
 from tests.support.clocks import instant
 
 
@@ -29,7 +34,8 @@ class Stopwatch:
 
     def __init__(self, patch):
         self.skipped = 0.0
-        for module in ("polling.meter", "polling.details", "polling.identity", "history.catch_up"):
+        polling = ("polling.meter", "polling.details", "polling.identity")
+        for module in (*polling, "history.catch_up", "history.interruptions", "incidents.watch"):
             patch.setattr(f"agent.{module}.time", self)
         patch.setattr("agent.bus.line._REST_FACTOR", 0)
 
@@ -74,6 +80,7 @@ class Consumers:
     def __init__(self):
         self.home = Recorded()
         self.messages = []
+        self.incidents = Subscriber(self)
         self.is_broker_up = self.is_home_up = True
 
     def deliver(self, meter, payload):
@@ -87,6 +94,20 @@ class Consumers:
         }
 
 
+class Subscriber:
+    """What the two topics of incidents have carried."""
+
+    def __init__(self, consumers):
+        self.told, self.open, self._consumers = [], None, consumers
+
+    def show_open(self, meter, incidents):
+        self.open = [incident.kind for incident in incidents]
+
+    def deliver(self, meter, incident):
+        self.told += [as_payload(incident, meter.name, meter.zone, meter.language)] * self._consumers.is_broker_up
+        return self._consumers.is_broker_up
+
+
 class Site:
     def __init__(self, settings, clock, stopwatch, consumers=None):
         self.plant, self.stopwatch, self.consumers = Plant(settings, clock), stopwatch, consumers or Consumers()
@@ -95,11 +116,14 @@ class Site:
         self.books = Books(Ledger(settings))
         self._stopping = stopping = threading.Event()
         self.bookkeeper = Bookkeeper([self.meter], self.books, stopping)
-        self._recorder = Recorder([self.meter], self.books.ledger, HostTime(clock, None), lambda: None, stopping)
+        self._recorder = Recorder([self.meter], self.books.ledger, HostTime(clock, None), stopping)
         archiving = [self.meter] * (Ability.ARCHIVE in self.meter.driver.abilities)
         self._catch_up = CatchUp(archiving, self._recorder, self.bookkeeper, settings, stopping)
         self._feed = TopicFeed(self.plant.meters, self.bookkeeper, self.consumers.deliver, stopping)
         self._mirror = Mirror(self.plant, self.bookkeeper, stopping)
+        self._watch = Watch([self.meter], self.books, settings.incidents.after, self.consumers.incidents, stopping)
+        self._recorder.on_saved.append(self._watch.note_readings)
+        self._catch_up.on_fetched.append(self._watch.note_fetch)
 
     def __enter__(self):
         return self
@@ -126,6 +150,7 @@ class Site:
                 self.stopwatch.skipped += 3
             self.meter.details.refresh_if_due(link)
         except ExchangeFailure:
+            self.meter.silent_since = self.meter.silent_since or self.stopwatch.monotonic()
             self.meter.set_online(False)
         self.meter.state_changed()
 
@@ -135,6 +160,7 @@ class Site:
             pass
         self.bookkeeper.refresh(self.meter)
         self._feed.deliver_all()
+        self._watch.work()
         if self.consumers.is_home_up:
             self._mirror.update(self.consumers.home)
 
@@ -158,6 +184,12 @@ class Site:
         link = RetryingLink(meter.bus, meter.id, Priority.COMMAND, 1, threading.Event())
         data = COMMANDS["archive"].run(Context(meter, link, settings, 0, lambda part, _: rows.extend(part)), request)
         return data | {"rows": rows + data["rows"]}
+
+    def sheet(self, span, channel=1):
+        return sheets_of(Evidence.read(self.books, self.meter, span, [channel]))[0]
+
+    def page(self, span, channel=1):
+        return page_of(self.sheet(span, channel), self.plant.settings)
 
     def bookings(self, channel=1):
         return list(self.books.bookings((self.meter.id, channel)))

@@ -1,0 +1,1 @@
+"""The log of what went wrong with each meter, and when."""

@@ -1,0 +1,71 @@
+"""All that is known of one meter over a span. Reading it from the ledger touches no bus."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+from agent.errors import BadRequest
+from agent.history.books import Books
+from agent.history.logbook import Facts, Logbook
+from agent.history.statement import booked
+from agent.incidents.incident import Incident
+from agent.meters.driver import Ability
+from agent.meters.values import Interruption
+from agent.periods import hour_start, to_instant, to_seconds, to_stamp
+from agent.polling.meter import Meter
+from agent.reconciler.booking import Booking
+from agent.reports.span import Span
+
+
+@dataclass(frozen=True)
+class Evidence:
+    meter: Meter
+    span: Span
+    # By channel: those of the span, and the nearest beyond each of its ends.
+    bookings: Mapping[int, Sequence[Booking]]
+    facts: Facts = field(default_factory=Facts)
+    incidents: Sequence[Incident] = ()
+    interruptions: Sequence[Interruption] = ()
+    watched_until: int = 0  # the ledger's last booking. Incidents after it have yet to be logged
+
+    @classmethod
+    def read(cls, books: Books, meter: Meter, span: Span, channels: Sequence[int]) -> Self:
+        """Raises LedgerUnavailable."""
+        if not books.ledger.database.may_exist():
+            return cls(meter, span, dict.fromkeys(channels, ()))
+        start, end = span.instants(meter.zone)
+        bookings = {n: list(booked(books, (meter.id, n), meter.terms(n), start, end)) for n in channels}
+        logbook = Logbook(books.ledger)
+        return cls(
+            meter,
+            span,
+            bookings,
+            logbook.facts(meter.id),
+            logbook.incidents(meter.id, start, end),
+            logbook.interruptions(meter.id, to_seconds(span.first), to_seconds(span.after)),
+            max((own[-1].end for own in bookings.values() if own), default=0),
+        )
+
+    @property
+    def limits(self) -> tuple[int, int]:
+        """The span's start, and its end or the last turn of the hour. The host's clock may be behind the ledger."""
+        start, end = self.span.instants(self.meter.zone)
+        now = max(hour_start(self.meter.clock.now(), self.meter.zone), self.watched_until)
+        if now <= start:
+            raise BadRequest(f"{self.span} has no finished hour yet. Choose an earlier month or day")
+        return start, min(end, now)
+
+    def lacking(self) -> tuple[int, int] | None:
+        """The part of the span that the meter should be asked for, if any. Gaps within the ledger were asked for."""
+        meter, (start, end) = self.meter, self.limits
+        if Ability.ARCHIVE not in meter.driver.abilities:
+            return None
+        end = max(start, to_instant(self.span.period.floor(to_stamp(end, meter.zone)), meter.zone))
+        if not all(self.bookings.values()):
+            return start, end
+        begins = min(end, max(own[0].end for own in self.bookings.values()))
+        ends = max(start, min(own[-1].end for own in self.bookings.values()))
+        if start < begins or ends < end:
+            return start if start < begins else ends, end if ends < end else begins
+        needs_log = Ability.INTERRUPTIONS in meter.driver.abilities and self.facts.log_complete_until is None
+        return (end, end) if needs_log else None

@@ -1,0 +1,29 @@
+"""A report as CSV, in the way that a spreadsheet in its language opens with a double click."""
+
+import csv
+import io
+from collections.abc import Iterator, Sequence
+
+from agent.reports.page import Cell, Page
+from agent.spreadsheets import as_text
+
+
+def render(pages: Sequence[Page], made: str) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=pages[0].language("format.csv_separator"))
+    for page in pages:
+        for row in _rows(page, made):
+            cells = [as_text(page.show(cell)) if isinstance(cell, str) else page.show(cell) for cell in row]
+            writer.writerow(cells + [""] * (len(page.periods.columns) - len(cells)))
+    return text.getvalue().encode("utf-8-sig")  # without the mark, Excel reads it as Windows-1251
+
+
+def _rows(page: Page, made: str) -> Iterator[Sequence[Cell]]:
+    yield from ([line] for line in (page.title, *page.alerts))
+    yield from page.heading
+    for table in page.tables:
+        yield ()
+        yield from filter(None, ([table.title] * bool(table.title), table.columns, *table.rows, table.total))
+    yield ()
+    yield from ([line] for line in (*page.notes, made, *page.signers))
+    yield ()

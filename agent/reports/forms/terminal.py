@@ -1,0 +1,40 @@
+"""A report as plain text."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from itertools import zip_longest
+
+from agent.reports.page import Cell, Page, Table
+
+_WIDTH = 80
+
+
+def render(pages: Sequence[Page], made: str) -> str:
+    return "\n\n\n".join("\n\n".join(filter(None, map("\n".join, _blocks(page, made)))) for page in pages)
+
+
+def _blocks(page: Page, made: str) -> Iterator[Sequence[str]]:
+    yield [page.title, *(line for alert in page.alerts for line in textwrap.wrap(alert, _WIDTH))]
+    yield _lines(page, Table("", (), page.heading))
+    yield from ([*filter(None, [table.title]), *_lines(page, table)] for table in page.tables)
+    yield [line for note in page.notes for line in textwrap.wrap(page.show(note), _WIDTH)]
+    yield [made]
+    yield from ([f"{signer:<24}{'_' * 30}"] for signer in page.signers)
+
+
+def _lines(page: Page, table: Table) -> list[str]:
+    rows = [*table.rows, *filter(None, [table.total])]
+    titled = zip_longest(table.columns, zip(*rows, strict=True))
+    columns = [_column(page, title or "", cells) for title, cells in titled]
+    depth = max(map(len, columns), default=0)
+    padded = ([" " * len(column[0])] * (depth - len(column)) + column for column in columns)
+    return ["  ".join(cells).rstrip() for cells in zip(*padded, strict=True)]
+
+
+def _column(page: Page, title: str, cells: Sequence[Cell]) -> list[str]:
+    """Its title takes as many lines as it needs."""
+    texts = [page.show(cell) for cell in cells]
+    width = max(1, *map(len, (*texts, *title.split())))
+    justify = str.rjust if any(cell is None or isinstance(cell, Decimal) for cell in cells) else str.ljust
+    return [justify(text, width) for text in (*textwrap.wrap(title, width), *texts)]

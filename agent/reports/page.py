@@ -1,0 +1,171 @@
+"""A sheet in the operator's words. Numbers and dates keep their types, for the workbook."""
+
+from collections.abc import Sequence
+from datetime import date, datetime
+from decimal import Decimal
+from typing import NamedTuple
+
+from agent import NAME, __version__
+from agent.config.schema import Settings
+from agent.language.text import Language, Text, capitalised
+from agent.periods import DAY, HOUR, Period, to_iso
+from agent.reconciler.booking import Booking
+from agent.reports.chart import Mark
+from agent.reports.rows import Row
+from agent.reports.sheet import Sheet, hours
+
+# None is a value that is not known. A Decimal has the places that are to be shown.
+Cell = str | Decimal | date | datetime | None
+DASH = "—"
+
+
+class Table(NamedTuple):
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    total: Sequence[Cell] = ()
+
+
+class Page(NamedTuple):
+    language: Language
+    name: str  # of its channel, and short
+    title: str
+    alerts: Sequence[str]
+    heading: Sequence[tuple[str, str]]
+    marks: Sequence[Mark]
+    is_level: bool
+    periods: Table
+    totals: Table
+    counters: Table
+    incidents: Table
+    notes: Sequence[str]
+    signers: Sequence[str]
+
+    @property
+    def tables(self) -> tuple[Table, ...]:
+        return (self.periods, self.totals, self.counters, self.incidents)
+
+    def show(self, cell: Cell) -> str:
+        """On one line, whatever a name holds."""
+        text = DASH if cell is None else self.language.show(cell)
+        return "".join(character if character.isprintable() else " " for character in text)
+
+
+def made_on(language: Language, now: datetime) -> str:
+    return language("report.made", time=now, program=f"{NAME} {__version__}")
+
+
+def page_of(sheet: Sheet, settings: Settings) -> Page:
+    say, span = sheet.meter.language, sheet.evidence.span
+    month = Text(f"month.{span.first.month}", year=span.first.year)
+    days = {"first": span.first.date(), "last": span.last_day}
+    when = say("report.for_month", month=month) if span.is_a_month else say("report.for_days", **days)
+    zone = f"UTC{to_iso(sheet.start, sheet.meter.zone)[19:]}"
+    return Page(
+        language=say,
+        name=say("entity.channel", number=sheet.channel),
+        title=f"{say('report.level_title' if sheet.is_level else 'report.title')} {when}",
+        alerts=[] if sheet.is_over else [say("note.not_over", time=sheet.stamp(sheet.end))],
+        heading=[*_heading(sheet, settings), (say("report.period"), say("report.days", **days, zone=zone))],
+        marks=[_mark(sheet, row) for row in sheet.rows],
+        is_level=sheet.is_level,
+        periods=_periods(sheet, say),
+        totals=_totals(sheet, say),
+        counters=_counters(sheet, say),
+        incidents=_incidents(sheet, say),
+        notes=[say.show(note) for note in sheet.notes(has_chart_elsewhere=settings.homeassistant.url is not None)],
+        signers=[say("report.responsible"), say("report.accepted")],
+    )
+
+
+def _heading(sheet: Sheet, settings: Settings) -> list[tuple[str, str]]:
+    """What is not known stays blank, to be filled in by hand."""
+    meter = sheet.meter
+    values = {
+        "organisation": settings.reports.organisation or "",
+        "place": meter.driver.settings.place or "",
+        "meter": meter.name,
+        "model": sheet.evidence.facts.model or meter.driver.label,
+        "serial": ", ".join(sheet.serials),
+        "channel": ", ".join(filter(None, (str(sheet.channel), meter.channel_name(sheet.channel)))),
+    }
+    return [(meter.language(f"report.{key}"), value) for key, value in values.items()]
+
+
+def _periods(sheet: Sheet, say: Language) -> Table:
+    period, gauge = sheet.evidence.span.period, _gauge(sheet)
+    values = (gauge, "least", "most") if gauge else ("opening", "closing", "volume")
+    rows: list[list[Cell]] = [
+        [
+            sheet.stamp(row.start) if period is Period.HOUR else sheet.stamp(row.start).date(),
+            *_values(sheet, row),
+            None if row.run_time is None else hours(row.run_time),
+            "; ".join(map(say.show, row.remarks)),
+        ]
+        for row in sheet.rows
+    ]
+    sums = ["", *_extremes(sheet.rows)] if gauge else ["", "", sheet.volume]
+    columns = [say(f"report.{key}") for key in (period.value, *values, "run_time", "remarks")]
+    return Table("", columns, rows, [say("report.total"), *sums, sheet.run_time, ""])
+
+
+def _values(sheet: Sheet, row: Row) -> list[Decimal | None]:
+    if sheet.is_level:
+        return [_level(row.closing), *_extremes([row])]
+    water = None if row.water is None else sheet.cubic_metres(row.water)
+    return [sheet.counter(row.opening), sheet.counter(row.closing), water]
+
+
+def _totals(sheet: Sheet, say: Language) -> Table:
+    values = {} if sheet.is_level else {"volume": sheet.volume}
+    values |= {"hours": sheet.hours, "run_time": sheet.run_time, "downtime": sheet.downtime}
+    values |= {"unknown_time": sheet.unknown_hours} if sheet.unknown_hours else {}
+    return Table(say("report.totals"), (), [[say(f"report.{key}"), value] for key, value in values.items()])
+
+
+def _counters(sheet: Sheet, say: Language) -> Table:
+    value_of = _level if sheet.is_level else sheet.counter
+    rows: list[list[Cell]] = [
+        [say(f"report.{key}"), booking and sheet.stamp(booking.read_at), value_of(booking)]
+        for key, booking in (("at_start", sheet.opening), ("at_end", sheet.closing))
+    ]
+    if not sheet.is_level:
+        rows.append([say("report.difference"), "", sheet.difference])
+    if sheet.adjustment:
+        rows.append([say("report.adjustment"), "", sheet.adjustment])
+    return Table(say(f"report.{_gauge(sheet) or 'counter'}_readings"), (), rows)
+
+
+def _incidents(sheet: Sheet, say: Language) -> Table:
+    rows: list[list[Cell]] = [
+        [sheet.stamp(start), sheet.stamp(end) if end else say("report.goes_on"), capitalised(say.show(message))]
+        for _, _, start, end, message in sheet.incidents
+    ]
+    if not rows:
+        return Table(say("report.no_interruptions"), (), ())
+    return Table(say("report.interruptions"), [say(f"report.{key}") for key in ("start", "end", "reason")], rows)
+
+
+def _mark(sheet: Sheet, row: Row) -> Mark:
+    stamp = sheet.stamp(row.start)
+    label = f"{stamp.hour}" if sheet.end - sheet.start <= DAY + HOUR and len(sheet.rows) > 1 else f"{stamp.day}"
+    value = _values(sheet, row)[0 if sheet.is_level else -1]
+    return Mark(label, None if value is None else float(value), is_rough=not (sheet.is_level or row.is_whole))
+
+
+def _gauge(sheet: Sheet) -> str | None:
+    """What a level meter's archive holds."""
+    if not sheet.is_level:
+        return None
+    return "level" if sheet.evidence.bookings[sheet.channel][-1].stored_volume is None else "stored_volume"
+
+
+def _level(booking: Booking | None) -> Decimal | None:
+    value = booking and (booking.level if booking.stored_volume is None else booking.stored_volume)
+    return None if value is None else Decimal(f"{value:.3f}")
+
+
+def _extremes(rows: Sequence[Row]) -> list[Decimal | None]:
+    bookings = (later for row in rows for _, later in row.steps if row.start < later.end <= row.end)
+    levels = [level for level in map(_level, bookings) if level is not None]
+    return [min(levels, default=None), max(levels, default=None)]

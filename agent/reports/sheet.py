@@ -1,0 +1,127 @@
+"""One channel's figures over a span, and the notes that they need."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from decimal import Decimal
+from itertools import pairwise
+
+from agent.errors import Failure
+from agent.history.statement import nearest
+from agent.incidents.deduction import Change, change_between
+from agent.language.text import Text
+from agent.meters.driver import Ability
+from agent.observation import to_cubic_metres
+from agent.periods import HOUR, to_stamp
+from agent.reconciler.booking import Booking
+from agent.reports.events import incidents_of
+from agent.reports.evidence import Evidence
+from agent.reports.rows import rows_of
+from agent.reports.run_time import RunTime
+
+_HUNDREDTH = Decimal("0.01")
+
+
+class NothingKnown(Failure):
+    pass
+
+
+class Sheet:
+    def __init__(self, evidence: Evidence, channel: int) -> None:
+        self.evidence, self.meter, self.channel = evidence, evidence.meter, channel
+        self.start, self.end = evidence.limits
+        self.is_over = self.end == evidence.span.instants(self.meter.zone)[1]
+        self._bookings = bookings = evidence.bookings[channel]
+        self.is_level = bool(bookings) and bookings[-1].counts is None
+        ends = [boundary.booking.end for boundary in nearest(bookings, self.start, self.end)]
+        self._counted = [booking for booking in bookings if ends[0] <= booking.end <= ends[1]]
+        self.opening = self._counted[0] if len(self._counted) > 1 else None
+        self.closing = self._counted[-1] if self.opening else None
+        # In a month with a swap, the finer of the two meters decides.
+        self._one_count = to_cubic_metres(min([10**6, *(booking.weight for booking in bookings)])).normalize()
+        self.incidents = incidents_of(evidence, channel)
+        run_time = RunTime(evidence, channel)
+        self.rows = rows_of(evidence, channel, self._counted, run_time, self.incidents)
+        ran, known = run_time.within(self.start, self.end)
+        self.hours, self.unknown_hours = hours(self.end - self.start), hours(self.end - self.start - known)
+        self.run_time = hours(ran) if known else None
+        self.downtime = None if self.run_time is None else self.hours - self.unknown_hours - self.run_time
+
+    @property
+    def volume(self) -> Decimal | None:
+        if self.is_level or self.closing is None:
+            return None
+        return self.cubic_metres(sum(booking.water or 0 for booking in self._counted[1:]))
+
+    @property
+    def difference(self) -> Decimal | None:
+        if self.is_level or self.opening is None or self.closing is None:
+            return None
+        return self.cubic_metres((self.closing.counter or 0) - (self.opening.counter or 0))
+
+    @property
+    def adjustment(self) -> Decimal | None:
+        """What resets and replaced meters took from the counter."""
+        return None if self.volume is None or self.difference is None else self.volume - self.difference
+
+    @property
+    def serials(self) -> list[str]:
+        known = [booking.serial for booking in self._counted if booking.serial]
+        return list(dict.fromkeys(known or filter(None, [self.meter.driver.settings.serial])))
+
+    def cubic_metres(self, millilitres: int) -> Decimal:
+        """With the meter's own decimals."""
+        return to_cubic_metres(millilitres).quantize(self._one_count)
+
+    def counter(self, booking: Booking | None) -> Decimal | None:
+        return None if booking is None or booking.counter is None else self.cubic_metres(booking.counter)
+
+    def stamp(self, instant: int) -> datetime:
+        return to_stamp(instant, self.meter.zone)
+
+    def notes(self, *, has_chart_elsewhere: bool) -> Iterator[str]:
+        if self.opening is None or self.closing is None:
+            yield Text("note.no_total")
+        for edge, booking in ((self.start, self.opening), (self.end, self.closing)):
+            if booking and booking.read_at != edge:
+                yield Text("note.stand_in", edge=self.stamp(edge), time=self.stamp(booking.read_at))
+        if self.is_level:
+            return
+        yield from self._changes()
+        if self.adjustment:
+            yield Text("note.adjusted")
+        if any(row.steps and row.steps[0][0].end < row.start for row in self.rows):
+            yield Text("note.gaps")
+        if reverse := sum(min(row.water or 0, 0) for row in self.rows):
+            yield Text("note.reverse", volume=self.cubic_metres(reverse))
+        if Ability.ARCHIVE not in self.meter.driver.abilities:
+            yield Text("note.no_archive")
+        charted = self.cubic_metres(sum(b.water or 0 for b in self._bookings if self.start < b.end <= self.end))
+        if has_chart_elsewhere and charted != (self.volume or 0):
+            yield Text("note.chart_differs", volume=charted)
+
+    def _changes(self) -> Iterator[str]:
+        for earlier, later in pairwise(self._counted):
+            if (change := change_between(earlier, later)) is None:
+                continue
+            times = {"start": self.stamp(earlier.read_at), "end": self.stamp(later.read_at)}
+            counters = {"before": self.counter(earlier), "after": self.counter(later)}
+            serials = {"old": earlier.serial, "new": later.serial} if change is Change.REPLACED else {}
+            told = Text(f"note.{change.name.lower()}", **times, **counters, **serials)
+            key = "note.partly_counted" if later.is_broken else "note.counted"
+            yield Text(key, change=told, volume=self.cubic_metres(later.water or 0))
+
+
+def sheets_of(evidence: Evidence) -> list[Sheet]:
+    """Raises NothingKnown if the meter's history begins after the span."""
+    meter, (_, end) = evidence.meter, evidence.limits
+    firsts = [bookings[0].end for bookings in evidence.bookings.values() if bookings]
+    if not firsts:
+        raise NothingKnown(f"nothing is known of {meter.id} in {evidence.span}. Check that the agent runs")
+    if min(firsts) >= end:
+        begins = f"{to_stamp(min(firsts), meter.zone):%Y-%m-%d %H:%M}"
+        raise NothingKnown(f"nothing is known of {meter.id} in {evidence.span}: its history begins at {begins}")
+    return [Sheet(evidence, channel) for channel in evidence.bookings]
+
+
+def hours(seconds: float) -> Decimal:
+    return (Decimal(seconds) / HOUR).quantize(_HUNDREDTH)

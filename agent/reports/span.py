@@ -1,0 +1,47 @@
+"""The days that a report is for."""
+
+from datetime import date, datetime, time, timedelta, tzinfo
+from typing import NamedTuple, Self
+
+from agent.errors import BadRequest
+from agent.periods import Period, to_instant
+
+_YEARS = range(2000, 2100)
+_MOST_DAYS = {Period.DAY: 3660, Period.HOUR: 366}
+
+
+class Span(NamedTuple):
+    first: datetime  # midnight of the first day
+    after: datetime  # midnight after the last
+    period: Period = Period.DAY
+
+    @classmethod
+    def of_days(cls, first: date, last: date, period: Period = Period.DAY) -> Self:
+        """Both are included."""
+        if first.year not in _YEARS or last.year not in _YEARS:
+            raise BadRequest(f"a report's dates must lie in the years {_YEARS[0]} to {_YEARS[-1]}")
+        if last < first:
+            raise BadRequest(f"the range is reversed: {last} comes before {first}. Give the earlier day first")
+        if (last - first).days >= _MOST_DAYS[period]:
+            raise BadRequest(f"a report by the {period} covers at most {_MOST_DAYS[period]} days. Take a shorter range")
+        return cls(datetime.combine(first, time()), datetime.combine(last + timedelta(days=1), time()), period)
+
+    @classmethod
+    def of_month(cls, month: datetime, period: Period = Period.DAY) -> Self:
+        first = Period.MONTH.floor(month)
+        following = Period.MONTH.shift(first, 1) if first.year in _YEARS else first
+        return cls.of_days(first.date(), max(first, following - timedelta(days=1)).date(), period)
+
+    @property
+    def last_day(self) -> date:
+        return self.after.date() - timedelta(days=1)
+
+    @property
+    def is_a_month(self) -> bool:
+        return self.first.day == 1 and self.after == Period.MONTH.shift(self.first, 1)
+
+    def instants(self, zone: tzinfo) -> tuple[int, int]:
+        return to_instant(self.first, zone), to_instant(self.after, zone)
+
+    def __str__(self) -> str:
+        return f"{self.first:%Y-%m}" if self.is_a_month else f"{self.first.date()} to {self.last_day}"
