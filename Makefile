@@ -1,14 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench soak lives
+.PHONY: demo test test-slow lint bench soak lives
 
 demo: .venv/demo.installed
 	$(BIN)/flowmeter2mqtt demo $(ARGS)
 
 # The tests mostly wait for wires and timers, so more workers than cores pay off.
 test: .venv/test.installed
-	$(BIN)/pytest -n 10 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 10 --dist worksteal -m "not slow" $(ARGS)
+
+test-slow: .venv/test.installed
+	$(BIN)/pytest -n 6 --dist worksteal -m slow $(ARGS)
 
 lint: .venv/lint.installed
 	$(BIN)/ruff check .

@@ -102,7 +102,7 @@ def test_a_dead_meter_goes_offline_is_probed_with_backoff_and_returns(wire, agen
     probes = wait_for(lambda: (at := [h.at for h in list(line.heard) if h.request[0] == 2 and h.at > since])[1:] and at)
     assert probes[1] - probes[0] > 1.5
     assert len([message for message in mqtt.on("live/1/state") if message.at > since]) >= 4
-    assert {message.topic.split("/", 2)[2] for message in mqtt.on("dead/#")} == {"availability"}
+    assert {message.topic.split("/", 2)[2] for message in mqtt.on("dead/#")} == {"availability", "incidents"}
     dead.is_dead = False
     mqtt.await_payload("dead/availability", b"online")
     dead.is_dead = True

@@ -142,7 +142,13 @@ def test_the_demo_prints_plain_lines_for_every_meter_with_history():
 def test_the_demo_on_a_real_broker_can_clean_up_after_itself(broker, mqtt):
     assert run_command("demo", "--broker", f"127.0.0.1:{broker.port}", "--seconds", 4, "--remove").returncode == 0
     assert mqtt.states("demo/well/1/state")
-    wait_for(lambda: not any({m.topic: m.payload for m in mqtt.messages if "history" not in m.topic}.values()))
+    wait_for(
+        lambda: (
+            not any(
+                {m.topic: m.payload for m in mqtt.messages if not m.topic.endswith(("history", "incident"))}.values()
+            )
+        )
+    )
 
 
 @pytest.mark.parametrize("options", [[], ["--tcp", "0", "--echo", "--fault", "pad=0.3", "--fault", "split=0.3"]])

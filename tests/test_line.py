@@ -47,7 +47,7 @@ def assert_true_values(ask, meter):
         assert values["volume"] == pytest.approx(meter.counts(values["channel"], time.time()) * pipe.weight, abs=0.2)
 
 
-@pytest.mark.parametrize("echoes", [False, True], ids=["", "adapter echoes"])
+@pytest.mark.parametrize("echoes", [pytest.param(False, marks=pytest.mark.slow), True], ids=["", "adapter echoes"])
 @pytest.mark.parametrize("fault", ["lose", "flip", "cut", "pad", "split", "late"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_fault_costs_no_reading_and_makes_no_wrong_one(wire, connect, kind, fault, echoes):

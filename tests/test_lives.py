@@ -35,7 +35,7 @@ NEEDED_IN = {
 }
 
 
-@pytest.mark.parametrize("number", range(6))
+@pytest.mark.parametrize("number", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 6))])
 def test_the_books_balance(number):
     @seed(number)
     @settings(max_examples=12, derandomize=False, phases=[Phase.generate])

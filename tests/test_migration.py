@@ -71,7 +71,7 @@ def test_every_row_survives_and_its_consumers_notice_nothing(released, path, wir
     site.consumers.home.hours = {start: (state, total) for start, state, total in old["hours"]}
     bars = site.consumers.home.bars()
     running = site(line, METERS[name], days=1, timezone=ZONE, meters={name: METERS[name]})
-    assert (version(path), path.with_name(f"{NAME}.format-1").read_bytes()) == (2, released[0].read_bytes())
+    assert (version(path), path.with_name(f"{NAME}.format-1").read_bytes()) == (3, released[0].read_bytes())
     assert values(running.archive(period="hour", from_="2026-10-01")["rows"]) == values(old["rows"])
     assert values(running.consumers.messages) == values(old["rows"][old["sent"] :])
     assert (running.consumers.home.imported, running.consumers.home.bars()) == (0, bars)
@@ -149,7 +149,7 @@ def test_a_full_disk_leaves_format_1_whole_and_the_readings_going(released, path
         [NAME],
         released[0].read_bytes(),
     )
-    agent(settings).await_log("is now in format 2")
+    agent(settings).await_log("is now in format 3")
     old = released[1]["heating"]
     wait_for(lambda: len(mqtt.history("heating")) >= len(old["rows"]) - old["sent"])
 

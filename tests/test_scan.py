@@ -31,7 +31,7 @@ def assert_harmless(line):
     assert {h.request[1] for h in line.heard if crc16(h.request[:-2]) == h.request[-2:]} <= {3, 101, 102}
 
 
-@pytest.mark.parametrize("echoes", [False, True])
+@pytest.mark.parametrize("echoes", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_it_finds_and_tells_apart_every_model_and_guesses_no_weight(wire, tmp_path, echoes):
     line = wire(
         SimulatedUs800(address=0, pipes=pipes(2), swaps_crc=True),

@@ -155,7 +155,9 @@ def test_check_names_it(gateway, agent, mqtt, broker, tmp_path, beside_the_agent
     assert "note  meter m: channel 1: 0.0 m³/h, 5.0 m³. Warning: frames come that were not asked for" in result.stdout
 
 
-@pytest.mark.parametrize(("lag", "begins_later"), [(1.1, False), (1.1, True), (3.5, False)])
+@pytest.mark.parametrize(
+    ("lag", "begins_later"), [(1.1, False), (1.1, True), pytest.param(3.5, False, marks=pytest.mark.slow)]
+)
 def test_a_steady_lag_beyond_a_configured_timeout_is_named_and_mixes_nothing_up(
     gateway, agent, mqtt, lag, begins_later
 ):
@@ -167,8 +169,8 @@ def test_a_steady_lag_beyond_a_configured_timeout_is_named_and_mixes_nothing_up(
     mqtt.state("m/state", lambda state: "late" in state["warning"], 60)
     time.sleep(3 * lag)
     line.lag = 0
-    count = len(volumes(mqtt, 3))
-    wait_for(lambda: len(volumes(mqtt, 3)) > count, 90)
+    counts = {channel: len(volumes(mqtt, channel)) for channel in (1, 2, 3)}
+    wait_for(lambda: all(len(volumes(mqtt, channel)) > count for channel, count in counts.items()), 90)
     assert [set(volumes(mqtt, channel)) for channel in (1, 2, 3)] == [{5}, {6}, {7}]
 
 

@@ -20,7 +20,9 @@ def make_meter(lag, **more):
     return SimulatedUs8004(pipes=[still(1000), still(2000)], lag=lag, **more)
 
 
-@pytest.mark.parametrize(("lag", "is_remote"), [(0.7, False), (1.7, False), (3.5, True)])
+@pytest.mark.parametrize(
+    ("lag", "is_remote"), [(0.7, False), (1.7, False), pytest.param(3.5, True, marks=pytest.mark.slow)]
+)
 def test_a_command_waits_for_a_steadily_slow_meter_and_the_log_names_the_wait(wire, connect, caplog, lag, is_remote):
     caplog.set_level(logging.INFO)
     ask = connect(wire(make_meter(lag), end=Gateway() if is_remote else None), us800_4(1, [1, 2]), **LEARNING)
@@ -28,7 +30,10 @@ def test_a_command_waits_for_a_steadily_slow_meter_and_the_log_names_the_wait(wi
     assert f"m takes {lag} s to answer, so its timeout is now {2 * lag} s" in caplog.text
 
 
-@pytest.mark.parametrize(("lag", "is_dcon"), [(0.7, True), (3.5, False), (9.8, False)])
+@pytest.mark.parametrize(
+    ("lag", "is_dcon"),
+    [pytest.param(0.7, True, marks=pytest.mark.slow), (3.5, False), pytest.param(9.8, False, marks=pytest.mark.slow)],
+)
 def test_no_poll_credits_a_slow_reply_to_another_request(wire, agent, mqtt, lag, is_dcon):
     line = wire(make_meter(lag, dcon=is_dcon), end=None if is_dcon else Gateway())
     agent(config(line, {"m": (dcon if is_dcon else us800_4)(1, [1, 2])}, **LEARNING))

@@ -1,6 +1,9 @@
+import pytest
+
 from tests.soak import KINDS, Soak
 
 
+@pytest.mark.slow
 def test_a_short_soak_publishes_no_wrong_value(tmp_path):
     result = Soak(tmp_path, [*KINDS, *KINDS], seed=1).run(exchanges=2500, calm_seconds=10)
     assert result.wrong == []

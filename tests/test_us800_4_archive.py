@@ -37,7 +37,11 @@ def test_rows_have_every_field(wire, connect, period, last, hours):
 
 @pytest.mark.parametrize(
     ("period", "oldest", "count"),
-    [("hour", "2026-03-01", 2220), ("day", "2026-03-01", 92), ("month", "2017-07-01", 107)],
+    [
+        pytest.param("hour", "2026-03-01", 2220, marks=pytest.mark.slow),
+        ("day", "2026-03-01", 92),
+        ("month", "2017-07-01", 107),
+    ],
 )
 def test_the_full_depth_comes_back_exact_over_a_lossy_line(wire, connect, period, oldest, count):
     meter = make_meter("2026-06-01T12:20:00Z")

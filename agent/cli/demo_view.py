@@ -37,7 +37,7 @@ class View:
         self.draw()
 
     def take(self, message: MQTTMessage) -> None:
-        if message.topic.endswith(("/state", "/availability", "/last_command")):
+        if message.topic.endswith(("/state", "/availability", "/last_command", "/incidents", "/report")):
             self.topics.add(message.topic)
         if message.payload and not message.retain:  # a retained one is from an earlier run
             self._inbox.put(message)

@@ -1,6 +1,7 @@
 """The `report_data` command: how the command line gets from a meter what the ledger lacks for a report."""
 
 import contextlib
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,33 +17,41 @@ from agent.history.statement import supplemented
 from agent.language.text import from_stored, to_stored
 from agent.meters.driver import Ability
 from agent.meters.values import Interruption
-from agent.periods import from_seconds, to_iso, to_seconds, to_stamp
+from agent.periods import Period, from_seconds, to_iso, to_seconds, to_stamp
 from agent.reconciler.booking import Booking
 from agent.reports.evidence import Evidence
+from agent.reports.run_time import Interval, gaps
 
 
-def request_for(evidence: Evidence, lacking: tuple[int, int]) -> dict[str, object]:
+def request_for(evidence: Evidence, lacking: Interval) -> dict[str, object]:
     times = (to_iso(instant, evidence.meter.zone) for instant in (*evidence.limits, *lacking))
     chosen = {"period": evidence.span.period.value, "channels": list(evidence.bookings)}
     return chosen | dict(zip(("from", "to", "lacking_from", "lacking_to"), times, strict=True))
 
 
 def report_data(context: Context, request: ReportDataRequest) -> Data:
-    meter, period, parts = context.meter, request.period, Parts(context)
+    meter, parts = context.meter, Parts(context)
     ledger = Ledger(context.settings, only_reading=meter.id)
     with contextlib.closing(ledger.database):
         channels = request.channels or meter.driver.channels
         sources = Sources(meter, context.link, Books(ledger), channels)
-        first, last, lacking_from, lacking_to = (
-            to_stamp(at, meter.zone) for at in (request.start, request.end, request.lacking_from, request.lacking_to)
-        )
-        sources.choose(period, first, last, (), parts.advance, (period.floor(lacking_from), period.ceil(lacking_to)))
-        boundaries = sources.boundaries()
-        for channel in channels:
-            ends = [boundary.booking for boundary in boundaries.get(channel, ())]
-            for booking in supplemented(sources.bookings(channel), ends, meter.terms(channel)):
-                parts.rows.append({"channel": channel, "booking": booking})
-                parts.advance(0)
+
+        def ask(period: Period, lacking: Interval) -> dict[int, list[Booking]]:
+            first, last, since, until = (to_stamp(at, meter.zone) for at in (request.start, request.end, *lacking))
+            sources.choose(period, first, last, (), parts.advance, (period.floor(since), period.ceil(until)))
+            ends = {n: [boundary.booking for boundary in both] for n, both in sources.boundaries().items()}
+            return {n: list(supplemented(sources.bookings(n), ends.get(n, ()), meter.terms(n))) for n in channels}
+
+        found = ask(request.period, lacking := (request.lacking_from, request.lacking_to))
+        # Days are quicker to read. But a meter that is off at midnight writes no day, and may still write hours.
+        if request.period is Period.DAY and not sources.failure and (missed := _missed(found.values(), lacking)):
+            found = {
+                n: list(supplemented(own, found[n], meter.terms(n))) for n, own in ask(Period.HOUR, missed).items()
+            }
+    for channel, bookings in found.items():
+        for booking in bookings:
+            parts.rows.append({"channel": channel, "booking": booking})
+            parts.advance(0)
     data: Data = {"failure": sources.failure and str(sources.failure)}
     if sources.failure is None and Ability.INTERRUPTIONS in meter.driver.abilities:
         with contextlib.suppress(ExchangeFailure):  # the run time is then not known, and the sheet says so
@@ -66,6 +75,13 @@ def completed(evidence: Evidence, data: dict[str, Any]) -> Evidence:
     facts, rows = continued(evidence.facts, rows, meter.driver.interruptions_held, data["serial"], now)
     facts = facts._replace(model=data["model"], log_complete_until=complete_until(facts, rows, now, data["problem"]))
     return replace(evidence, facts=facts, interruptions=list(dict.fromkeys([*evidence.interruptions, *rows])))
+
+
+def _missed(all_bookings: Iterable[Sequence[Booking]], asked: Interval) -> Interval | None:
+    """From the first gap to the last."""
+    found = [(max(start, asked[0]), min(end, asked[1])) for own in all_bookings for start, end in gaps(own)]
+    edges = [edge for start, end in found if start < end for edge in (start, end)]
+    return (min(edges), max(edges)) if edges else None
 
 
 def _log(context: Context) -> Data:

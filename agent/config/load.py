@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, SecretStr, TypeAdapter, ValidationError
-from pydantic_settings import EnvSettingsSource, SettingsError
 
 from agent.config.conflicts import find_conflicts, find_doubts
 from agent.config.file import read_toml
@@ -37,20 +36,18 @@ def load(path: Path | None, *, as_visitor: bool = False) -> Settings:
 
 
 def with_environment(data: dict[str, Any]) -> dict[str, Any]:
-    for name in os.environ:
-        key = name.removeprefix(ENV_PREFIX).partition("__")[0].lower()
-        if name.startswith(ENV_PREFIX) and name != _PATH_VARIABLE and key not in Settings.model_fields:
+    if not (names := [name for name in os.environ if name.upper().startswith(ENV_PREFIX) and name != _PATH_VARIABLE]):
+        return dict(data)
+    from agent.config.environment import read_environment
+
+    for name in names:
+        if name[len(ENV_PREFIX) :].partition("__")[0].lower() not in Settings.model_fields:
             log.warning("%s is ignored. A section and its key are joined by two underscores", name)
-    try:
-        return _merge(data, EnvSettingsSource(Settings)())
-    except SettingsError as error:
-        cure = f"Name one key, as in {ENV_PREFIX}MQTT__HOST"
-        raise ConfigError("The environment", [Mistake(f"{ENV_PREFIX}*", f"{error}. {cure}")]) from None
+    return _merge(data, read_environment())
 
 
 def validate(data: dict[str, Any], source: Path) -> Settings:
     """Relative paths in `data` start from the folder of `source`."""
-    # Checked here, because pydantic-settings would take a key such as _env_file for an order.
     known = {key: value for key, value in data.items() if key in Settings.model_fields}
     mistakes = [Mistake(key, f"unknown key. {unknown(key, Settings.model_fields)}") for key in data if key not in known]
     try:

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, SecretStr
-from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from agent import NAME
 from agent.clock import host_zone
@@ -137,10 +136,8 @@ def _default_state_dir() -> Path:
     return Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"), NAME)
 
 
-class Settings(BaseSettings):
-    model_config = SettingsConfigDict(
-        env_prefix=ENV_PREFIX, env_nested_delimiter="__", extra="forbid", frozen=True, validate_default=False
-    )
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
 
     language: Annotated[LanguageCode, Keyword] = "en"
     interval: Interval = 10.0
@@ -155,18 +152,6 @@ class Settings(BaseSettings):
     reports: ReportSettings = Field(default_factory=ReportSettings.model_construct)
     buses: dict[str, BusSettings] = {}
     meters: dict[str, MeterSettings] = {}
-
-    @classmethod
-    def settings_customise_sources(
-        cls,
-        settings_cls: type[BaseSettings],
-        init_settings: PydanticBaseSettingsSource,
-        env_settings: PydanticBaseSettingsSource,
-        dotenv_settings: PydanticBaseSettingsSource,
-        file_secret_settings: PydanticBaseSettingsSource,
-    ) -> tuple[PydanticBaseSettingsSource, ...]:
-        # `load` merges the environment in beforehand, to report its mistakes along with the file's.
-        return (init_settings,)
 
     def zone_of(self, meter_id: str) -> tzinfo:
         own = self.meters.get(meter_id)

@@ -17,7 +17,7 @@ from agent.reconciler.booking import Booking
 from agent.reconciler.dating import FOREVER, MISDATING
 from agent.reconciler.points import Point, to_point
 
-_STILL_NEWS = 7 * DAY  # before the agent first watched the meter. What is older is only in reports.
+_STILL_NEWS = 7 * DAY  # when it is first looked at. What is older is only in reports.
 _OLDEST_INTERRUPTION = 35 * DAY  # or a change of zone would make news of them all
 _READINGS_AGAIN = 24  # at a start, in case the last run was killed before it had looked at them
 _LEAST_LOSS, _SURE_LOSS = 5.0, 60.0  # seconds of powered time; `incidents.after` picks between them
@@ -39,7 +39,8 @@ class Inquiry:
         meter = self._meter
         for channel in meter.driver.channels:
             for point in self._new_readings(channel):
-                if (earlier := self._last.get(channel)) and (found := deduction.from_readings(channel, earlier, point)):
+                earlier = self._last.get(channel) if point.at > meter.clock.now() - _STILL_NEWS else None
+                if earlier and (found := deduction.from_readings(channel, earlier, point)):
                     self._journal.record_unless_known(found)
                 self._last[channel] = point
                 if channel == meter.driver.channels[0] and point.is_dated and point.said.powered_time:

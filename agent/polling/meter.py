@@ -110,8 +110,6 @@ class Meter:
 
     def poll(self, link: Link) -> dict[int, ExchangeFailure]:
         """Returns why each channel without a new reading has none. Raises when the meter gave nothing."""
-        if self.driver.must_identify:
-            self.identity.refresh(link)
         missed: dict[int, ExchangeFailure] = {}
         has_answered = False
         for channel in self._guards:
@@ -172,6 +170,8 @@ class Meter:
 
     def _read_until_believed(self, link: Link, channel: int) -> bool:
         for is_reread in (False, True):
+            if self.driver.must_identify:  # again after a surprise, which may be another meter
+                self.identity.refresh(link)
             started, asker = time.monotonic(), link if self._has_a_witness(channel) else CrucialLink(link)
             if channel == _POWERED_TIME:
                 hours = self.driver.read_powered_time(asker)

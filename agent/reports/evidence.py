@@ -60,12 +60,12 @@ class Evidence:
         meter, (start, end) = self.meter, self.limits
         if Ability.ARCHIVE not in meter.driver.abilities:
             return None
-        end = max(start, to_instant(self.span.period.floor(to_stamp(end, meter.zone)), meter.zone))
         if not all(self.bookings.values()):
             return start, end
         begins = min(end, max(own[0].end for own in self.bookings.values()))
         ends = max(start, min(own[-1].end for own in self.bookings.values()))
-        if start < begins or ends < end:
-            return start if start < begins else ends, end if ends < end else begins
+        is_behind = ends < to_instant(self.span.period.floor(to_stamp(end, meter.zone)), meter.zone)
+        if start < begins or is_behind:
+            return start if start < begins else ends, end if is_behind else begins
         needs_log = Ability.INTERRUPTIONS in meter.driver.abilities and self.facts.log_complete_until is None
         return (end, end) if needs_log else None

@@ -59,7 +59,8 @@ def page_of(sheet: Sheet, settings: Settings) -> Page:
     say, span = sheet.meter.language, sheet.evidence.span
     month = Text(f"month.{span.first.month}", year=span.first.year)
     days = {"first": span.first.date(), "last": span.last_day}
-    when = say("report.for_month", month=month) if span.is_a_month else say("report.for_days", **days)
+    whole = month if span.is_a_month else span.last_day if span.first.date() == span.last_day else None
+    when = say("report.for", whole=whole) if whole else say("report.for_days", **days)
     zone = f"UTC{to_iso(sheet.start, sheet.meter.zone)[19:]}"
     return Page(
         language=say,

@@ -71,7 +71,7 @@ def _of_events(row: Row, incidents: Sequence[Incident]) -> Iterator[str]:
 
 def _of_gaps(row: Row, all_gaps: Sequence[Interval], zone: tzinfo) -> Iterator[str]:
     own = [(max(start, row.start), min(end, row.end)) for start, end in all_gaps if start < row.end and row.start < end]
-    if not (row.steps or row.closing) or (own == [(row.start, row.end)] and not row.closing):
+    if not (row.steps or row.closing) or (own == [(row.start, row.end)] and not (row.steps and row.closing)):
         yield Text("remark.no_readings")
     elif own and row.end - row.start > 2 * HOUR:
         times = (f"{_hour(start, zone)}–{_hour(end, zone).replace('00:00', '24:00')}" for start, end in own)

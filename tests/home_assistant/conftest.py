@@ -1,7 +1,7 @@
 """Tests against a real Home Assistant that shares a broker with them.
 
 HA_URL, HA_TOKEN, HA_LOG, MQTT_HOST and MQTT_PORT say where it is. HA_RESTART and HA_STOP are commands
-that restart and stop it.
+that restart and stop it. Its configuration includes automations.yaml, as a new installation's does.
 """
 
 import json

@@ -2,13 +2,14 @@
 
 from bisect import bisect_left
 from collections import defaultdict
-from datetime import UTC
+from datetime import UTC, timedelta
 from decimal import Decimal
 from itertools import pairwise
 
 from agent.history.rows import as_published
 from agent.observation import BEFORE_FIRST_START, Source
-from agent.periods import DAY, HOUR, Period, to_iso
+from agent.periods import DAY, HOUR, Period, to_iso, to_stamp
+from agent.reports.span import Span
 from tests.lives.meters import OFFSET
 from tests.support.clocks import instant
 
@@ -22,6 +23,7 @@ def audit(life):
     _check_each_period(life, bookings, truths)
     _check_the_hours(life, bookings)
     _check_the_views(life, bookings)
+    _check_the_sheets(life, bookings)
     _check_a_rebuild(life, bookings)
 
 
@@ -148,6 +150,19 @@ def _check_the_views(life, bookings):
     assert float(total["volume"]) == round(sum(bar for at, bar in bars.items() if start < at <= end), 6)
     reported = {instant(row["end"]): (row["total"], row["volume"]) for row in report["rows"]}
     assert all(reported[at] == row for at, row in wanted.items() if start < at <= end and row[1] is not None)
+
+
+def _check_the_sheets(life, bookings):
+    """Two neighbouring reports hold all the water of their time, and each one's rows add up."""
+    zone = life.site.meter.zone
+    last = to_stamp(bookings[-1].end - HOUR, zone).date()
+    first = max(to_stamp(bookings[0].end, zone).date(), last - timedelta(days=60))
+    if first < last:
+        middle = first + (last - first) // 2
+        spans = (Span.of_days(first, middle), Span.of_days(middle + timedelta(days=1), last), Span.of_days(first, last))
+        before, after, whole = totals = [life.site.page(span).periods for span in spans]
+        assert (before.total[3] or 0) + (after.total[3] or 0) == (whole.total[3] or 0)
+        assert all(sum(row[3] or 0 for row in table.rows) == (table.total[3] or 0) for table in totals)
 
 
 def _check_a_rebuild(life, bookings):

@@ -121,9 +121,9 @@ class Site:
         self._catch_up = CatchUp(archiving, self._recorder, self.bookkeeper, settings, stopping)
         self._feed = TopicFeed(self.plant.meters, self.bookkeeper, self.consumers.deliver, stopping)
         self._mirror = Mirror(self.plant, self.bookkeeper, stopping)
-        self._watch = Watch([self.meter], self.books, settings.incidents.after, self.consumers.incidents, stopping)
-        self._recorder.on_saved.append(self._watch.note_readings)
-        self._catch_up.on_fetched.append(self._watch.note_fetch)
+        self.watch = Watch([self.meter], self.books, settings.incidents.after, self.consumers.incidents, stopping)
+        self._recorder.on_saved.append(self.watch.note_readings)
+        self._catch_up.on_fetched.append(self.watch.note_fetch)
 
     def __enter__(self):
         return self
@@ -160,7 +160,7 @@ class Site:
             pass
         self.bookkeeper.refresh(self.meter)
         self._feed.deliver_all()
-        self._watch.work()
+        self.watch.work()
         if self.consumers.is_home_up:
             self._mirror.update(self.consumers.home)
 

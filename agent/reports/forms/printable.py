@@ -1,7 +1,7 @@
 """A report as one HTML file that needs nothing else, and prints each channel on a sheet of its own."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from pathlib import Path
 
@@ -10,10 +10,9 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from agent.reports.chart import Chart
 from agent.reports.page import Page
 
-# At full size: the lines that an A4 sheet has room for beside the fixed parts, and the characters in a line.
-_ROOM, _FIXED = 43, 21
-_IN_A_REMARK, _IN_A_REASON, _IN_A_NOTE, _IN_THE_HEADING = 38, 22, 105, 34
-_SIZES = [size / 100 for size in range(100, 54, -5)]
+# At full size: the lines on an A4 sheet, those that every page takes, and the characters in a line.
+_LINES, _FIXED_LINES, _CHARACTERS = 68, 21, 110
+_SIZES = [size / 100 for size in range(100, 49, -5)]
 
 
 def render(pages: Sequence[Page], made: str) -> bytes:
@@ -31,17 +30,19 @@ def render(pages: Sequence[Page], made: str) -> bytes:
 
 def _size(page: Page) -> float:
     """The largest type at which it fits on one sheet. If none does, it takes several at full size."""
-    return next((size for size in _SIZES if (_FIXED + _lines(page, size)) * size <= _FIXED + _ROOM), 1.0)
+    return next((size for size in _SIZES if _lines(page, _CHARACTERS / size) * size <= _LINES), 1.0)
 
 
-def _lines(page: Page, size: float) -> float:
-    def count(texts: Sequence[object], characters: int) -> int:
-        return sum(math.ceil(len(str(text)) * size / characters) or 1 for text in texts)
+def _lines(page: Page, width: float) -> float:
+    def count(texts: Iterable[object], room: float) -> int:
+        return sum(math.ceil(len(str(text)) / room) or 1 for text in texts)
 
-    incidents = count([row[-1] for row in page.incidents.rows], _IN_A_REASON)
+    # What is taken off each width is the room of the columns beside the text.
+    incidents = count((row[-1] for row in page.incidents.rows), width / 2 - 33)
     return (
-        count([row[-1] for row in page.periods.rows], _IN_A_REMARK)
+        _FIXED_LINES
+        + count((row[-1] for row in page.periods.rows), width - 74)
         + (incidents / 2 + 2 if incidents else 0)
-        + count([*page.alerts, *page.notes], _IN_A_NOTE)
-        + count([value for _, value in page.heading], _IN_THE_HEADING)
+        + count((*page.alerts, *page.notes), width - 5)
+        + count((value for _, value in page.heading), width / 2 - 20)
     )

@@ -11,7 +11,7 @@ from xlsxwriter import Workbook
 
 from agent.reports.page import Cell, Page, Table
 
-_WIDTHS = (18, 17, 17, 15, 12, 40)  # characters
+_WIDTHS = (17, 16, 14, 12, 11, 30)  # characters
 _LAST = len(_WIDTHS) - 1
 _LINE = 13.5  # points
 _A4 = 9
