@@ -10,7 +10,7 @@ demo: .venv/demo.installed
 test: .venv/test.installed
 	$(BIN)/pytest -n 10 --dist worksteal -m "not slow" $(ARGS)
 
-test-slow: .venv/test.installed
+test-slow: .venv/test.installed .venv/browser.installed
 	$(BIN)/pytest -n 6 --dist worksteal -m slow $(ARGS)
 
 lint: .venv/lint.installed

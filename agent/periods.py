@@ -70,6 +70,10 @@ def to_iso(instant: float, zone: tzinfo) -> str:
     return _in_zone(instant, zone).isoformat(timespec="seconds")
 
 
+def offset_name(instant: float, zone: tzinfo) -> str:
+    return f"UTC{to_iso(instant, zone)[19:]}"
+
+
 def _in_zone(instant: float, zone: tzinfo) -> datetime:
     """`fromtimestamp` would go through the C library, whose time ends in 2038 on a 32-bit Pi."""
     return (_EPOCH_IN_UTC + timedelta(0, instant)).astimezone(zone)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from agent.clock import Clock
 from agent.commands.dispatcher import Dispatcher
-from agent.config.schema import Settings
+from agent.config.schema import Settings, WebSettings
 from agent.history.bookkeeper import Bookkeeper
 from agent.history.books import Books
 from agent.history.catch_up import CatchUp
@@ -45,6 +45,7 @@ class Service:
         self._ledger = Ledger(settings)
         self._dispatcher = Dispatcher(self.plant)
         self._bookkeeper = Bookkeeper(list(self.plant.meters.values()), Books(self._ledger), self._stopping)
+        self._services: dict[str, Callable[[], bool]] = {"broker": lambda: self._connection.is_connected}
         self._add_thread("mqtt", self._connection.run)
         self._wire_home_assistant()
         self._publisher = Publisher(self.plant, self._connection)
@@ -55,6 +56,8 @@ class Service:
         for bus, poller in zip(self.plant.buses, self._pollers, strict=True):
             self._add_thread(f"poll {bus.name}", poller.run, wait_for=True)
         self._add_thread("agent state", self._publish_agent_state)
+        if settings.web:
+            self._wire_page(settings.web)
 
     def start(self) -> None:
         for thread in self._threads:
@@ -104,6 +107,7 @@ class Service:
         meters, bookkeeper = self.plant.meters, self._bookkeeper
         notebook = None if self._settings.clock.trust_host else Notebook.of(self._settings, "host-clock")
         host_time = HostTime(self.plant.clock, notebook)
+        self._services["clock"] = host_time.is_trusted
         recorder = Recorder(list(meters.values()), self._ledger, host_time, self._stopping)
         recorder.on_saved += [bookkeeper.wake, self._watch.note_readings]
         self._add_thread("recorder", recorder.run, wait_for=True)
@@ -126,7 +130,21 @@ class Service:
         if self._settings.homeassistant.url:
             from agent.homeassistant.mirror import Mirror
 
-            self._add_thread("statistics", Mirror(self.plant, self._bookkeeper, self._stopping).run)
+            mirror = Mirror(self.plant, self._bookkeeper, self._stopping)
+            self._services["home_assistant"] = mirror.is_well
+            self._add_thread("statistics", mirror.run)
+
+    def _wire_page(self, settings: WebSettings) -> None:
+        from agent.web.plant_view import PlantView
+
+        view = PlantView(self.plant, self._bookkeeper, self._watch.open_incidents, self._services)
+
+        def serve() -> None:
+            from agent.web.server import serve  # in its thread, so that the first readings do not wait for Flask
+
+            serve(view, settings, self._stopping)
+
+        self._add_thread("page", serve)
 
     def _deliver_history(self, meter: Meter, payload: dict[str, object]) -> bool:
         return self._connection.deliver(self._topics.history(meter.id), encode(payload), self._stopping)

@@ -146,11 +146,11 @@ def test_real_archives(wire, report, name, day, row):
 @pytest.mark.parametrize(
     ("arguments", "status", "message"),
     [
-        ("--from 2026-02-30", 2, "there is no day"),
+        ("--from 2026-02-30", 2, "there is no such day"),
         ("--month 2026-13", 2, "write a month"),
         ("--month 9999-12", 2, "2000 to 2099"),
         ("--from 2026-05-02 --to 2026-05-01", 2, "reversed"),
-        ("--to 2026-05-01", 2, "goes with --from"),
+        ("--to 2026-05-01", 2, "or the first day"),
         ("--month 2099-01", 2, "no finished hour yet"),
         ("--from 2001-01-01 --to 2003-01-01 --period hour", 2, "at most 366 days"),
         ("--channels 3", 2, "no channel 3"),

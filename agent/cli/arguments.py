@@ -4,11 +4,12 @@ import argparse
 import contextlib
 import re
 from collections.abc import Callable, Iterable
-from datetime import date, datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
 from agent import NAME, __version__
+from agent.errors import BadRequest
+from agent.reports.span import parse_day, parse_month
 
 Item = TypeVar("Item")
 
@@ -189,18 +190,17 @@ def _endpoint(text: str) -> tuple[str, int]:
     return (match[1] or "127.0.0.1").strip("[]"), int(match[2])
 
 
-def _month(text: str) -> datetime:
-    for form in ("%Y-%m", "%m.%Y"):
-        with contextlib.suppress(ValueError):
-            return datetime.strptime(text, form)
-    raise argparse.ArgumentTypeError("write a month like 2026-01 or 01.2026")
+def _parsed_by(parse: Callable[[str], object]) -> Callable[[str], object]:
+    def parsed(text: str) -> object:
+        try:
+            return parse(text)
+        except BadRequest as mistake:
+            raise argparse.ArgumentTypeError(mistake) from None
+
+    return parsed
 
 
-def _date(text: str) -> date:
-    for form in ("%Y-%m-%d", "%d.%m.%Y"):
-        with contextlib.suppress(ValueError):
-            return datetime.strptime(text.strip(), form).date()
-    raise argparse.ArgumentTypeError(f"there is no day {text[:20]!r}. Write one like 2026-01-31 or 31.01.2026")
+_month, _date = _parsed_by(parse_month), _parsed_by(parse_day)
 
 
 def _positive(text: str) -> float:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import socket
 import tempfile
 import time
 import tomllib
@@ -21,18 +22,23 @@ from agent.mqtt.topics import AGENT
 from agent.service import Service
 from agent.simulator import waterworks
 from agent.simulator.broker import embedded_broker, free_port
+from agent.simulator.past import invent_a_past
 from agent.simulator.wire import Wire
 
 _INTERVAL = 4
-_BACKFILL_DAYS = 7
+_BACKFILL_DAYS = 1  # the rest of its past is put into the ledger
+_USUAL_PORT = 8080
 _REDRAW = 0.5
 
 
 def main(arguments: Namespace) -> bool:
     stop = Stop()
     with contextlib.ExitStack() as stack:
-        ports = {bus: stack.enter_context(Wire(meters)).port for bus, meters in waterworks.lines(host_zone()).items()}
+        lines = waterworks.lines(host_zone())
+        ports = {bus: stack.enter_context(Wire(meters)).port for bus, meters in lines.items()}
         settings = _settings(arguments, ports, stack.enter_context(tempfile.TemporaryDirectory()))
+        meters = (meter for line in lines.values() for meter in line)
+        invent_a_past(settings, dict(zip(settings.meters, meters, strict=True)), time.time())
         if not arguments.broker:
             stack.enter_context(embedded_broker(settings.mqtt.port))
         view = View(settings)
@@ -62,7 +68,16 @@ def _settings(arguments: Namespace, ports: dict[str, str], state_dir: str) -> Se
     data.pop("timezone", None)
     data |= tomllib.loads(waterworks.configuration(ports, 9600))
     data |= {"mqtt": {**mqtt, "base_topic": arguments.base_topic}, "state_dir": state_dir}
+    data["web"] = {"listen": f"127.0.0.1:{_page_port()}"}
     return validate({**data, "clock": {"trust_host": True}}, Path("The demo"))
+
+
+def _page_port() -> int:
+    try:
+        with socket.create_server(("127.0.0.1", _USUAL_PORT)):
+            return _USUAL_PORT
+    except OSError:
+        return free_port()
 
 
 def _remove_devices(settings: Settings, session: Session, view: View) -> None:

@@ -63,18 +63,21 @@ class View:
 
     def _heading(self) -> str:
         mqtt = self._settings.mqtt
-        return f"Simulated meters, read back from {mqtt.host}:{mqtt.port} under {mqtt.base_topic}/"
+        assert self._settings.web is not None
+        return (
+            f"Simulated meters, read back from {mqtt.host}:{mqtt.port} under {mqtt.base_topic}/\n"
+            f"Open their page at {self._settings.web.url}"
+        )
 
     def _rows(self) -> list[dict[str, object]]:
         return [
             {
                 "topic": f"{meter}/{channel}",
-                "model": f"{own.model} {own.protocol or ''}".strip(),
                 **{key: state.get(key, "") for key in _VALUES},
                 "history, h": self._hours[meter, channel],
                 "read": state["time"][11:19],
             }
-            for meter, own in self._settings.meters.items()
+            for meter in self._settings.meters
             for (owner, channel), state in sorted(self._states.items())
             if owner == meter
         ]

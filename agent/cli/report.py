@@ -32,11 +32,13 @@ def main(arguments: Namespace) -> bool:
     meter = find_meter(plant.meters, arguments.meter)
     if output:
         _check_output(output)
-    evidence = _from_the_ledger(plant, meter, _span(arguments, meter), _channels(arguments, meter))
+    now = to_stamp(meter.clock.now(), meter.zone)
+    span = Span.asked(arguments.month, arguments.first, arguments.last, Period(arguments.period), now)
+    evidence = _from_the_ledger(plant, meter, span, _channels(arguments, meter))
     if lacking := evidence.lacking():
         evidence = _with_the_meter(plant, evidence, lacking)
     pages = [page_of(sheet, plant.settings) for sheet in sheets_of(evidence)]
-    made = made_on(meter.language, to_stamp(meter.clock.now(), meter.zone))
+    made = made_on(meter.language, now)
     if output is None:
         print(terminal.render(pages, made))
         return True
@@ -58,15 +60,6 @@ def _check_output(path: Path) -> None:
         raise Failure(f"cannot write {path}: there is no folder {path.parent}. Make it first")
     if not all(os.access(part, os.W_OK) for part in (path, path.parent) if os.path.exists(part)):
         raise Failure(f"cannot write {path}: permission denied. Choose another file or folder")
-
-
-def _span(arguments: Namespace, meter: Meter) -> Span:
-    now, period = to_stamp(meter.clock.now(), meter.zone), Period(arguments.period)
-    if arguments.first:
-        return Span.of_days(arguments.first, arguments.last or max(arguments.first, now.date()), period)
-    if arguments.last:
-        raise BadRequest("--to goes with --from")
-    return Span.of_month(arguments.month or Period.MONTH.shift(Period.MONTH.floor(now), -1), period)
 
 
 def _channels(arguments: Namespace, meter: Meter) -> list[int]:
@@ -100,7 +93,7 @@ def _with_the_meter(plant: Plant, evidence: Evidence, lacking: tuple[int, int]) 
             data = console.run(evidence.meter, "report_data", request_for(evidence, lacking), progress.show)
         evidence, failure = completed(evidence, data), data["failure"]
     except Failure as error:
-        if not any(own and own[0].end < evidence.limits[1] for own in evidence.bookings.values()):
+        if not evidence.has_begun:
             raise Failure(
                 f"the history holds nothing of {evidence.span}, and the meter cannot be asked: {error}"
             ) from error

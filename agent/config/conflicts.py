@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from agent.config.mistakes import Mistake, unknown
 from agent.config.port_conflicts import find_port_conflicts
 from agent.config.schema import BusSettings, MeterSettings, Settings
+from agent.config.spelling import is_loopback
 from agent.meters.driver import Driver
 from agent.meters.registry import MODELS, find_driver
 
@@ -57,6 +58,8 @@ def _credentials(settings: Settings) -> Iterator[Mistake]:
         yield Mistake("homeassistant.token", "is missing. Add an administrator's long-lived access token")
     if (home.token or home.token_file) and not home.url:
         yield Mistake("homeassistant.url", 'is missing. Add it, as in "http://192.168.1.20:8123"')
+    if (web := settings.web) and web.listen and not (is_loopback(web.listen[0]) or web.password or web.password_file):
+        yield Mistake("web.password", 'is missing, and others can reach this address. Add it, or listen on "127.0.0.1"')
 
 
 def _bus(key: str, bus: BusSettings) -> Iterator[Mistake]:

@@ -83,6 +83,7 @@ def _keys_at(location: tuple[int | str, ...]) -> Iterator[str]:
             kind = get_args(kind)[1]
         elif part in getattr(kind, "model_fields", ()):
             kind = kind.model_fields[part].annotation
+            kind = _section_in(kind) or kind
     yield from getattr(kind, "model_fields", ())
 
 
@@ -98,11 +99,17 @@ def _draft(model: type[Model], table: object) -> Model:
             entries = value.items() if isinstance(value, dict) else ()
             drafts = ((_valid(key_kind, key), _draft(entry_kind, entry)) for key, entry in entries)
             values[name] = {key: draft for key, draft in drafts if key is not None}
-        elif isinstance(kind, type) and issubclass(kind, Section):
-            values[name] = _draft(kind, value)
+        elif (section := _section_in(kind)) and (name in table or section is kind):
+            values[name] = _draft(section, value)
         elif name in table or field.is_required():
             values[name] = _valid(field.rebuild_annotation(), value)
     return model.model_construct(**values)
+
+
+def _section_in(kind: Any) -> type[Section] | None:
+    """One that is optional too."""
+    kinds = () if get_origin(kind) is dict else (kind, *get_args(kind))
+    return next((own for own in kinds if isinstance(own, type) and issubclass(own, Section)), None)
 
 
 def _valid(kind: Any, value: object) -> Any:
@@ -115,7 +122,9 @@ def _valid(kind: Any, value: object) -> Any:
 def _resolve_files(settings: Settings, folder: Path, mistakes: list[Mistake]) -> Settings:
     """Checks that the named files can be read, and reads the secrets out of theirs."""
     changes: dict[str, Any] = {"state_dir": folder / os.path.expanduser(settings.state_dir or "")}
-    for name, section in (("mqtt", settings.mqtt), ("homeassistant", settings.homeassistant)):
+    for name, section in (("mqtt", settings.mqtt), ("homeassistant", settings.homeassistant), ("web", settings.web)):
+        if section is None:
+            continue
         found: dict[str, object] = {}
         for key, path in section:
             if not isinstance(path, Path):
@@ -127,6 +136,8 @@ def _resolve_files(settings: Settings, folder: Path, mistakes: list[Mistake]) ->
                 secret = key.removesuffix("_file")
                 if secret in type(section).model_fields and getattr(section, secret) is None:
                     found[secret] = SecretStr(content.decode("utf-8-sig").strip("\r\n"))
+                    if not found[secret] and name != "mqtt":  # a broker may take an empty password
+                        mistakes.append(Mistake(f"{name}.{key}", f"is empty. Put the {secret} into that file"))
             except (OSError, ValueError) as error:
                 reason = getattr(error, "strerror", None) or "it is not UTF-8 text"
                 mistakes.append(Mistake(f"{name}.{key}", f"cannot be read: {reason}. Check its path and owner"))

@@ -75,6 +75,17 @@ class ReportSettings(Section):
     organisation: str | None = None
 
 
+class WebSettings(Section):
+    listen: Annotated[tuple[str, int], PlainValidator(spelling.listening_address)] = ("127.0.0.1", 8080)
+    password: SecretStr | None = None
+    password_file: Path | None = None
+
+    @property
+    def url(self) -> str:
+        host, port = self.listen
+        return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
+
+
 class BusSettings(Section):
     port: Annotated[str, AfterValidator(spelling.port)]
     baud: Annotated[Whole, Field(ge=300, le=4_000_000)] = 9600
@@ -150,6 +161,7 @@ class Settings(BaseModel):
     history: HistorySettings = Field(default_factory=HistorySettings.model_construct)
     incidents: IncidentSettings = Field(default_factory=IncidentSettings.model_construct)
     reports: ReportSettings = Field(default_factory=ReportSettings.model_construct)
+    web: WebSettings | None = None
     buses: dict[str, BusSettings] = {}
     meters: dict[str, MeterSettings] = {}
 

@@ -1,5 +1,7 @@
 """Values as people type them: "0,001", "10s", "ЭХО-Р-02". Each error's text includes the cure."""
 
+import contextlib
+import ipaddress
 import re
 from datetime import UTC, timedelta, timezone, tzinfo
 from decimal import Decimal
@@ -131,6 +133,23 @@ def web_address(text: str) -> str:
     if not _is_url(text, "http", "https", "ws", "wss"):
         raise ValueError('must look like "http://192.168.1.20:8123"')
     return text.rstrip("/")
+
+
+def listening_address(value: object) -> tuple[str, int]:
+    """A port alone is on loopback."""
+    address, colon, number = str(value).strip().removeprefix("http://").rstrip("/").rpartition(":")
+    address = address.strip("[]").replace("localhost", "127.0.0.1") if colon else "127.0.0.1"
+    with contextlib.suppress(ValueError):
+        if 0 < int(number) < 65536:
+            return str(ipaddress.ip_address(address)), int(number)
+    raise ValueError('must be an IP address and a port: "0.0.0.0:8080" for the network, or "127.0.0.1:8080"')
+
+
+def is_loopback(name: str) -> bool:
+    try:
+        return name == "localhost" or ipaddress.ip_address(name).is_loopback
+    except ValueError:
+        return False
 
 
 def host(text: str) -> str:

@@ -8,12 +8,13 @@ from typing import NamedTuple
 from agent.history.books import Books
 from agent.history.ledger import Key
 from agent.history.revision import Reviser
-from agent.observation import Observation, Source
+from agent.meters.values import Reading
+from agent.observation import Observation, Source, to_millilitres
 from agent.periods import HOUR, Period, to_instant, to_stamp
 from agent.reconciler.booking import Booking
 from agent.reconciler.counter import difference
 from agent.reconciler.merging import fits_between
-from agent.reconciler.points import Point, Terms
+from agent.reconciler.points import Point, Terms, to_point
 
 
 class Boundary(NamedTuple):
@@ -23,11 +24,14 @@ class Boundary(NamedTuple):
     water: int  # up to it, from any fixed beginning
 
 
-def booked(books: Books, key: Key, terms: Terms, start: int, end: int) -> Iterator[Booking]:
-    """The bookings of a range and the nearest beyond each end, as today's evidence and configuration make them."""
+def booked(books: Books, key: Key, terms: Terms | None, start: int, end: int) -> Iterator[Booking]:
+    """The bookings of a range and the nearest beyond each end.
+
+    With terms, they are as today's evidence and configuration make them. Without, they are as stored.
+    """
     before = next(books.bookings_back(key, start), None)
     bookings: Iterator[Booking] = books.bookings(key, before.end - 1 if before else start)
-    if revision := Reviser(books, key, terms).revise():  # the agent has yet to store that
+    if terms and (revision := Reviser(books, key, terms).revise()):  # the agent has yet to store that
         since = revision.since
         bookings = chain(takewhile(lambda booking: booking.end <= since, bookings), revision.bookings)
     return _around(bookings, start, end)
@@ -86,6 +90,19 @@ def nearest(bookings: Iterable[Booking], *edges: int) -> list[Boundary]:
             for best, edge in zip(found or [here] * len(edges), edges, strict=True)
         ]
     return found
+
+
+def stand_in(books: Books, key: Key, edge: int) -> Booking | None:
+    """The stored booking that `nearest` would find."""
+    found = nearest(booked(books, key, None, edge, edge), edge)
+    return found[0].booking if found else None
+
+
+def water_since(booking: Booking, reading: Reading, serial: str | None, read_at: int, terms: Terms) -> int | None:
+    """Up to a live reading. None if the counter was reset or replaced meanwhile."""
+    live = Observation(read_at, serial, reading.counts, flow=reading.flow, own_weight=to_millilitres(reading.weight))
+    step = difference(_point(booking, terms), to_point(live, Source.LIVE, 0, terms))
+    return None if step is None else step * booking.weight
 
 
 def moved(boundary: Boundary, booking: Booking, terms: Terms) -> Boundary:

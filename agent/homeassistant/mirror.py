@@ -35,6 +35,10 @@ class Mirror:
         self._statistics: dict[Key, Statistic] = {}
         self._trouble = Trouble(log)
         self._retry = _FIRST_RETRY
+        self._is_well = False
+
+    def is_well(self) -> bool:
+        return self._is_well
 
     def run(self) -> None:
         while self._news.arrived.wait() and not self._stopping.is_set():
@@ -61,12 +65,16 @@ class Mirror:
             self._statistics[key].update(home, self._metadata(home, key, ids[key]), since)
 
     def _follow(self, home: HomeAssistant) -> None:
-        while not self._stopping.wait(_GATHERING):
-            self.update(home)
-            self._trouble.clear("Home Assistant takes history again")
-            self._retry = _FIRST_RETRY
-            while not self._news.arrived.wait(_SIGN_OF_LIFE) and not self._stopping.is_set():
-                home.call("auth/current_user")
+        self._is_well = True
+        try:
+            while not self._stopping.wait(_GATHERING):
+                self.update(home)
+                self._trouble.clear("Home Assistant takes history again")
+                self._retry = _FIRST_RETRY
+                while not self._news.arrived.wait(_SIGN_OF_LIFE) and not self._stopping.is_set():
+                    home.call("auth/current_user")
+        finally:
+            self._is_well = False
 
     def _metadata(self, home: HomeAssistant, key: Key, statistic: str) -> dict[str, object]:
         meter, is_new = self._plant.meters[key[0]], home.version >= _NEW_METADATA_SINCE

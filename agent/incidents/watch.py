@@ -88,6 +88,9 @@ class Watch:
     def note_fetch(self, meter: Meter, began: float) -> None:
         self._fetches.append((meter.id, began))
 
+    def open_incidents(self, meter: Meter) -> Sequence[Incident]:
+        return self._watches[meter.id].shown or ()
+
     def run(self) -> None:
         self.work()
         while not self._stopping.wait(_TICK):

@@ -104,6 +104,11 @@ class Meter:
         own, powered = self._guards[channel].last, self._guards.get(_POWERED_TIME)
         return self.powered_time if own and powered and powered.last and powered.last.at >= own.at else None
 
+    def age_of(self, channel: int) -> float | None:
+        """Seconds since its last reading."""
+        sample = self._guards[channel].last
+        return time.monotonic() - sample.at if sample else None
+
     def last_reading(self, channel: int) -> Reading | None:
         sample = self._guards[channel].last
         return sample.reading if sample else None

@@ -25,16 +25,17 @@ class Slot(NamedTuple):
 
 
 class Chart:
-    def __init__(self, marks: Sequence[Mark]) -> None:
+    def __init__(self, marks: Sequence[Mark], room: int = 0) -> None:
+        """It has room for that many marks, if they are more."""
         values = [0.0, *(mark.value for mark in marks if mark.value is not None)]
-        step = _round_step((max(values) - min(values)) / 3 or 1)
+        step = _round_step((max(values) - min(values)) / 4 or 1)
         lowest, highest = math.floor(min(values) / float(step)), math.ceil(max(values) / float(step))
         highest = max(highest, lowest + 1)
         self._top, self._range = highest * float(step), (highest - lowest) * float(step)
         self.zero = self._place(0)
         self.ticks = [(number * step, self._place(number * float(step))) for number in range(lowest, highest + 1)]
         self.slots = []
-        width, labelled_at, previous = 100 / len(marks), -100.0, None
+        width, labelled_at, previous = 100 / max(len(marks), room), -100.0, None
         for number, mark in enumerate(marks):
             left, end = number * width, self._place(mark.value or 0)
             is_labelled = mark.label != previous and left - labelled_at >= 99 / _MOST_LABELS

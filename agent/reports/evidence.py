@@ -1,7 +1,7 @@
 """All that is known of one meter over a span. Reading it from the ledger touches no bus."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 from agent.errors import BadRequest
@@ -9,6 +9,7 @@ from agent.history.books import Books
 from agent.history.logbook import Facts, Logbook
 from agent.history.statement import booked
 from agent.incidents.incident import Incident
+from agent.language.text import Text
 from agent.meters.driver import Ability
 from agent.meters.values import Interruption
 from agent.periods import hour_start, to_instant, to_seconds, to_stamp
@@ -29,22 +30,30 @@ class Evidence:
     watched_until: int = 0  # the ledger's last booking. Incidents after it have yet to be logged
 
     @classmethod
-    def read(cls, books: Books, meter: Meter, span: Span, channels: Sequence[int]) -> Self:
-        """Raises LedgerUnavailable."""
+    def read(cls, books: Books, meter: Meter, span: Span, channels: Sequence[int], *, as_stored: bool = False) -> Self:
+        """Raises LedgerUnavailable. `as_stored` is quick at any time, for where a bookkeeper is at work."""
         if not books.ledger.database.may_exist():
             return cls(meter, span, dict.fromkeys(channels, ()))
         start, end = span.instants(meter.zone)
-        bookings = {n: list(booked(books, (meter.id, n), meter.terms(n), start, end)) for n in channels}
-        logbook = Logbook(books.ledger)
-        return cls(
-            meter,
-            span,
-            bookings,
-            logbook.facts(meter.id),
-            logbook.incidents(meter.id, start, end),
-            logbook.interruptions(meter.id, to_seconds(span.first), to_seconds(span.after)),
-            max((own[-1].end for own in bookings.values() if own), default=0),
+        bookings = {
+            n: list(booked(books, (meter.id, n), None if as_stored else meter.terms(n), start, end)) for n in channels
+        }
+        watched_until = max((own[-1].end for own in bookings.values() if own), default=0)
+        return cls(meter, span, bookings, watched_until=watched_until).with_log(Logbook(books.ledger))
+
+    def with_log(self, logbook: Logbook) -> Self:
+        meter, span = self.meter, self.span
+        return replace(
+            self,
+            facts=logbook.facts(meter.id),
+            incidents=logbook.incidents(meter.id, *span.instants(meter.zone)),
+            interruptions=logbook.interruptions(meter.id, to_seconds(span.first), to_seconds(span.after)),
         )
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether the meter's history begins before the span ends."""
+        return any(own and own[0].end < self.limits[1] for own in self.bookings.values())
 
     @property
     def limits(self) -> tuple[int, int]:
@@ -52,7 +61,7 @@ class Evidence:
         start, end = self.span.instants(self.meter.zone)
         now = max(hour_start(self.meter.clock.now(), self.meter.zone), self.watched_until)
         if now <= start:
-            raise BadRequest(f"{self.span} has no finished hour yet. Choose an earlier month or day")
+            raise BadRequest(Text("range.not_begun"))
         return start, min(end, now)
 
     def lacking(self) -> tuple[int, int] | None:

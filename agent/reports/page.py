@@ -8,11 +8,10 @@ from typing import NamedTuple
 from agent import NAME, __version__
 from agent.config.schema import Settings
 from agent.language.text import Language, Text, capitalised
-from agent.periods import DAY, HOUR, Period, to_iso
-from agent.reconciler.booking import Booking
+from agent.periods import DAY, HOUR, Period, offset_name
 from agent.reports.chart import Mark
 from agent.reports.rows import Row
-from agent.reports.sheet import Sheet, hours
+from agent.reports.sheet import Sheet, hours, level_of
 
 # None is a value that is not known. A Decimal has the places that are to be shown.
 Cell = str | Decimal | date | datetime | None
@@ -61,7 +60,7 @@ def page_of(sheet: Sheet, settings: Settings) -> Page:
     days = {"first": span.first.date(), "last": span.last_day}
     whole = month if span.is_a_month else span.last_day if span.first.date() == span.last_day else None
     when = say("report.for", whole=whole) if whole else say("report.for_days", **days)
-    zone = f"UTC{to_iso(sheet.start, sheet.meter.zone)[19:]}"
+    zone = offset_name(sheet.start, sheet.meter.zone)
     return Page(
         language=say,
         name=say("entity.channel", number=sheet.channel),
@@ -94,7 +93,7 @@ def _heading(sheet: Sheet, settings: Settings) -> list[tuple[str, str]]:
 
 
 def _periods(sheet: Sheet, say: Language) -> Table:
-    period, gauge = sheet.evidence.span.period, _gauge(sheet)
+    period, gauge = sheet.evidence.span.period, sheet.gauge
     values = (gauge, "least", "most") if gauge else ("opening", "closing", "volume")
     rows: list[list[Cell]] = [
         [
@@ -112,9 +111,8 @@ def _periods(sheet: Sheet, say: Language) -> Table:
 
 def _values(sheet: Sheet, row: Row) -> list[Decimal | None]:
     if sheet.is_level:
-        return [_level(row.closing), *_extremes([row])]
-    water = None if row.water is None else sheet.cubic_metres(row.water)
-    return [sheet.counter(row.opening), sheet.counter(row.closing), water]
+        return [sheet.value(row), *_extremes([row])]
+    return [sheet.counter(row.opening), sheet.counter(row.closing), sheet.value(row)]
 
 
 def _totals(sheet: Sheet, say: Language) -> Table:
@@ -125,7 +123,7 @@ def _totals(sheet: Sheet, say: Language) -> Table:
 
 
 def _counters(sheet: Sheet, say: Language) -> Table:
-    value_of = _level if sheet.is_level else sheet.counter
+    value_of = level_of if sheet.is_level else sheet.counter
     rows: list[list[Cell]] = [
         [say(f"report.{key}"), booking and sheet.stamp(booking.read_at), value_of(booking)]
         for key, booking in (("at_start", sheet.opening), ("at_end", sheet.closing))
@@ -134,7 +132,7 @@ def _counters(sheet: Sheet, say: Language) -> Table:
         rows.append([say("report.difference"), "", sheet.difference])
     if sheet.adjustment:
         rows.append([say("report.adjustment"), "", sheet.adjustment])
-    return Table(say(f"report.{_gauge(sheet) or 'counter'}_readings"), (), rows)
+    return Table(say(f"report.{sheet.gauge or 'counter'}_readings"), (), rows)
 
 
 def _incidents(sheet: Sheet, say: Language) -> Table:
@@ -150,23 +148,11 @@ def _incidents(sheet: Sheet, say: Language) -> Table:
 def _mark(sheet: Sheet, row: Row) -> Mark:
     stamp = sheet.stamp(row.start)
     label = f"{stamp.hour}" if sheet.end - sheet.start <= DAY + HOUR and len(sheet.rows) > 1 else f"{stamp.day}"
-    value = _values(sheet, row)[0 if sheet.is_level else -1]
+    value = sheet.value(row)
     return Mark(label, None if value is None else float(value), is_rough=not (sheet.is_level or row.is_whole))
-
-
-def _gauge(sheet: Sheet) -> str | None:
-    """What a level meter's archive holds."""
-    if not sheet.is_level:
-        return None
-    return "level" if sheet.evidence.bookings[sheet.channel][-1].stored_volume is None else "stored_volume"
-
-
-def _level(booking: Booking | None) -> Decimal | None:
-    value = booking and (booking.level if booking.stored_volume is None else booking.stored_volume)
-    return None if value is None else Decimal(f"{value:.3f}")
 
 
 def _extremes(rows: Sequence[Row]) -> list[Decimal | None]:
     bookings = (later for row in rows for _, later in row.steps if row.start < later.end <= row.end)
-    levels = [level for level in map(_level, bookings) if level is not None]
+    levels = [level for level in map(level_of, bookings) if level is not None]
     return [min(levels, default=None), max(levels, default=None)]

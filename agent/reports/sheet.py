@@ -1,6 +1,6 @@
 """One channel's figures over a span, and the notes that they need."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 from decimal import Decimal
 from itertools import pairwise
@@ -15,7 +15,7 @@ from agent.periods import HOUR, to_stamp
 from agent.reconciler.booking import Booking
 from agent.reports.events import incidents_of
 from agent.reports.evidence import Evidence
-from agent.reports.rows import rows_of
+from agent.reports.rows import Row, rows_of
 from agent.reports.run_time import RunTime
 
 _HUNDREDTH = Decimal("0.01")
@@ -31,13 +31,13 @@ class Sheet:
         self.start, self.end = evidence.limits
         self.is_over = self.end == evidence.span.instants(self.meter.zone)[1]
         self._bookings = bookings = evidence.bookings[channel]
-        self.is_level = bool(bookings) and bookings[-1].counts is None
+        self.gauge = gauge_of(bookings[-1] if bookings else None)
+        self.is_level = self.gauge is not None
         ends = [boundary.booking.end for boundary in nearest(bookings, self.start, self.end)]
         self._counted = [booking for booking in bookings if ends[0] <= booking.end <= ends[1]]
         self.opening = self._counted[0] if len(self._counted) > 1 else None
         self.closing = self._counted[-1] if self.opening else None
-        # In a month with a swap, the finer of the two meters decides.
-        self._one_count = to_cubic_metres(min([10**6, *(booking.weight for booking in bookings)])).normalize()
+        self._one_count = one_count(bookings)
         self.incidents = incidents_of(evidence, channel)
         run_time = RunTime(evidence, channel)
         self.rows = rows_of(evidence, channel, self._counted, run_time, self.incidents)
@@ -74,6 +74,12 @@ class Sheet:
 
     def counter(self, booking: Booking | None) -> Decimal | None:
         return None if booking is None or booking.counter is None else self.cubic_metres(booking.counter)
+
+    def value(self, row: Row) -> Decimal | None:
+        """Its volume, or a level meter's level at its end."""
+        if self.is_level:
+            return level_of(row.closing)
+        return None if row.water is None else self.cubic_metres(row.water)
 
     def stamp(self, instant: int) -> datetime:
         return to_stamp(instant, self.meter.zone)
@@ -121,6 +127,23 @@ def sheets_of(evidence: Evidence) -> list[Sheet]:
         begins = f"{to_stamp(min(firsts), meter.zone):%Y-%m-%d %H:%M}"
         raise NothingKnown(f"nothing is known of {meter.id} in {evidence.span}: its history begins at {begins}")
     return [Sheet(evidence, channel) for channel in evidence.bookings]
+
+
+def one_count(bookings: Iterable[Booking | None]) -> Decimal:
+    """The last decimal place that the meter shows. After a swap, the finer of the two decides."""
+    return to_cubic_metres(min([10**6, *(booking.weight for booking in bookings if booking)])).normalize()
+
+
+def gauge_of(booking: Booking | None) -> str | None:
+    """What a level meter's archive holds. None for a meter with a counter."""
+    if booking is None or booking.counts is not None:
+        return None
+    return "level" if booking.stored_volume is None else "stored_volume"
+
+
+def level_of(booking: Booking | None) -> Decimal | None:
+    value = booking and (booking.level if booking.stored_volume is None else booking.stored_volume)
+    return None if value is None else Decimal(f"{value:.3f}")
 
 
 def hours(seconds: float) -> Decimal:

@@ -1,9 +1,11 @@
 """The days that a report is for."""
 
+import contextlib
 from datetime import date, datetime, time, timedelta, tzinfo
 from typing import NamedTuple, Self
 
 from agent.errors import BadRequest
+from agent.language.text import Text
 from agent.periods import Period, to_instant
 
 _YEARS = range(2000, 2100)
@@ -16,14 +18,25 @@ class Span(NamedTuple):
     period: Period = Period.DAY
 
     @classmethod
+    def asked(
+        cls, month: datetime | None, first: date | None, last: date | None, period: Period, now: datetime
+    ) -> Self:
+        """With nothing given it is last month, and with no last day it ends today."""
+        if (month and first) or (last and not first):
+            raise BadRequest(Text("range.incomplete"))
+        if first:
+            return cls.of_days(first, last or max(first, now.date()), period)
+        return cls.of_month(month or Period.MONTH.shift(Period.MONTH.floor(now), -1), period)
+
+    @classmethod
     def of_days(cls, first: date, last: date, period: Period = Period.DAY) -> Self:
         """Both are included."""
         if first.year not in _YEARS or last.year not in _YEARS:
-            raise BadRequest(f"a report's dates must lie in the years {_YEARS[0]} to {_YEARS[-1]}")
+            raise BadRequest(Text("range.years", first=_YEARS[0], last=_YEARS[-1]))
         if last < first:
-            raise BadRequest(f"the range is reversed: {last} comes before {first}. Give the earlier day first")
+            raise BadRequest(Text("range.reversed", first=first, last=last))
         if (last - first).days >= _MOST_DAYS[period]:
-            raise BadRequest(f"a report by the {period} covers at most {_MOST_DAYS[period]} days. Take a shorter range")
+            raise BadRequest(Text("range.too_long", days=_MOST_DAYS[period]))
         return cls(datetime.combine(first, time()), datetime.combine(last + timedelta(days=1), time()), period)
 
     @classmethod
@@ -45,3 +58,18 @@ class Span(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.first:%Y-%m}" if self.is_a_month else f"{self.first.date()} to {self.last_day}"
+
+
+def parse_day(text: str) -> date:
+    return _parse(text, ("%Y-%m-%d", "%d.%m.%Y"), Text("range.day")).date()
+
+
+def parse_month(text: str) -> datetime:
+    return _parse(text, ("%Y-%m", "%m.%Y"), Text("range.month"))
+
+
+def _parse(text: str, forms: tuple[str, ...], cure: Text) -> datetime:
+    for form in forms:
+        with contextlib.suppress(ValueError):
+            return datetime.strptime(text.strip(), form)
+    raise BadRequest(cure)

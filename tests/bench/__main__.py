@@ -15,6 +15,7 @@ from agent.simulator.echo import SimulatedEcho
 from agent.simulator.world import Pipe
 from tests.bench.ledger import ledger
 from tests.bench.modems import modems
+from tests.bench.page import page
 from tests.bench.rig import RemoteLine, bench_config, exchange_limit, gap, sweep_limit, us800_4s
 from tests.support.configs import config, echo
 from tests.support.mqtt import Broker, Listener
@@ -158,7 +159,7 @@ def many_agents(folder, broker):
     )
 
 
-PARTS = {part.__name__: part for part in (sweeps, idle, archives, scale, many_agents, modems, ledger)}
+PARTS = {part.__name__: part for part in (sweeps, idle, archives, scale, many_agents, modems, page, ledger)}
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
