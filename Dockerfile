@@ -28,6 +28,8 @@ ENV PATH=/opt/flowmeter2mqtt/bin:$PATH \
     STATE_DIRECTORY=/var/lib/flowmeter2mqtt
 USER 10001
 VOLUME /var/lib/flowmeter2mqtt
+# The page, if the configuration has [web].
+EXPOSE 8080
 
 # The heartbeat is touched every 10 s, so it lives in memory and not on the SD card.
 HEALTHCHECK --interval=30s --timeout=10s --start-period=60s --retries=2 \

@@ -140,7 +140,9 @@ class Service:
         view = PlantView(self.plant, self._bookkeeper, self._watch.open_incidents, self._services)
 
         def serve() -> None:
-            from agent.web.server import serve  # in its thread, so that the first readings do not wait for Flask
+            from agent.web.server import (
+                serve,
+            )  # in its thread, so that the first readings do not wait for its libraries
 
             serve(view, settings, self._stopping)
 

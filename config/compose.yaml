@@ -6,7 +6,8 @@ services:
   flowmeter2mqtt:
     build: ..
     restart: unless-stopped
-    # So that "localhost" is the host's broker, and the port lock is shared with the host's commands.
+    # So that "localhost" is the host's broker, the page needs no port mapping, and the port lock is shared with the
+    # host's commands.
     network_mode: host
     devices:
       # One line for each port in config.toml.

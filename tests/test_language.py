@@ -31,7 +31,8 @@ def test_every_key_in_the_source_is_in_the_catalogue():
     pattern = rf"""["']((?:{"|".join(SECTIONS)})\.\w+)["']"""
     keys = {key for path in sources for key in re.findall(pattern, path.read_text(encoding="utf-8"))}
     assert len(keys) > 100
-    assert keys - TEXTS.keys() == set()
+    file_names, beginnings = {"report.csv", "report.html", "report.xlsx"}, {key for key in keys if key.endswith("_")}
+    assert keys - TEXTS.keys() - file_names - beginnings == set()
 
 
 def test_russian_changes_the_names_of_entities_and_no_id(make_settings):

@@ -85,11 +85,14 @@ def test_the_running_agent_announces_it(wire, agent, mqtt, tmp_path):
     assert all((tmp_path / "state" / name).stat().st_size for name in payload["files"])
 
 
-def test_the_libraries_are_not_imported_before_a_report_is_due(wire, tmp_path):
+def test_the_libraries_are_not_imported_with_no_page_and_no_report_due(wire, tmp_path):
     path = write_config(tmp_path, config(wire(make_meter("us800-4", time.time())), {"m": us800_4()}, **ON))
     script = (
         "import pathlib, sys, time; from agent.cli.run import Service, load;"
         "Service(load(pathlib.Path(sys.argv[1]))).start(); time.sleep(4); print(*sys.modules)"
     )
     modules = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True).stdout.split()
-    assert ("agent.reports.monthly" in modules, {"jinja2", "xlsxwriter"} & set(modules)) == (True, set())
+    assert ("agent.reports.monthly" in modules, {"jinja2", "xlsxwriter", "waitress", "agent.web"} & set(modules)) == (
+        True,
+        set(),
+    )

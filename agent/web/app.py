@@ -1,126 +1,108 @@
-"""The routes, and what every response has in common."""
+"""The routes, as a WSGI application. Flask would take the agent past its 60 MB."""
 
 import logging
-import threading
-from typing import Any
-
-from flask import Flask, Response, g, render_template, request
-from werkzeug.exceptions import HTTPException, NotFound, ServiceUnavailable
+from functools import partial
+from http import HTTPStatus
+from pathlib import Path
+from wsgiref.types import StartResponse, WSGIEnvironment
 
 from agent import NAME, __version__
 from agent.config.schema import WebSettings
 from agent.errors import BadRequest
 from agent.history.database import LedgerUnavailable
 from agent.language.text import Language, Text, capitalised, cause_of
-from agent.polling.meter import Meter
 from agent.reports.sheet import NothingKnown
 from agent.strict_json import encode
+from agent.templating import templates_in
+from agent.web.clerk import Clerk
 from agent.web.doorman import Doorman, Verdict
 from agent.web.downloads import download
 from agent.web.history_view import HistoryView
+from agent.web.messages import Request, Response
 from agent.web.plant_view import PlantView
 from agent.web.window import Window
 
 log = logging.getLogger(__name__)
 
-_PATIENCE = 5.0
-_POLICY = "default-src 'none'; img-src 'self' data:; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
-_OWN_FILES = "style-src 'self'; script-src 'self'; connect-src 'self'"
+_HERE = Path(__file__).parent
 _REFUSALS = {
-    Verdict.FOREIGN_HOST: (403, "web.foreign_host", {}),
-    Verdict.WHO_IS_IT: (401, "web.password", {"WWW-Authenticate": f'Basic realm="{NAME}", charset="UTF-8"'}),
-    Verdict.TOO_MANY: (429, "web.busy", {"Retry-After": "10"}),
+    Verdict.FOREIGN_HOST: (HTTPStatus.FORBIDDEN, "web.foreign_host", {}),
+    Verdict.WHO_IS_IT: (
+        HTTPStatus.UNAUTHORIZED,
+        "web.password",
+        {"WWW-Authenticate": f'Basic realm="{NAME}", charset="UTF-8"'},
+    ),
+    Verdict.TOO_MANY: (HTTPStatus.TOO_MANY_REQUESTS, "web.busy", {"Retry-After": "10"}),
 }
 
 
-def make_app(view: PlantView, settings: WebSettings) -> Flask:
-    app, say = Flask(__name__), Language(view.plant.settings.language)
-    app.url_map.merge_slashes = False  # its redirect would lose a proxy's prefix
-    app.jinja_env.trim_blocks = app.jinja_env.lstrip_blocks = True
-    app.jinja_env.globals |= {"say": say, "capitalised": capitalised, "program": NAME, "version": __version__}
-    _guard(app, Doorman(settings.password.get_secret_value() if settings.password else None), say)
-    _explain_failures(app, say)
+class App:
+    def __init__(self, view: PlantView, settings: WebSettings) -> None:
+        self._view = view
+        self._say = Language(view.plant.settings.language)
+        self._doorman = Doorman(settings.password.get_secret_value() if settings.password else None)
+        self._templates = templates_in(_HERE / "templates")
+        self._templates.globals |= {
+            "say": self._say,
+            "capitalised": capitalised,
+            "program": NAME,
+            "version": __version__,
+        }
+        self._files = {path.name: Response(path.read_bytes(), path.suffix) for path in (_HERE / "static").iterdir()}
+        self._clerk = Clerk()
 
-    def meter_named(meter_id: str) -> Meter:
-        if meter_id not in view.plant.meters:
-            raise NotFound
-        return view.plant.meters[meter_id]
+    def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> list[bytes]:
+        request = Request.of(environ)
+        return self._respond(request).send(request, start_response)
 
-    @app.get("/")
-    def overview() -> str:
-        cards = [view.card(meter) for meter in view.plant.meters.values()]
-        return _page(
-            "overview.html", cards=cards, parts=view.parts(), organisation=view.plant.settings.reports.organisation
-        )
+    def _respond(self, request: Request) -> Response:
+        if (verdict := self._doorman.judge(request.address, request.host, request.password)) in _REFUSALS:
+            return self._refusal(*_REFUSALS[verdict])
+        if request.method not in ("GET", "HEAD"):
+            return self._refusal(HTTPStatus.METHOD_NOT_ALLOWED, "web.read_only", {"Allow": "GET, HEAD"})
+        match request.path:
+            case ["static", name] if name in self._files:
+                return self._files[name]
+        response = self._clerk.make(partial(self._route_or_explain, request))
+        return response or self._refusal(HTTPStatus.SERVICE_UNAVAILABLE, "web.busy", {"Retry-After": "10"})
 
-    @app.get("/meters/<meter_id>")
-    def one_meter(meter_id: str) -> str:
-        meter = meter_named(meter_id)
-        history = HistoryView(view.books, meter, Window.asked(request.args, meter))
-        return _page("meter.html", card=view.card(meter), history=history, nameplate=view.nameplate(meter))
+    def _route_or_explain(self, request: Request) -> Response:
+        try:
+            return self._route(request)
+        except BadRequest as mistake:
+            return self._failure(request, HTTPStatus.BAD_REQUEST, cause_of(mistake))
+        except NothingKnown:
+            return self._failure(request, HTTPStatus.NOT_FOUND, Text("web.nothing_known"))
+        except LedgerUnavailable:
+            return self._failure(request, HTTPStatus.SERVICE_UNAVAILABLE, Text("web.no_ledger"))
+        except Exception:
+            log.exception("a request for the page failed unexpectedly")
+            return self._failure(request, HTTPStatus.INTERNAL_SERVER_ERROR, Text("web.bug"))
 
-    @app.get("/meters/<meter_id>/report.<any(xlsx, html, csv):form>")
-    def report(meter_id: str, form: str) -> Response:
-        return download(view, meter_named(meter_id), f".{form}", request.args)
+    def _route(self, request: Request) -> Response:
+        view, meters = self._view, self._view.plant.meters
+        match request.path:
+            case [""]:
+                cards, owner = [view.card(meter) for meter in meters.values()], view.plant.settings.reports.organisation
+                return self._page(request, "overview.html", cards=cards, parts=view.parts(), organisation=owner)
+            case ["meters", name] if meter := meters.get(name):
+                history = HistoryView(view.books, meter, Window.asked(request.query, meter))
+                return self._page(
+                    request, "meter.html", card=view.card(meter), history=history, nameplate=view.nameplate(meter)
+                )
+            case ["meters", name, "report.xlsx" | "report.html" | "report.csv" as file] if meter := meters.get(name):
+                return download(view, meter, file.removeprefix("report"), request.query)
+            case ["api", "meters"]:
+                return Response(encode({meter.id: view.state(meter) for meter in meters.values()}), ".json")
+        return self._failure(request, HTTPStatus.NOT_FOUND, Text("web.no_such_page"))
 
-    @app.get("/api/meters")
-    def states() -> Response:
-        return Response(encode({m.id: view.state(m) for m in view.plant.meters.values()}), mimetype="application/json")
+    def _refusal(self, status: HTTPStatus, key: str, headers: dict[str, str]) -> Response:
+        return Response(capitalised(self._say(key)).encode(), ".txt", status, headers)
 
-    return app
+    def _failure(self, request: Request, status: HTTPStatus, message: str) -> Response:
+        return self._page(request, "failure.html", status, message=capitalised(self._say.show(message)))
 
-
-def _guard(app: Flask, doorman: Doorman, say: Language) -> None:
-    one_at_a_time = threading.Lock()
-
-    @app.before_request
-    def admit() -> Response | None:
-        password = request.authorization.get("password") if request.authorization else None
-        verdict = doorman.judge(request.remote_addr or "", request.headers.get("Host", ""), password)
-        if verdict in _REFUSALS:
-            status, key, headers = _REFUSALS[verdict]
-            return Response(say(key), status, headers, mimetype="text/plain")
-        if request.endpoint not in (None, "static"):
-            g.has_turn = one_at_a_time.acquire(timeout=_PATIENCE)
-            if not g.has_turn:
-                raise ServiceUnavailable
-        return None
-
-    @app.teardown_request
-    def give_way(error: BaseException | None) -> None:
-        if g.get("has_turn"):
-            one_at_a_time.release()
-
-    @app.after_request
-    def harden(response: Response) -> Response:
-        response.headers["Content-Security-Policy"] = (
-            f"{_POLICY}; {response.headers.get('Content-Security-Policy', _OWN_FILES)}"
-        )
-        response.headers.update({"X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer"})
-        response.headers.setdefault("Cache-Control", "no-store")
-        return response
-
-
-def _explain_failures(app: Flask, say: Language) -> None:
-    @app.errorhandler(Exception)
-    def explain(error: Exception) -> tuple[str, int]:
-        match error:
-            case BadRequest():
-                status, message = 400, cause_of(error)
-            case NothingKnown():
-                status, message = 404, Text("web.nothing_known")
-            case LedgerUnavailable():
-                status, message = 503, Text("web.no_ledger")
-            case ServiceUnavailable():
-                status, message = 503, Text("web.busy")
-            case HTTPException():
-                status, message = error.code or 400, Text("web.no_such_page")
-            case _:
-                log.error("a request for the page failed unexpectedly", exc_info=error)
-                status, message = 500, Text("web.bug")
-        return _page("failure.html", message=capitalised(say.show(message))), status
-
-
-def _page(template: str, **values: Any) -> str:
-    """Links are relative, so that a proxy may put a prefix before them."""
-    return render_template(template, root="../" * (request.path.count("/") - 1) or "./", **values)
+    def _page(self, request: Request, template: str, status: HTTPStatus = HTTPStatus.OK, **values: object) -> Response:
+        """Links are relative, so that a proxy may put a prefix before them."""
+        root = "../" * (len(request.path) - 1) or "./"
+        return Response(self._templates.get_template(template).render(values, root=root).encode(), ".html", status)

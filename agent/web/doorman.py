@@ -40,12 +40,12 @@ class Doorman:
         self._wary_until = self._next_turn = 0.0
         self._trouble = Trouble(log)
 
-    def judge(self, address: str, host: str, password: str | None) -> Verdict:
+    def judge(self, address: str, host: str, password: bytes | None) -> Verdict:
         if self._password is None:  # a foreign name is another site's script, whose name now points here
             return Verdict.WELCOME if _is_this_host(host) else Verdict.FOREIGN_HOST
         if password is None:
             return Verdict.WHO_IS_IT
-        is_right = hmac.compare_digest(password.encode(errors="replace"), self._password.encode(errors="replace"))
+        is_right = hmac.compare_digest(password, self._password.encode(errors="replace"))
         if is_right and address in self._known:
             return Verdict.WELCOME
         if not self._wait_in_line(address, is_right=is_right):

@@ -11,7 +11,7 @@ from waitress.server import create_server
 
 from agent.config.schema import WebSettings
 from agent.notices import Trouble
-from agent.web.app import make_app
+from agent.web.app import App
 from agent.web.doorman import MOST_WAITING
 from agent.web.plant_view import PlantView
 
@@ -37,7 +37,7 @@ def serve(view: PlantView, settings: WebSettings, stopping: threading.Event) -> 
     logging.getLogger("waitress").setLevel(logging.ERROR)  # it would log each moment in which it is busy
     if (listener := _listen(settings, stopping)) is None:
         return
-    server = create_server(make_app(view, settings), sockets=[listener], ident=None, **_LIMITS)
+    server = create_server(App(view, settings), sockets=[listener], ident=None, **_LIMITS)
     sys.setswitchinterval(_SWITCH_INTERVAL)
     gc.freeze()  # a full collection holds up every thread, and requests cause many
     log.info("the page is at %s", settings.url)

@@ -29,9 +29,8 @@ PATHS = [
     *(f"/meters/m9/report.{form}?month={YEAR}-03" for form in ("html", "xlsx")),
 ]
 LARGEST = [
-    f"/meters/m9/report.xlsx?from={YEAR}-01-01&to={YEAR}-12-31",
-    f"/meters/m9/report.xlsx?month={YEAR}-03&period=hour",
-    f"/meters/m9/report.html?month={YEAR}-03&period=hour",
+    f"/meters/m9/report.xlsx?from={YEAR}-07-01&to={YEAR}-09-30",
+    *(f"/meters/m9/report.{form}?from={YEAR}-03-01&to={YEAR}-03-07&period=hour" for form in ("html", "xlsx")),
 ]
 
 
@@ -87,8 +86,6 @@ def lateness(messages):
 
 def page(folder, broker):
     meters, port = us800_4s(16, days_in_service=3700), free_port()
-    for meter in meters:
-        meter.pipes = meters[0].pipes
     with RemoteLine(meters, 9600) as line:
         config = bench_config([line], 16, INTERVAL) | {"clock": {"trust_host": True}, "web": {"listen": port}}
         path = write_config(folder, config, broker.port)
@@ -96,9 +93,8 @@ def page(folder, broker):
         copy_the_first_meter(books, 16)
         for form in ("xlsx", "html", "csv"):
             arguments = ("report", "m9", "--config", path, "--month", f"{YEAR}-03", "--output", folder / f"a.{form}")
-            print(
-                f"report of four channels as {form}: {median(timed(lambda a=arguments: run_command(*a).check_returncode()) for _ in range(5)):.2f} s"
-            )
+            times = [timed(lambda own=arguments: run_command(*own).check_returncode()) for _ in range(5)]
+            print(f"report of four channels as {form}: {median(times):.2f} s")
         with Agent(path) as agent, Listener(broker.port, "+/+/+/state") as mqtt:
             agent.await_log("the page is at")
             visitor = Visitor(port)

@@ -5,10 +5,9 @@ from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from pathlib import Path
 
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
-
 from agent.reports.chart import Chart
 from agent.reports.page import Page
+from agent.templating import templates_in
 
 # At full size: the lines on an A4 sheet, those that every page takes, and the characters in a line.
 _LINES, _FIXED_LINES, _CHARACTERS = 68, 21, 110
@@ -16,13 +15,7 @@ _SIZES = [size / 100 for size in range(100, 49, -5)]
 
 
 def render(pages: Sequence[Page], made: str) -> bytes:
-    templates = Environment(
-        loader=FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    templates = templates_in(Path(__file__).parent)
     templates.tests["figure"] = lambda cell: cell is None or isinstance(cell, Decimal)
     sheets = [(page, Chart(page.marks), _size(page)) for page in pages]
     return templates.get_template("printable.html").render(sheets=sheets, made=made, say=pages[0].language).encode()

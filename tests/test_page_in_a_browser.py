@@ -1,0 +1,76 @@
+"""The demo's page in Chromium."""
+
+import re
+import shutil
+import subprocess
+from decimal import Decimal
+
+import openpyxl
+import pytest
+
+from tests.support.process import COMMAND
+from tests.support.waiting import wait_for
+
+playwright = pytest.importorskip("playwright.sync_api")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")]
+
+
+@pytest.fixture
+def demo(stack, tmp_path):
+    output = tmp_path / "demo.txt"
+    process = stack.enter_context(
+        subprocess.Popen([COMMAND, "demo"], stdout=stack.enter_context(output.open("w")), stderr=subprocess.STDOUT)
+    )
+    stack.callback(process.terminate)
+    process.url = wait_for(lambda: re.search(r"the page is at (\S+)", output.read_text()), 60)[1]
+    return process
+
+
+@pytest.fixture
+def page(stack):
+    options = ["--no-sandbox", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+    chromium = stack.enter_context(playwright.sync_playwright()).chromium
+    page = chromium.launch(executable_path=shutil.which("chromium"), args=options).new_page()
+    page.errors = []
+    page.on("console", lambda message: page.errors.append(message.text))
+    page.on("pageerror", lambda error: page.errors.append(str(error)))
+    return page
+
+
+def test_a_visit(demo, page):
+    page.goto(demo.url)
+    counter = page.locator("#channels-well dd").nth(1)
+    playwright.expect(counter).not_to_have_text(counter.inner_text(timeout=60_000), timeout=30_000)
+    playwright.expect(page.locator("#channels-well dd").nth(3)).not_to_have_text("—", timeout=60_000)
+
+    page.get_by_role("link", name="Скважина 1").click()
+    titles = [page.locator(".steps strong").inner_text()]
+    page.locator("#earlier").focus()
+    for _ in range(2):  # the focus stays on the arrow
+        with page.expect_navigation():
+            page.keyboard.press("Enter")
+        titles.append(page.locator(".steps strong").inner_text())
+    page.get_by_role("link", name="Later").click()
+    assert (len(set(titles)), page.locator(".steps strong").inner_text()) == (3, titles[1])
+
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Workbook").click()
+    with open(download.value.path(), "rb") as file:
+        rows = [row for sheet in openpyxl.load_workbook(file) for row in sheet.values if row[0] == "Total"]
+    assert [Decimal(str(row[3])) for row in rows] == [
+        Decimal(text) for text in page.locator(".total").all_inner_texts()
+    ]
+    page.get_by_role("button", name="Page to print").click()
+    playwright.expect(page.locator("h1").first).to_have_css("text-align", "center")
+    page.go_back()
+
+    page.locator("tbody a").first.click()
+    assert page.locator("tbody tr").count() in (23, 24)
+    page.set_viewport_size({"width": 360, "height": 740})
+    for path in ("", "meters/well?period=month", "meters/sump"):
+        page.goto(demo.url + path)
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+    assert (page.errors, page.locator("#lost").is_visible()) == ([], False)
+
+    demo.terminate()
+    playwright.expect(page.locator("#lost")).to_be_visible(timeout=20_000)
