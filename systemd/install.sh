@@ -68,7 +68,7 @@ add_user_and_config() {
     done
     # Setgid, so that a password file made here later belongs to the service's group too.
     install -d -m 2750 -o root -g $NAME /etc/$NAME
-    [[ -e $CONFIG ]] || echo "# \`$NAME scan PORT\` prints what belongs here." >$CONFIG
+    [[ -e $CONFIG ]] || echo "# \`sudo $NAME setup\` fills this in, and keeps your own keys and comments." >$CONFIG
     chown root:$NAME $CONFIG
     chmod 640 $CONFIG
 }
@@ -148,17 +148,15 @@ if ! mistakes=$(config_suits "$new" 2>&1); then
     fi
     switch
     new=""
-    echo "Installed $($CURRENT/bin/$NAME --version). It is not started, as it has no valid configuration yet."
+    echo "Installed $($CURRENT/bin/$NAME --version). It starts once it has a valid configuration."
     if grep -qv '^#' $CONFIG; then
         echo "$mistakes"
-        echo "Next:"
-    else
-        echo "Next, with your port in place of /dev/serial0:"
-        echo "  $NAME scan /dev/serial0 | sudo tee $CONFIG"
+    elif [[ -t 0 && -t 1 ]]; then
+        clean_up
+        trap - EXIT HUP INT PIPE TERM
+        exec $CURRENT/bin/$NAME setup --config $CONFIG 9<&-
     fi
-    echo "  sudo nano $CONFIG"
-    echo "  sudo $NAME check"
-    echo "  sudo systemctl enable --now $NAME"
+    echo "Next: sudo $NAME setup"
     exit 0
 fi
 

@@ -20,7 +20,7 @@ def test_no_language_lacks_a_text_or_one_of_its_blanks():
         blanks = [{name for _, name, _, _ in string.Formatter().parse(text) if name} for text in wordings.values()]
         assert all(own == blanks[0] for own in blanks), key
         assert (
-            key.startswith("format.")
+            key.startswith(("format.", "setup.reading"))
             or not re.search("[a-z]", re.sub("{.*?}", "", wordings["en"]))
             or re.search("[а-яё]", wordings["ru"], re.I)
         ), key

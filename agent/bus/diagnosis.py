@@ -56,19 +56,12 @@ def host_suspects(port: str, proc: Path = Path("/proc")) -> list[str]:
     if "://" in port:
         return []
     device = Path(os.path.realpath(port)).name
-    suspects = []
-    if device == _PI_5_DEBUG_UART:
-        suspects.append(
-            f"On a Pi 5 {port} is the debug connector: use /dev/ttyAMA0, with dtparam=uart0=on in config.txt."
-        )
+    suspects: list[str] = [Text("scan.debug_port", port=port)] if device == _PI_5_DEBUG_UART else []
     with contextlib.suppress(OSError):
         if any(line.split()[:1] == [device] for line in (proc / "consoles").read_text().splitlines()):
-            suspects.append(
-                f"The serial console is on {port}: turn it off in raspi-config (Interface Options, "
-                "Serial Port) and reboot."
-            )
+            suspects.append(Text("scan.console", port=port))
     if holders := other_holders(port, proc):
-        suspects.append(f"{port} is also open in {', '.join(holders)}: stop that program.")
+        suspects.append(Text("scan.held", port=port, holders=", ".join(holders)))
     return suspects
 
 

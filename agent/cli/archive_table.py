@@ -23,7 +23,7 @@ def archive_report(meter: Meter, period: Period, data: Data) -> str:
         counters = f", counter {_volume(total['opening'])} to {_volume(total['closing'])}" if total else ""
         lines = [_table(rows, period, total), *_remarks(meter, period, data, rows, total)]
         sections.append("\n".join([f"{title}: {span}{counters}", "", *lines]))
-    return "\n\n".join(sections) or f"{meter.name} has no rows from {span}."
+    return "\n\n".join(sections) or f"{meter.name} has no rows {_asked(data)}."
 
 
 def gap_warnings(meter: Meter, period: Period, data: Data) -> Iterator[str]:
@@ -33,7 +33,11 @@ def gap_warnings(meter: Meter, period: Period, data: Data) -> Iterator[str]:
             amount = f" The total is {_volume(total['volume'])}." if total else ""
             yield f"channel {channel} has gaps, so its rows may not add up.{amount} {' '.join(remarks)}"
     if not data["rows"]:
-        yield f"there are no rows from {_time(data['from'])} to {_time(data['to'])}."
+        yield f"there are no rows {_asked(data)}."
+
+
+def _asked(data: Data) -> str:
+    return str(data.get("asked", f"from {_time(data['from'])} to {_time(data['to'])}"))
 
 
 def _channels(data: Data) -> Iterator[tuple[int, list[Data], Data | None]]:

@@ -46,6 +46,11 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--excel", action="store_true", help="CSV for a Russian-locale Excel")
         return sub
 
+    setup = command("setup", "find the meters, ask a few questions, write the configuration and start the service")
+    setup.add_argument("--port", action="append", help="scan this port or gateway; may be given several times")
+    setup.add_argument("--broker", metavar="HOST[:PORT]", help="the MQTT broker")
+    setup.add_argument("--yes", action="store_true", help="ask nothing, and take the defaults")
+
     run = command("run", "poll the meters and publish their readings")
     run.add_argument("--heartbeat", type=Path, metavar="FILE", help="touch this file while polling advances")
 
@@ -99,6 +104,7 @@ def _scan_options(scan: argparse.ArgumentParser) -> None:
     scan.add_argument(
         "port", metavar="PORT", help="a device, socket://host:port, rfc2217://host:port or listen://0.0.0.0:port"
     )
+    scan.add_argument("--output", type=Path, metavar="FILE", help="add what is found to this configuration")
     scan.add_argument("--baud", **_list_of(_bauds), help="only these rates")
     scan.add_argument("--addresses", **_list_of(_numbers), help="such as 1-40; default 0-16")
     scan.add_argument("--all", dest="addresses", action="store_const", const=[range(256)], help="addresses 0-255")

@@ -33,6 +33,9 @@ def main(arguments: Namespace) -> bool:
             data = console.run(meter, name, {k: v for k, v in body.items() if v is not None}, progress.show)
         finally:
             progress.clear()
+    if name == "archive" and not data["rows"] and body["from"]:  # the range that is left was not asked for
+        asked = f"in {body['from'][:7]}" if arguments.start is None else f"from {body['from']} to {body['to'] or 'now'}"
+        data = data | {"asked": asked} if arguments.format != "json" else data
     if name == "archive" and arguments.format == "table" and not arguments.excel:
         print(archive_report(meter, Period(arguments.period), data))
     else:

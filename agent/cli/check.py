@@ -9,20 +9,28 @@ from agent.bus.attribution import FIRST_LISTENING
 from agent.bus.bus import Bus
 from agent.cli.check_services import Remark, service_checks
 from agent.cli.console import Console
-from agent.config.load import load
+from agent.config.load import SERVICE_CONFIG, config_path, load
+from agent.config.mistakes import ConfigError
 from agent.config.schema import Settings
 from agent.errors import Failure
+from agent.history.meter_clock import clock_amount
 from agent.meters.driver import Ability
+from agent.meters.own_time import measure_drift
+from agent.periods import HOUR, to_stamp
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 from agent.quantities import QUANTITIES
 from agent.reconciler.dating import MISDATING
+from agent.service_user import out_of_its_reach, service_group
 
 _ATTEMPTS = 3
 
 
 def main(arguments: Namespace) -> bool:
-    settings = load(arguments.config, as_visitor=True)
+    settings, path = load(arguments.config, as_visitor=True), config_path(arguments.config)
+    is_the_services = path == SERVICE_CONFIG or path.stat().st_gid == service_group()
+    if is_the_services and (mistakes := list(out_of_its_reach(settings, path, is_sandboxed=path == SERVICE_CONFIG))):
+        raise ConfigError(path, mistakes)
     print(f"ok    configuration: {', '.join(settings.meters)}", flush=True)
     if arguments.offline:
         return True
@@ -69,6 +77,12 @@ def _meter(console: Console, meter: Meter) -> str:
         if clock["clock_drift"] is None or abs(clock["clock_drift"]) >= MISDATING:
             cure = f"Check `timezone`, then run `flowmeter2mqtt clock {meter.id} --set --force`"
             raise Remark(f"{summary}. Its clock shows {clock['clock']}, which misdates its history. {cure}")
+    elif not console.agent_holding(meter.bus):  # a running agent has a warning for it
+        drift = measure_drift(meter.driver, console.link(meter), to_stamp(meter.clock.now(), meter.zone))
+        if drift and drift.seconds not in (0, -HOUR):  # a slow clock has yet to write the last hour
+            side = "ahead" if drift.seconds > 0 else "behind, unless it has not been metering"
+            cure = f"Check that its time zone is {meter.zone} (`timezone`), and then its clock"
+            raise Remark(f"{summary}. Its newest hour lies {clock_amount(int(drift.seconds))} {side}. {cure}")
     if "warning" in data:
         raise Remark(f"{summary}. Warning: {data['warning']}")
     return summary

@@ -2,6 +2,8 @@
 
 import sys
 
+from agent.language.text import Language
+
 _WIDTH = 30
 
 
@@ -22,3 +24,18 @@ class Progress:
     def clear(self) -> None:
         if self._is_live:
             print("\033[K", end="", file=sys.stderr, flush=True)
+
+
+class ScanProgress:
+    """A bar for each baud rate."""
+
+    def __init__(self, language: Language) -> None:
+        self._language = language
+        self._bars: dict[int, Progress] = {}
+
+    def show(self, baud: int, share: float | None) -> None:
+        bar = self._bars.setdefault(baud, Progress(self._language("scan.baud", baud=baud)))
+        if share is None:
+            bar.clear()
+        else:
+            bar.show(share)

@@ -6,6 +6,7 @@ These checks also run on a draft in which the keys with mistakes of their own ar
 import re
 from collections.abc import Iterator
 
+from agent.config.letters import latin
 from agent.config.mistakes import Mistake, unknown
 from agent.config.port_conflicts import find_port_conflicts
 from agent.config.schema import BusSettings, MeterSettings, Settings
@@ -22,7 +23,7 @@ def find_conflicts(settings: Settings) -> Iterator[Mistake]:
     if not settings.buses:
         yield Mistake("buses", 'there is no bus. Add [buses.rs485] with port = "/dev/serial0"')
     if not settings.meters:
-        yield Mistake("meters", "there is no meter. Add one, or let `flowmeter2mqtt scan PORT` find it")
+        yield Mistake("meters", "there is no meter. Add one, or let `flowmeter2mqtt setup` find it")
     if settings.clock.auto_sync and settings.clock.allow_set is False:
         yield Mistake("clock.auto_sync", "cannot work while allow_set = false. Change one of the two")
     for name, bus in settings.buses.items():
@@ -41,6 +42,10 @@ def find_doubts(settings: Settings) -> Iterator[Mistake]:
         if driver and not driver.addresses and meter.address is not None:
             cure = 'Remove it, or set protocol = "modbus" if the meter is on RS-485'
             yield Mistake(f"meters.{meter_id}.address", f"is not used point to point. {cure}")
+        is_last_of_several = len(settings.meters) > 1 and meter_id == next(reversed(settings.meters))
+        if is_last_of_several and meter.timezone and "timezone" not in settings.model_fields_set:
+            cure = "If it is meant for all, move it above the first [table]"
+            yield Mistake(f"meters.{meter_id}.timezone", f"applies to this meter alone. {cure}")
         if driver and settings.buses[bus].baud not in driver.bauds:
             rates = " to ".join(map(str, sorted({driver.bauds[0], driver.bauds[-1]})))
             yield Mistake(f"buses.{bus}.baud", f"meters.{meter_id} is documented for {rates} baud only")
@@ -79,7 +84,11 @@ def _bus(key: str, bus: BusSettings) -> Iterator[Mistake]:
 def _meter(settings: Settings, meter_id: str, meter: MeterSettings) -> Iterator[Mistake]:
     key = f"meters.{meter_id}"
     if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", meter_id):
-        yield Mistake(key, "an id takes up to 64 ASCII letters, digits, _ and -. Put other text in `name`")
+        if latin(meter_id) != meter_id:
+            yield Mistake(key, f'has a Cyrillic letter that looks like a Latin one. Type "{latin(meter_id)}" anew')
+        else:
+            cure = "Write one like [meters.well_1], in its channels' headers too, and put other text in `name`"
+            yield Mistake(key, f"an id takes up to 64 Latin letters, digits, _ and -, and no spaces. {cure}")
     if meter_id == "agent":
         yield Mistake(key, 'the id "agent" is taken by the agent itself. Choose another')
     if settings.buses and settings.bus_of(meter) not in settings.buses:

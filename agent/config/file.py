@@ -4,9 +4,12 @@ import codecs
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from agent.config.lines import quote, statements
+from agent.config.misplaced import ALL_KEYS
 from agent.config.mistakes import ConfigError, Mistake
+from agent.config.repairs import Unclear, repaired, with_text_as_typed
 
 _LARGEST = 1_000_000
 _MARKS = {  # UTF-32's marks begin with UTF-16's, so they come first
@@ -17,17 +20,22 @@ _MARKS = {  # UTF-32's marks begin with UTF-16's, so they come first
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _PUNCTUATION = "«»№°–—“”„‘’…\xa0·"
-_SPACES = str.maketrans("\xa0\u202f\u2009", "   ", "\u200b\ufeff")
-_ASSIGNMENT = re.compile(r"\s*([\w.-]+)\s*=\s*([^#]*)(#.*)?")
-_NUMBER_WITH_UNIT = re.compile(r"[0-9]+(?:[.,][0-9]+)?\s*[^\W\d_]*")
 _MOST_REPAIRS = 500
 
 
 class _Unreadable(Exception):
-    pass
+    def __init__(self, problem: str, place: str = "") -> None:
+        self.problem, self.place = problem, place
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+class Source(NamedTuple):
+    data: dict[str, Any]
+    lines: list[str]  # as valid TOML
+    typed: list[str]
+
+
+def read_file(path: Path) -> Source:
+    place = ""
     try:
         with path.open("rb") as file:
             content = file.read(_LARGEST + 1)
@@ -35,12 +43,12 @@ def read_toml(path: Path) -> dict[str, Any]:
             raise _Unreadable("is over 1 MB, so it is no configuration. Check the path")
         return _parse(_decode(content))
     except FileNotFoundError:
-        problem = "does not exist. Make one with `flowmeter2mqtt scan PORT`, or name yours with --config"
+        problem = "does not exist. Make one with `flowmeter2mqtt setup`, or name yours with --config"
     except OSError as error:
         problem = f"cannot be read: {error.strerror}. Check the path and its permissions, or use sudo"
     except _Unreadable as error:
-        problem = str(error)
-    raise ConfigError(path, [Mistake("the file", problem)])
+        problem, place = error.problem, error.place
+    raise ConfigError(path, [Mistake("the file", problem)], lambda key: place)
 
 
 def _decode(content: bytes) -> str:
@@ -67,37 +75,33 @@ def _is_russian(text: str) -> bool:
     return not (foreign or mixed or inverted)
 
 
-def _parse(text: str) -> dict[str, Any]:
-    lines = re.split(r"\r*\n|\r", text.rstrip("\x1a\0"))
-    for _ in range(_MOST_REPAIRS):
-        try:
-            return tomllib.loads("\n".join(lines) + "\n")
-        except RecursionError:
-            raise _Unreadable("is nested too deeply. Start again from the example") from None
-        except ValueError as error:
-            place = re.search(r"at line (\d+)", str(error))
-            index = min(int(place[1]), len(lines)) - 1 if place else len(lines) - 1
-            repaired = _repair(lines[index])
-            if repaired == lines[index]:
-                raise _Unreadable(
-                    f"is not valid TOML: {error}. Each key stands once, as key = value, "
-                    'with text in "straight quotes" and true or false in lower case'
-                ) from None
-            lines[index] = repaired
+def _parse(text: str) -> Source:
+    typed = re.split(r"\r*\n|\r", text.rstrip("\x1a\0"))
+    lines, index = list(typed), 0
+    try:
+        for index, _ in statements(typed):
+            lines[index] = with_text_as_typed(lines[index])
+        for _ in range(_MOST_REPAIRS):
+            try:
+                return Source(tomllib.loads("\n".join(lines) + "\n"), lines, typed)
+            except ValueError as error:
+                place = re.search(r"at line (\d+)", str(error))
+                index = min(int(place[1]), len(lines)) - 1 if place else len(lines) - 1
+                if (mended := repaired(lines[index])) == lines[index]:
+                    raise Unclear(_explain(str(error))) from None
+                lines[index] = mended
+    except RecursionError:
+        raise _Unreadable("is nested too deeply. Start again from the example") from None
+    except Unclear as problem:
+        raise _Unreadable(f"line {index + 1} {problem}", quote(typed, index, ALL_KEYS)) from None
     raise _Unreadable("has too many lines that are not TOML. Start again from the example")
 
 
-def _repair(line: str) -> str:
-    """Mends a line that TOML refused, if it can mean only one thing."""
-    # Odd spaces come with text pasted from a web page. Inside quotes they are the user's own.
-    parts = re.split(r"""("[^"]*"|'[^']*')""", line)
-    spaced = "".join(part if i % 2 else part.translate(_SPACES) for i, part in enumerate(parts))
-    if spaced != line:
-        return spaced
-    if match := _ASSIGNMENT.fullmatch(line):
-        key, value = match[1], match[2].strip()
-        if _NUMBER_WITH_UNIT.fullmatch(value) and not value.isdigit():
-            return f'{key} = "{value}"'
-        if value.lower() in ("true", "false") and not value.islower():
-            return f"{key} = {value.lower()}"
-    return line
+def _explain(error: str) -> str:
+    """tomllib's own words may quote a piece of a secret."""
+    if re.search("twice|overwrite|redefine", error):
+        return "repeats a key or a [table] that stands above it. Keep one, and put all of a table's keys under it"
+    return (
+        'is not valid TOML. Write key = value, with text in "straight quotes", '
+        "or in 'single quotes' if it holds a quote or a backslash"
+    )

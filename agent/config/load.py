@@ -2,15 +2,18 @@
 
 import logging
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, SecretStr, TypeAdapter, ValidationError
 
+from agent.config import spelling
 from agent.config.conflicts import find_conflicts, find_doubts
-from agent.config.file import read_toml
-from agent.config.mistakes import ConfigError, Mistake, describe, unknown
+from agent.config.file import read_file
+from agent.config.lines import line_of, quote
+from agent.config.misplaced import ALL_KEYS, lift_general_keys
+from agent.config.mistakes import ConfigError, Mistake, describe, unknown_key
 from agent.config.schema import ENV_PREFIX, BusSettings, MqttSettings, Section, Settings
 from agent.meters.registry import find_driver
 
@@ -18,18 +21,23 @@ log = logging.getLogger(__name__)
 
 Model = TypeVar("Model", bound=BaseModel)
 _PATH_VARIABLE = f"{ENV_PREFIX}CONFIG"
-_SERVICE_CONFIG = Path("/etc/flowmeter2mqtt/config.toml")
+SERVICE_CONFIG = Path("/etc/flowmeter2mqtt/config.toml")
 _SERVICE_STATE = "/var/lib/flowmeter2mqtt"
 _TLS_PORT = 8883
 
 
+def config_path(given: Path | None) -> Path:
+    return (given or Path(os.environ.get(_PATH_VARIABLE) or SERVICE_CONFIG)).absolute()
+
+
 def load(path: Path | None, *, as_visitor: bool = False) -> Settings:
     """A visitor only reads state, so with the service's configuration it looks in the service's folder."""
-    path = path or Path(os.environ.get(_PATH_VARIABLE) or _SERVICE_CONFIG)
-    data = with_environment(read_toml(path))
-    if as_visitor and path == _SERVICE_CONFIG and os.path.isdir(_SERVICE_STATE):
+    source = read_file(path := config_path(path))
+    lift_general_keys(source.data)
+    data = with_environment(source.data)
+    if as_visitor and path == SERVICE_CONFIG and os.path.isdir(_SERVICE_STATE):
         data.setdefault("state_dir", _SERVICE_STATE)
-    settings = validate(data, path)
+    settings = validate(data, path, source.typed)
     for key, message in find_doubts(settings):
         log.warning("%s: %s", key, message)
     return settings
@@ -46,10 +54,11 @@ def with_environment(data: dict[str, Any]) -> dict[str, Any]:
     return _merge(data, read_environment())
 
 
-def validate(data: dict[str, Any], source: Path) -> Settings:
+def validate(data: dict[str, Any], source: Path, lines: Sequence[str] = ()) -> Settings:
     """Relative paths in `data` start from the folder of `source`."""
     known = {key: value for key, value in data.items() if key in Settings.model_fields}
-    mistakes = [Mistake(key, f"unknown key. {unknown(key, Settings.model_fields)}") for key in data if key not in known]
+    mistakes = [Mistake(key, unknown_key(key, Settings.model_fields)) for key in data if key not in known]
+    known, renamed = _without_orphans(known)
     try:
         settings = Settings(**known)
     except ValidationError as invalid:
@@ -60,10 +69,29 @@ def validate(data: dict[str, Any], source: Path) -> Settings:
     reported = tuple(f"{key}." for key, _ in mistakes)
     mistakes += [mistake for mistake in find_conflicts(settings) if not f"{mistake.key}.".startswith(reported)]
     settings = _resolve_files(settings, source.parent, mistakes)
-    if mistakes:
-        raise ConfigError(source, mistakes)
+    if mistakes := [*renamed, *(own for own in mistakes if not (renamed and own.key.endswith(".channels")))]:
+        raise ConfigError(source, mistakes, lambda key: _place(key, lines))
     buses = {name: _with_framing(settings, name, bus) for name, bus in settings.buses.items()}
     return settings.model_copy(update={"buses": buses, "mqtt": _with_tls_defaults(settings.mqtt)})
+
+
+def _place(key: str, lines: Sequence[str]) -> str:
+    return "" if (index := line_of(key, lines)) is None else quote(lines, index, ALL_KEYS)
+
+
+def _without_orphans(data: dict[str, Any]) -> tuple[dict[str, Any], list[Mistake]]:
+    """Channels whose meter has no table are what a half-done rename leaves."""
+    meters = data["meters"] if isinstance(data.get("meters"), dict) else {}
+    tables = {name: own for name, own in meters.items() if isinstance(own, dict)}
+    orphans = [name for name, own in tables.items() if list(own) == ["channels"]]
+    bare = [name for name, own in tables.items() if "channels" not in own and "address" in own]
+    new = bare[0] if len(bare) == 1 else "NEW"
+    cure = f"If the meter was renamed, rename its channels' headers too, as in [meters.{new}.channels.1]"
+    mistakes = [
+        Mistake(f"meters.{name}", f"has channels, but no [meters.{name}] of its own. {cure}") for name in orphans
+    ]
+    rest = {name: own for name, own in meters.items() if name not in orphans}
+    return (data | {"meters": rest}, mistakes) if orphans and rest else (data, [])
 
 
 def _merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -135,7 +163,8 @@ def _resolve_files(settings: Settings, folder: Path, mistakes: list[Mistake]) ->
                     content = file.read(65536)
                 secret = key.removesuffix("_file")
                 if secret in type(section).model_fields and getattr(section, secret) is None:
-                    found[secret] = SecretStr(content.decode("utf-8-sig").strip("\r\n"))
+                    text = content.decode("utf-8-sig").strip("\r\n")
+                    found[secret] = SecretStr(spelling.token(text) if secret == "token" else text)
                     if not found[secret] and name != "mqtt":  # a broker may take an empty password
                         mistakes.append(Mistake(f"{name}.{key}", f"is empty. Put the {secret} into that file"))
             except (OSError, ValueError) as error:

@@ -1,11 +1,12 @@
-"""Configuration mistakes, worded for the user. No value is quoted, since any may be a misplaced secret."""
+"""Configuration mistakes, worded for the user. A message quotes no value, since any may be a misplaced secret."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from typing import NamedTuple
 
 from pydantic_core import ErrorDetails
 
+from agent.config.misplaced import homes_of
 from agent.errors import BadRequest
 
 _TYPE_CURES = {
@@ -26,9 +27,11 @@ class Mistake(NamedTuple):
 
 
 class ConfigError(BadRequest):
-    def __init__(self, source: object, mistakes: Iterable[Mistake]) -> None:
+    def __init__(
+        self, source: object, mistakes: Iterable[Mistake], place_of: Callable[[str], str] = lambda key: ""
+    ) -> None:
         self.mistakes = list(mistakes)
-        lines = [f"  {key}: {message}" for key, message in self.mistakes]
+        lines = [f"  {key}: {message}\n      {place_of(key)}".rstrip() for key, message in self.mistakes]
         count = f"{len(lines)} mistake{'s' * (len(lines) != 1)}"
         super().__init__("\n".join([f"{source} has {count}:", *lines]))
 
@@ -40,10 +43,18 @@ def unknown(word: str, known: Iterable[str]) -> str:
     return f'Did you mean "{close[0]}"?' if close else f"Choose from: {', '.join(known)}"
 
 
+def unknown_key(key: str, known_keys: Iterable[str]) -> str:
+    if homes := homes_of(key):
+        return (
+            f"stands under the wrong table, as each line belongs to the [table] above it. Put it {' or '.join(homes)}"
+        )
+    return f"unknown key. {unknown(key, known_keys)}"
+
+
 def describe(error: ErrorDetails, known_keys: Iterable[str]) -> str:
     kind, key = error["type"], str(error["loc"][-1])
     if kind == "extra_forbidden":
-        return f"unknown key. {unknown(key, known_keys)}"
+        return unknown_key(key, known_keys)
     if kind == "missing":
         return f"is missing. Add it, as in {key} = {_EXAMPLES.get(key, '...')}"
     if key == "[key]":

@@ -23,7 +23,7 @@ def find_port_conflicts(buses: Mapping[str, BusSettings]) -> Iterator[Mistake]:
 def _between(first: str, second: str, buses: Mapping[str, BusSettings]) -> Iterator[Mistake]:
     one, other = buses[first], buses[second]
     if not (one.is_dial_in and other.is_dial_in):
-        if _same_port(one.port, other.port):
+        if is_same_port(one.port, other.port):
             cure = "Keep one of the two buses, and put all their meters on it"
             yield Mistake(f"buses.{second}.port", f"is also the port of buses.{first}. {cure}")
     elif one.port == other.port:
@@ -53,7 +53,7 @@ def _overlap(one: str, other: str) -> bool:
     return first.port == second.port and bool({first.hostname, second.hostname} & _EVERY_ADDRESS)
 
 
-def _same_port(one: str, other: str) -> bool:
+def is_same_port(one: str, other: str) -> bool:
     if "://" in one and "://" in other:
         return one.partition("://")[2].rstrip("/").lower() == other.partition("://")[2].rstrip("/").lower()
     return os.path.realpath(one) == os.path.realpath(other)

@@ -21,6 +21,8 @@ Seconds = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(spelling.
 Interval = Annotated[Seconds, Field(gt=0, le=86400)]
 Zone = Annotated[tzinfo, PlainValidator(spelling.zone)]
 Topic = Annotated[str, AfterValidator(spelling.topic)]
+Password = Annotated[SecretStr, BeforeValidator(spelling.password)]
+Token = Annotated[SecretStr, AfterValidator(lambda token: SecretStr(spelling.token(token.get_secret_value())))]
 Keyword = BeforeValidator(spelling.keyword)
 
 
@@ -33,7 +35,7 @@ class MqttSettings(Section):
     port: Annotated[Whole, Field(ge=1, le=65535)] = 1883
     base_topic: Topic = NAME
     username: str | None = None
-    password: SecretStr | None = None
+    password: Password | None = None
     password_file: Path | None = None
     tls: bool = False
     ca_file: Path | None = None
@@ -46,7 +48,7 @@ class HomeAssistantSettings(Section):
     discovery: bool = True
     discovery_prefix: Topic = "homeassistant"
     url: Annotated[str, AfterValidator(spelling.web_address)] | None = None
-    token: SecretStr | None = None
+    token: Token | None = None
     token_file: Path | None = None
     ca_file: Path | None = None
 
@@ -77,7 +79,7 @@ class ReportSettings(Section):
 
 class WebSettings(Section):
     listen: Annotated[tuple[str, int], PlainValidator(spelling.listening_address)] = ("127.0.0.1", 8080)
-    password: SecretStr | None = None
+    password: Password | None = None
     password_file: Path | None = None
 
     @property

@@ -2,11 +2,14 @@
 
 import contextlib
 import ipaddress
+import os
 import re
 from datetime import UTC, timedelta, timezone, tzinfo
 from decimal import Decimal
 from urllib.parse import urlsplit
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
+
+from agent.config.letters import latin
 
 _UNITS = {
     **dict.fromkeys(("ms", "мс"), 0.001),
@@ -42,7 +45,7 @@ def volume_weight(value: object) -> Decimal:
     weight = _decimal(match[1]) if match else Decimal(0)
     if weight in WEIGHTS:
         return WEIGHTS[WEIGHTS.index(weight)]
-    raise ValueError("must be the m³ in one count, a power of ten: 0.001, 0.01, 0.1, 1 or 10")
+    raise ValueError("must be the m³ in one count, a power of ten: 0.001, 0.01, 0.1, 1 or 10. `setup` works it out")
 
 
 def days(value: object) -> object:
@@ -60,7 +63,7 @@ def not_a_flag(value: object) -> object:
 
 
 def keyword(value: object) -> object:
-    return value.strip().lower() if isinstance(value, str) else value
+    return latin(value.strip()).lower() if isinstance(value, str) else value
 
 
 def parity(value: object) -> object:
@@ -72,7 +75,7 @@ def model(value: object) -> object:
     """Takes the name on the meter's label, in which Latin and Cyrillic letters may be mixed."""
     if not isinstance(value, str):
         return value
-    name = re.sub(r"[\W_]+", "", value).lower()
+    name = re.sub(r"[\W_]+", "", latin(value)).lower()
     if re.fullmatch(r"(эxo|echo|eho|ekho)(p|r|ac|as)?(0[1-3]\d?)?", name.translate(_LOOK_ALIKES)):
         return "echo"
     return {"us800": "us800", "us8004": "us800-4"}.get(name.replace("ус", "us"), value.strip().lower())
@@ -81,21 +84,44 @@ def model(value: object) -> object:
 def zone(value: object) -> tzinfo:
     if isinstance(value, tzinfo):
         return value
-    name = str(value).strip()
+    name = latin(str(value).strip())
     if name.upper() == "UTC":
         return UTC
-    if offset := re.fullmatch(r"(?:UTC)?([+-])(0?[0-9]|1[0-4])(?::([0-5][0-9]))?", name):
+    if offset := re.fullmatch(r"(?i:UTC)?([+-])(0?[0-9]|1[0-4])(?::([0-5][0-9]))?", name):
         size = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
         return timezone(size if offset[1] == "+" else -size)
     try:
-        return ZoneInfo(name)
+        return _named_zone(name)
     except (KeyError, ValueError, OSError):
         raise ValueError(
             'is no time zone on this host. Write one like "Europe/Moscow", or a fixed offset like "+03:00"'
         ) from None
 
 
+def _named_zone(name: str) -> tzinfo:
+    try:
+        return ZoneInfo(name)
+    except KeyError:
+        return ZoneInfo({known.lower(): known for known in available_timezones()}[name.lower().replace(" ", "_")])
+
+
+def _device(text: str) -> str:
+    """One that is not there now may be plugged in later."""
+    if re.fullmatch(r"/?(dev/)?(tty[A-Z]+[0-9]+|serial[0-9]|serial/by-.+)", text):
+        return f"/dev/{text.lstrip('/').removeprefix('dev/')}"
+    if address := re.fullmatch(r"[\w.-]+:[0-9]+", text):
+        raise ValueError(f'is a network address. For a gateway, write "socket://{address[0]}"')
+    if re.fullmatch(r"(?i)(\\\\\.\\|/dev/)?com[0-9]+:?", text):
+        raise ValueError('is a name from Windows. Here a port is like "/dev/ttyUSB0", and `setup` lists them')
+    if "/" not in text:
+        raise ValueError('must be the whole path of a device, such as "/dev/serial0". `setup` lists them')
+    return text
+
+
 def port(text: str) -> str:
+    if text.isprintable() and os.path.exists(text) and not os.path.isdir(text):
+        return text
+    text = latin(text.strip())
     if not text or not text.isprintable():
         raise ValueError('must name a port, such as "/dev/serial0"')
     if "://" in text and not (_is_url(text, "socket", "rfc2217", "listen") and urlsplit(text).port):
@@ -108,7 +134,7 @@ def port(text: str) -> str:
         if url.path.strip("/") or url.query or url.fragment:
             raise ValueError("must end with the port's number. The greeting has a key of its own")
         return f"listen://{url.netloc.rpartition(':')[0]}:{url.port}"  # one spelling, as buses share it
-    return text
+    return text if "://" in text else _device(text)
 
 
 def greeting(value: object) -> str:
@@ -129,7 +155,19 @@ def hex_bytes(value: object) -> bytes:
     raise ValueError('must be bytes in hex, such as "B5 BC BD BE BF"')
 
 
+def token(text: str) -> str:
+    """As pasted, it may have the word of its HTTP header before it, and spaces or line breaks anywhere."""
+    return "".join(re.sub(r"(?i)^\s*(authorization:\s*)?bearer\s", "", text).split())
+
+
+def password(value: object) -> object:
+    if isinstance(value, str) and re.search("[\0-\x1f]", value):
+        raise ValueError("holds a control character: in double quotes, \\n or \\t is one. Put it in 'single quotes'")
+    return value
+
+
 def web_address(text: str) -> str:
+    text = latin(text.strip())
     if not _is_url(text, "http", "https", "ws", "wss"):
         raise ValueError('must look like "http://192.168.1.20:8123"')
     return text.rstrip("/")
@@ -153,6 +191,7 @@ def is_loopback(name: str) -> bool:
 
 
 def host(text: str) -> str:
+    text = latin(text.strip())
     if not re.fullmatch(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?|[0-9a-fA-F]*:[0-9a-fA-F]*:[\w:.%]*", text):
         raise ValueError("must be a host name or an IP address alone. The port has its own key")
     return text

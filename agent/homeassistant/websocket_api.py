@@ -24,6 +24,10 @@ class HomeAssistantUnavailable(Failure):
     pass
 
 
+class NotFound(HomeAssistantUnavailable):
+    pass
+
+
 class TokenRefused(HomeAssistantUnavailable):
     pass
 
@@ -63,8 +67,9 @@ class HomeAssistant:
     def call(self, command: str, **arguments: object) -> Any:
         answer = self._ask({"id": next(self._ids), "type": command, **arguments})
         if not answer.get("success"):
-            reason = answer.get("error", {}).get("message")
-            raise HomeAssistantUnavailable(f"Home Assistant refused {command}: {reason}. Is its recorder on?")
+            error = answer.get("error", {})
+            kind = NotFound if error.get("code") == "not_found" else HomeAssistantUnavailable
+            raise kind(f"Home Assistant refused {command}: {error.get('message')}. Is its recorder on?")
         return answer["result"]
 
     def _connect(self) -> None:

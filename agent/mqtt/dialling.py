@@ -26,6 +26,10 @@ _PATIENCE = 10.0
 _PATIENCE_WITH_5 = 2.0  # some older brokers misread its CONNECT, and wait for more
 
 
+class LoginRefused(BrokerUnavailable):
+    pass
+
+
 def client_id(settings: MqttSettings) -> str:
     return settings.client_id or site_id(settings.base_topic)
 
@@ -74,7 +78,7 @@ class _Dial:
             self.has_guessed |= answer not in _PLAIN_REFUSALS
             session.close()
             terms = None if is_mute else terms.lowered(answer)
-        raise BrokerUnavailable(self._explain_refusal(answer))
+        raise (LoginRefused if answer in BAD_LOGIN else BrokerUnavailable)(self._explain_refusal(answer))
 
     def _client(self, terms: Terms) -> paho.Client:
         settings = self._settings

@@ -15,7 +15,11 @@ Usage = namedtuple("Usage", "seconds megabytes threads descriptors")
 
 def run_command(*arguments, timeout=90, env=None):
     result = subprocess.run(
-        [COMMAND, *map(str, arguments)], capture_output=True, timeout=timeout, env={**os.environ, **(env or {})}
+        [COMMAND, *map(str, arguments)],
+        input=b"",
+        capture_output=True,
+        timeout=timeout,
+        env={**os.environ, **(env or {})},
     )
     result.stdout, result.stderr = result.stdout.decode(), result.stderr.decode()
     assert "Traceback" not in result.stderr, result.stderr

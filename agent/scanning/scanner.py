@@ -1,4 +1,4 @@
-"""Finds meters on a port of which nothing is known, by reading only."""
+"""Asks an open port who is there, by reading only."""
 
 import contextlib
 import time
@@ -13,12 +13,15 @@ from agent.bus import attribution
 from agent.bus.line import Line
 from agent.config.schema import BusSettings, ChannelSettings, MeterSettings
 from agent.errors import BadReply, NoReply
+from agent.language.text import Text
 from agent.meters.driver import Ability, Driver
 from agent.meters.echo import EchoDirect, EchoModbus
+from agent.meters.own_time import Drift, measure_drift
 from agent.meters.us800 import FRAME_SILENCE, GSM_FRAME_SILENCE, Us800
 from agent.meters.us800_4 import Us8004
 from agent.meters.us800_4_dcon import Us8004Dcon
 from agent.meters.values import Nameplate, Reading
+from agent.periods import to_stamp
 from agent.protocols import dcon, echo, modbus, us800_frames
 from agent.protocols import us800_registers as registers
 from agent.protocols.exchange import Exchange, T
@@ -35,6 +38,11 @@ class Found(NamedTuple):
     nameplate: Nameplate
     readings: dict[int, Reading]
     weights: dict[int, Decimal]  # those that have been measured
+    drift: Drift | None  # against UTC
+
+    @property
+    def channels_in_use(self) -> list[int]:
+        return [channel for channel, reading in self.readings.items() if not reading.is_blank] or list(self.readings)
 
     @property
     def unweighed(self) -> dict[int, Reading]:
@@ -71,7 +79,8 @@ class _HarmlessLink:
 
 
 class Scanner:
-    def __init__(self, settings: BusSettings, *, gsm: bool = False) -> None:
+    def __init__(self, settings: BusSettings, *, gsm: bool = False, wants_clocks: bool = False) -> None:
+        self._wants_clocks = wants_clocks
         self._line = Line(settings)
         self._gsm = gsm
         self._once = _HarmlessLink(self._line, 1)
@@ -112,7 +121,7 @@ class Scanner:
     def _weigh_from_archives(self, meters: Sequence[Found], on_start: Callable[[str], None]) -> None:
         for meter in meters:
             if meter.unweighed and Ability.ARCHIVE in meter.driver.abilities:
-                on_start("from the archives. That takes some minutes")
+                on_start(Text("scan.from_archives"))
                 counters = {channel: reading.counts or 0 for channel, reading in meter.unweighed.items()}
                 with contextlib.suppress(NoReply, BadReply):
                     entries = meter.driver.open_entries(self._link, datetime.now())
@@ -126,7 +135,7 @@ class Scanner:
             if is_running(reading)
         }
         if running:
-            on_start("while the water runs. That takes up to two minutes")
+            on_start(Text("scan.from_the_flow"))
         for (index, channel), weight in weigh_live(running, time.monotonic() + _WEIGHING_SECONDS):
             meters[index].weights[channel] = weight
 
@@ -182,7 +191,10 @@ class Scanner:
         for channel in driver.channels:
             with contextlib.suppress(NoReply, BadReply):
                 readings[channel] = driver.read_channel(self._link, channel)
-        return Found(driver, nameplate, readings, {}) if readings or not kind.has_weak_checksum else None
+        drift = None
+        with contextlib.suppress(NoReply, BadReply):
+            drift = measure_drift(driver, self._link, to_stamp(time.time(), UTC)) if self._wants_clocks else None
+        return Found(driver, nameplate, readings, {}, drift) if readings or not kind.has_weak_checksum else None
 
 
 def _registers(address: int, first: int, count: int, silence: float) -> Exchange[bytes]:

@@ -1,0 +1,42 @@
+"""The water sources of the Energy dashboard."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from agent.config.schema import Settings
+from agent.history.ledger import Key
+from agent.homeassistant.discovery import device_id
+from agent.homeassistant.websocket_api import HomeAssistant, NotFound
+from agent.naming import entity_prefix, slug, statistic_id
+
+
+def uncounted(home: HomeAssistant, settings: Settings, channels: Iterable[Key]) -> list[Key]:
+    """Those that the dashboard has neither as a statistic nor as a volume sensor, under whatever id."""
+    base, preferences = settings.mqtt.base_topic, _preferences(home)
+    counted = {source.get("stat_energy_from") for source in preferences.get("energy_sources", ())}
+    counted |= {device.get("stat_consumption") for device in preferences.get("device_consumption_water", ())}
+    sensors = {entity["unique_id"]: entity["entity_id"] for entity in home.call("config/entity_registry/list")}
+
+    def ids(meter_id: str, channel: int) -> set[str]:
+        usual = f"sensor.{entity_prefix(base)}_{slug(meter_id)}_{channel}_volume"
+        return {
+            statistic_id(base, meter_id, channel),
+            sensors.get(f"{device_id(settings, meter_id)}-{channel}_volume", usual),
+        }
+
+    return [key for key in channels if not ids(*key) & counted]
+
+
+def add_water_sources(home: HomeAssistant, settings: Settings, channels: Iterable[Key]) -> None:
+    """Whatever is there stays."""
+    statistics = [statistic_id(settings.mqtt.base_topic, *key) for key in uncounted(home, settings, channels)]
+    no_costs = dict.fromkeys(("stat_cost", "entity_energy_price", "number_energy_price"))
+    if new := [{"type": "water", "stat_energy_from": statistic, **no_costs} for statistic in statistics]:
+        home.call("energy/save_prefs", energy_sources=[*_preferences(home).get("energy_sources", ()), *new])
+
+
+def _preferences(home: HomeAssistant) -> dict[str, Any]:
+    try:
+        return dict(home.call("energy/get_prefs"))
+    except NotFound:  # the dashboard has never been set up
+        return {}

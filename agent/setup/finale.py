@@ -1,0 +1,118 @@
+"""Carries out what was agreed, all or nothing, and shows the result."""
+
+import contextlib
+import time
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from typing import Any
+
+from agent import NAME
+from agent.cli.console import Console
+from agent.config.editing import ConfigFile
+from agent.config.schema import Settings
+from agent.errors import Failure, PortHeld
+from agent.history.ledger import Key
+from agent.homeassistant import energy
+from agent.homeassistant.address import websocket_urls
+from agent.homeassistant.websocket_api import HomeAssistant, HomeAssistantUnavailable
+from agent.language.text import Text
+from agent.polling.plant import Plant
+from agent.setup import host
+from agent.setup.broker import prove
+from agent.setup.dialogue import Dialogue
+from agent.setup.mosquitto import HOME_ASSISTANT, NewMosquitto
+
+_AGENTS_START = 15.0  # seconds
+
+
+def carry_out(
+    dialogue: Dialogue, file: ConfigFile, service: host.InstalledService, mosquitto: NewMosquitto | None
+) -> None:
+    with contextlib.ExitStack() as undo:
+        if mosquitto:
+            dialogue.tell("setup.installing_mosquitto")
+            undo.callback(_quietly, mosquitto.remove)
+            mosquitto.install()
+            prove(file.section("mqtt"))
+        will_start = service.exists and not file.mistakes() and (file.is_changed or not service.was_running)
+        if will_start:
+            undo.callback(_quietly, service.put_back)
+        if file.is_changed:
+            file.save()
+            undo.callback(file.restore)
+        if will_start:
+            service.start()
+        undo.pop_all()
+
+
+def fill_the_dashboard(dialogue: Dialogue, settings: Settings, sources: Sequence[Key]) -> None:
+    try:
+        with HomeAssistant(settings.homeassistant) as home:
+            energy.add_water_sources(home, settings, sources)
+    except HomeAssistantUnavailable as failure:
+        dialogue.tell("setup.no_dashboard", detail=str(failure))
+    else:
+        dialogue.tell("setup.sources_added", count=len(sources))
+
+
+def show_readings(dialogue: Dialogue, settings: Settings, *, through_the_service: bool) -> None:
+    plant, give_up = Plant(settings), time.monotonic() + _AGENTS_START * through_the_service
+    if through_the_service:
+        time.sleep(2)  # or this process might take a port before the service does
+    for meter in plant.meters.values():
+        try:
+            for values in _read(settings, meter.id, give_up)["channels"]:
+                facts = ", ".join(map(dialogue.language.show, _facts(values)))
+                dialogue.tell("setup.reading", name=meter.title(values["channel"]), values=facts)
+        except Failure as failure:
+            dialogue.tell("setup.no_reading", name=meter.name, detail=str(failure))
+
+
+def show_where_to_look(
+    dialogue: Dialogue, file: ConfigFile, service: host.InstalledService, mosquitto: NewMosquitto | None
+) -> None:
+    settings = file.settings()
+    command = f"sudo {NAME}" if service.exists else NAME
+    option = "" if service.exists else f" --config {file.path}"
+    if not service.exists:
+        dialogue.tell("setup.look_run", command=f"{NAME} run{option}")
+    if web := settings.web:
+        is_everywhere = web.listen[0] in ("0.0.0.0", "::")
+        dialogue.tell("setup.look_page", url=f"http://{host.address()}:{web.listen[1]}/" if is_everywhere else web.url)
+    if url := settings.homeassistant.url:
+        dialogue.tell(
+            "setup.look_energy", url=websocket_urls(url)[-1].replace("ws", "http", 1).replace("api/websocket", "energy")
+        )
+    if mosquitto and mosquitto.has_home_assistant:
+        dialogue.tell("setup.look_integration", host=host.address(), port=mosquitto.port, user=HOME_ASSISTANT)
+    first = next(iter(settings.meters))
+    dialogue.tell("setup.look_report", command=f"{command} report {first}{option}")
+    dialogue.tell("setup.look_verify", command=f"{command} verify {first}{option}")
+    if service.exists:
+        dialogue.tell("setup.look_log", command=f"sudo journalctl -u {NAME} -f")
+
+
+def _read(settings: Settings, meter_id: str, give_up: float) -> dict[str, Any]:
+    while True:
+        try:
+            with Console(plant := Plant(settings), attempts=3) as console:
+                return console.run(plant.meters[meter_id], "read", {})
+        except PortHeld:  # the service has yet to reach the broker
+            if time.monotonic() > give_up:
+                raise
+            time.sleep(1)
+
+
+def _facts(values: dict[str, Any]) -> list[str]:
+    rounded = {key: Decimal(f"{values[key]:.3f}") for key in ("flow", "level") if values.get(key) is not None}
+    exact = {} if values.get("volume") is None else {"volume": values["volume"]}
+    facts: list[str] = [Text(f"setup.{key}", value=value) for key, value in (rounded | exact).items()]
+    return facts + [Text("setup.fault", fault=values.get("fault", Text("incident.fault")))] * bool(
+        values.get("problem")
+    )
+
+
+def _quietly(undo: Callable[[], None]) -> None:
+    """The failure that is being undone is the one to report."""
+    with contextlib.suppress(Failure, OSError):
+        undo()

@@ -1,0 +1,80 @@
+"""Asks for Home Assistant's address and token, proves them, and offers the channels to its Energy dashboard."""
+
+from collections.abc import Container
+from functools import partial
+
+from agent.config import spelling
+from agent.config.editing import ConfigFile
+from agent.config.schema import HomeAssistantSettings
+from agent.errors import BadRequest
+from agent.history.ledger import Key
+from agent.homeassistant import energy
+from agent.homeassistant.websocket_api import HomeAssistant, HomeAssistantUnavailable, TokenRefused
+from agent.language.text import Text
+from agent.polling.plant import Plant
+from agent.setup.dialogue import Dialogue
+
+
+def connect_home_assistant(dialogue: Dialogue, file: ConfigFile) -> bool:
+    """Returns whether it takes the token."""
+    present: HomeAssistantSettings = file.section("homeassistant")
+    default = present.url or ""
+    dialogue.tell("setup.home_assistant_hint")
+    while url := dialogue.ask_until_sound(Text("setup.home_assistant_url"), default, _url):
+        # A token goes only to the address that it was given for.
+        keys: dict[str, object] = {} if url == present.url else {"url": url}
+        try:
+            while list(keys) == ["url"] or not _takes(dialogue, file, keys):
+                dialogue.tell("setup.token_hint")
+                if not (token := spelling.token(dialogue.ask_secret(Text("setup.token")))):
+                    return False
+                keys["token"] = token
+        except HomeAssistantUnavailable as failure:
+            dialogue.tell("setup.home_assistant_failed", detail=str(failure))
+            if dialogue.is_unattended:
+                return False
+            default = ""
+        else:
+            for key, value in keys.items():
+                file.set("homeassistant", key, to=value)
+            return True
+    return False
+
+
+def choose_water_sources(
+    dialogue: Dialogue, file: ConfigFile, old: Container[Key], levels: Container[str]
+) -> list[Key]:
+    """A channel that was configured before may have been taken out of the dashboard on purpose."""
+    plant = Plant(file.settings())
+    counters = [
+        (meter.id, n) for meter in plant.meters.values() if meter.id not in levels for n in meter.driver.channels
+    ]
+    try:
+        with HomeAssistant(plant.settings.homeassistant) as home:
+            offered = energy.uncounted(home, plant.settings, counters)
+    except HomeAssistantUnavailable as failure:
+        dialogue.tell("setup.no_dashboard", detail=str(failure))
+        return []
+    question = partial(Text, "setup.add_source")
+    return [
+        key
+        for key in offered
+        if dialogue.confirm(question(name=plant.meters[key[0]].title(key[1])), default=key not in old)
+    ]
+
+
+def _takes(dialogue: Dialogue, file: ConfigFile, keys: dict[str, object]) -> bool:
+    try:
+        with HomeAssistant(file.section("homeassistant", **keys)) as home:
+            dialogue.tell("setup.token_works", version=".".join(map(str, home.version)))
+    except TokenRefused:
+        dialogue.tell("setup.token_refused")
+        return False
+    return True
+
+
+def _url(typed: str) -> str:
+    try:
+        return spelling.web_address(typed if "://" in typed else f"http://{typed}")
+    except ValueError:
+        raise BadRequest(Text("setup.not_a_url")) from None

@@ -1,0 +1,230 @@
+"""`setup` through a terminal, and `scan --output`."""
+
+import subprocess
+import time
+import tomllib
+from datetime import timedelta, timezone
+from decimal import Decimal
+
+import pytest
+
+from agent.config.editing import ConfigFile
+from agent.config.load import load
+from agent.errors import BadRequest
+from agent.setup.meters import id_from, weight_from_display
+from agent.setup.ports import serial_ports
+from agent.simulator.echo import SimulatedEcho
+from agent.simulator.us800 import SimulatedUs800
+from agent.simulator.us800_4 import SimulatedUs8004
+from agent.simulator.world import Pipe
+from tests.support.mqtt import Broker, needs_mosquitto
+from tests.support.process import run_command
+from tests.support.scripted import still
+from tests.support.terminal import Person
+
+MOSCOW = timezone(timedelta(hours=3))
+PASSWORD = 'pa\\ss "1234.50" #я'
+OWN = """# Мой файл
+interval = 5  # часто
+
+[buses.old]
+port = "/dev/absent"
+
+[meters.sewer]  # выпуск
+model = "echo"
+"""
+
+
+def guarded_broker(folder):
+    subprocess.run(["mosquitto_passwd", "-b", "-c", folder / "passwords", "agent", PASSWORD], check=True)
+    return Broker(folder, f"password_file {folder / 'passwords'}")
+
+
+def plant(wire):
+    well = SimulatedUs8004(pipes=[Pipe(10, 8), still(280064, 0.1)], zone=MOSCOW)
+    heat = SimulatedUs800(address=2, pipes=[still(777)])
+    return wire(well, heat, baud=9600, is_paced=False), wire(
+        SimulatedEcho(pipes=[Pipe(50, 30, 0.1)], zone=MOSCOW), baud=9600
+    )
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "config.toml"
+
+
+@pytest.mark.slow
+@needs_mosquitto
+def test_a_first_run_in_russian_and_a_second_that_changes_one_answer(wire, stack, tmp_path, path):
+    (line, outfall), broker = plant(wire), stack.enter_context(guarded_broker(tmp_path))
+    person = stack.enter_context(Person("setup", "--config", path))
+    person.answers(
+        ("Language", "2"),
+        ("Какие порты", "COM3"),
+        ("Какие порты", f"{line.port} {outfall.port}"),
+        ("Его название", 'Скважина "1"'),
+        ("Название канала 1", "Подача"),
+        ("Название канала 2", ""),
+        ("показывает индикатор", "512"),
+        ("показывает индикатор", "28 006,4"),
+        ("Его название", "-"),
+        ("Его название", "Выпуск"),
+        ("Часовой пояс приборов [+03:00]", ""),
+        ("Адрес брокера", f"127.0.0.1:{broker.port}"),
+        *(("Логин", "agent"), ("Пароль", "wrong"), ("Логин", "agent"), ("Пароль", PASSWORD)),
+        ("Его адрес", ""),
+        *(("весь архив", ""), ("каждый месяц", "нет"), ("организации", "ООО «Пример»")),
+        *(("Включить страницу", ""), ("пароль для страницы", "тайна"), ("Ещё раз", "тайна")),
+        ("Записать", ""),
+    )
+    person.sees('Скважина "1": Канал 2: расход 0,000 м³/ч, объём 28006,4 м³')
+    assert (person.waits(), PASSWORD in person.screen or "тайна" in person.screen) == (0, False)
+    settings = load(path)
+    well = settings.meters["skvazhina_1"]
+    assert (list(settings.meters), well.name, settings.timezone) == (["skvazhina_1", "vypusk"], 'Скважина "1"', MOSCOW)
+    assert [(own.name, own.volume_weight) for own in well.channels.values()] == [
+        ("Подача", Decimal("0.001")),
+        (None, Decimal("0.1")),
+    ]
+    assert (settings.mqtt.password.get_secret_value(), settings.web.password.get_secret_value()) == (PASSWORD, "тайна")
+    assert (settings.language, settings.history.backfill_days, settings.reports.monthly) == ("ru", None, False)
+    assert (path.stat().st_mode & 0o777, outfall.meters[0].harmful) == (0o600, [])
+
+    first = path.read_text()
+    person = stack.enter_context(Person("setup", "--config", path))
+    unchanged = ("Language", "Опросить порт", "Часовой пояс приборов", "Адрес брокера", "Его адрес", "весь архив")
+    person.answers(*((question, "") for question in unchanged), ("каждый месяц", "да"))
+    person.answers(*((question, "") for question in ("организации", "Включить страницу", "Новый пароль", "Записать")))
+    assert (person.waits(), path.with_suffix(".toml.previous").read_text()) == (0, first)
+    assert path.read_text().replace("monthly = true\n", "") == first
+
+
+@pytest.mark.parametrize("moment", ["Which ports", "Looking for", "Write the file"])
+def test_ctrl_c_leaves_the_file_as_it_was(wire, stack, path, moment):
+    path.write_text(OWN + "[mqtt]\nport = 1\n")
+    before, line = path.read_bytes(), wire(SimulatedEcho(pipes=[Pipe(5)], lag=0.1), baud=9600)
+    person = stack.enter_context(Person("setup", "--config", path))
+    person.answers(("Language", "en"), ("Scan a port", "y"))
+    if moment != "Which ports":
+        person.answers(("Which ports", line.port))
+    if moment == "Write the file":
+        skipped = ("time zone", "Its address", "Its address")
+        person.answers(("Its name", "x"), *((question, "-") for question in skipped))
+        person.answers(*((question, "n") for question in ("Fetch all", "each month", "organisation", "Serve a page")))
+    person.sees(moment)
+    time.sleep(0.1)
+    person.types("\x03")
+    assert (person.waits(), list(path.parent.glob("*config*")), path.read_bytes()) == (130, [path], before)
+
+
+def test_unattended_it_adds_a_port_keeps_the_rest_and_leaves_out_what_it_cannot_weigh(wire, broker, path):
+    path.write_text(OWN)
+    path.chmod(0o640)
+    arguments = (
+        "setup",
+        "--yes",
+        "--config",
+        path,
+        "--port",
+        plant(wire)[0].port,
+        "--broker",
+        f"127.0.0.1:{broker.port}",
+    )
+    result = run_command(*arguments)
+    assert (result.returncode, "Channel 2 is left out" in result.stdout) == (0, True), result.stderr
+    settings, text = load(path), path.read_text()
+    assert {name: (own.bus, list(own.channels)) for name, own in settings.meters.items()} == {
+        "sewer": ("old", []),
+        "us800_4_at_1": ("rs485", [1]),
+    }
+    assert ([line for line in OWN.splitlines() if line not in text], path.stat().st_mode & 0o777) == ([], 0o640)
+    assert (settings.mqtt.port, "timezone" in text, settings.reports.monthly) == (broker.port, False, False)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        ([], 2, "there is no terminal"),
+        (["--yes", "--port", "/dev/absent"], 1, "does not exist"),
+        (["--yes", "--port", "COM3"], 2, "from Windows"),
+        (["--yes", "--broker", "127.0.0.1:1"], 1, "Nothing was changed"),
+    ],
+)
+def test_a_failure_changes_nothing(path, arguments, status, message):
+    path.write_text(OWN)
+    result = run_command("setup", "--config", path, *arguments)
+    assert (result.returncode, message in result.stderr, path.read_text()) == (status, True, OWN), result.stderr
+
+
+def test_scan_adds_each_port_once_and_a_working_file_keeps_working(wire, path):
+    line, outfall = plant(wire)
+    for port in (outfall.port, line.port, outfall.port, "/dev/absent"):
+        result = run_command("scan", port, "--addresses", "1-2", "--output", path)
+        assert (result.returncode, result.stdout) == (port == "/dev/absent", ""), result.stderr
+    settings, text = load(path), path.read_text()
+    assert {name: own.bus for name, own in settings.meters.items()} == {"echo": "rs485", "us800_4_at_1": "rs485_2"}
+    assert (text.count("[mqtt]"), "# [meters.us800_at_2]" in text, "# [meters.us800_4_at_1.channels.2]" in text) == (
+        1,
+        True,
+        True,
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'mqtt.host = "a"\nbuses.a.port = "/dev/x"\nmeters.m.model = "echo"\nmeters.m.name = "x"\n',
+        'mqtt = { host = "a" }\nmeters = { m = { model = "echo" } }\n',
+        '[meters.m]\nmodel = "echo"\n[mqtt]\nhost = "a"\n[meters.m.channels.1]\nname = "x"\n[meters.n]\n',
+    ],
+    ids=["dotted", "inline", "out of order"],
+)
+def test_a_key_is_set_however_the_tables_are_written(path, text):
+    path.write_bytes(text.replace("\n", "\r\n").encode("utf-16"))
+    file, expected = ConfigFile(path), tomllib.loads(text)
+    for keys in (
+        ("timezone",),
+        ("mqtt", "username"),
+        ("web", "listen"),
+        ("meters", "m", "bus"),
+        ("meters", "m", "channels", "1", "name"),
+    ):
+        file.set(*keys, to="я")
+        table = expected
+        for key in keys[:-1]:
+            table = table.setdefault(key, {})
+        table[keys[-1]] = "я"
+    assert file.get() == expected
+
+
+def test_weights_and_ids_from_what_is_typed():
+    typed = {"28006.4": "0.1", "0280,064 м3": "0.001", "2,800.64": "0.01", "-2 800 700": "10", "280100": "1"}
+    assert {text: f"{weight_from_display(text, 280064):f}" for text in typed} == typed
+    for text in ("12.4", "0", "много", "nan"):
+        with pytest.raises(BadRequest):
+            weight_from_display(text, 280064)
+    assert [id_from(name) for name in ("Скважина №1 «Щучье»", "Well-1", "水")] == ["skvazhina_1_shchuche", "well_1", ""]
+
+
+def test_ports_get_lasting_names_and_what_blocks_them_is_named(tmp_path):
+    def link(name, target):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).symlink_to(tmp_path / target)
+
+    files = {
+        "proc/consoles": "ttyAMA10 -W- (EC)",
+        "sys/class/tty/ttyS1/type": "0",
+        "sys/usb/a/serial": "A1",
+        "sys/usb/b/x": "",
+    }
+    for name, text in (files | {f"dev/tty{name}": "" for name in ("AMA10", "S1", "USB0", "USB1")}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    link("dev/serial0", "dev/ttyAMA10")
+    for device, adapter in (("ttyUSB0", "a"), ("ttyUSB1", "b")):
+        link(f"sys/class/tty/{device}/device", f"sys/usb/{adapter}/interface/{device}")
+        for kind in ("id", "path"):
+            link(f"dev/serial/by-{kind}/{adapter}", f"dev/{device}")
+    ports = serial_ports(tmp_path)
+    assert [port.name.partition("/dev/")[2] for port in ports] == ["serial0", "serial/by-id/a", "serial/by-path/b"]
+    assert [[text.key for text in port.obstacles] for port in ports] == [["scan.debug_port", "scan.console"], [], []]
