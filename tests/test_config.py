@@ -38,9 +38,9 @@ def mistakes(read, content):
 
 def test_the_example_is_valid_with_its_commented_keys_too(read, tmp_path):
     assert run_command("check", "--offline", env={"FLOWMETER2MQTT_CONFIG": str(EXAMPLE)}).returncode == 0
-    for name in ("mqtt-password", "homeassistant-token", "ca.pem", "client.pem", "client.key"):
+    for name in ("mqtt-password", "homeassistant-token", "page-password", "ca.pem", "client.pem", "client.key"):
         (tmp_path / name).write_text("secret\n")
-    settings = read(re.sub(r"(?m)^# (?!tls )(\w+ = )", r"\1", EXAMPLE.read_text(encoding="utf-8")))
+    settings = read(re.sub(r"(?m)^# (?!tls )(\w+ = |\[web\])", r"\1", EXAMPLE.read_text(encoding="utf-8")))
     assert (settings.mqtt.tls, settings.homeassistant.token.get_secret_value()) == (True, "secret")
 
 

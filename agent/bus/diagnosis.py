@@ -71,9 +71,9 @@ def other_holders(port: str, proc: Path = Path("/proc")) -> list[str]:
     holders = []
     for process in proc.glob("[0-9]*"):
         with contextlib.suppress(OSError):
-            if int(process.name) != os.getpid() and any(
-                os.readlink(descriptor) == device for descriptor in (process / "fd").iterdir()
-            ):
+            files = {os.path.realpath(descriptor) for descriptor in (process / "fd").iterdir()}
+            is_the_far_end = device.startswith("/dev/pts/") and any(file.endswith("/ptmx") for file in files)  # socat
+            if device in files and int(process.name) != os.getpid() and not is_the_far_end:
                 holders.append(f"{(process / 'comm').read_text().strip()} (process {process.name})")
     return holders
 

@@ -1,8 +1,10 @@
 """Changes a configuration file, and keeps its writer's own keys, comments and order."""
 
 import contextlib
+import json
 import os
 import tomllib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -57,20 +59,17 @@ class ConfigFile:
         """None removes it."""
         if self.get(*keys) == to:
             return
-        with contextlib.suppress(TOMLKitError, tomllib.TOMLDecodeError, TypeError, AttributeError):
-            table: Any = (document := tomlkit.parse(self._text))
+        wanted = table = self.get()
+        with contextlib.suppress(AttributeError, TypeError):  # a value stands where a table should
             for key in keys[:-1]:
-                is_inline = isinstance(table, tomlkit.items.InlineTable)
-                table = table.setdefault(key, tomlkit.inline_table() if is_inline else tomlkit.table())
-            if to is None:
-                del table[keys[-1]]
-            else:
-                table[keys[-1]] = to
-            before, self._text = self._text, tomlkit.dumps(document)
-            with contextlib.suppress(tomllib.TOMLDecodeError):
-                if self.get(*keys) == to:
-                    return
-            self._text = before
+                table = table.setdefault(key, {})
+            table.pop(keys[-1], None)
+            table |= {} if to is None else {keys[-1]: to}
+            for text in _ways_to_set(self._text, keys, to):
+                with contextlib.suppress(tomllib.TOMLDecodeError):
+                    if _without_empty_tables(tomllib.loads(text)) == _without_empty_tables(wanted):
+                        self._text = text
+                        return
         raise self._too_odd(".".join(keys))
 
     def append(self, tables: str) -> None:
@@ -139,3 +138,27 @@ class ConfigFile:
 
     def _too_odd(self, what: str) -> Failure:
         return Failure(f"cannot add {what} to {self.path}, which is as it was. Write its tables with [headers]")
+
+
+def _ways_to_set(text: str, keys: Sequence[str], value: object) -> Iterator[str]:
+    """Among dotted keys, tomlkit can put a new table where it swallows its neighbours. So each way is checked."""
+    with contextlib.suppress(TOMLKitError):
+        table: Any = (document := tomlkit.parse(text))
+        for key in keys[:-1]:
+            is_inline = isinstance(table, tomlkit.items.InlineTable)
+            table = table.setdefault(key, tomlkit.inline_table() if is_inline else tomlkit.table())
+        if value is None:
+            del table[keys[-1]]
+        else:
+            table[keys[-1]] = value
+        yield tomlkit.dumps(document)
+    if value is not None:
+        *tables, last = (tomlkit.key(key).as_string() for key in keys)
+        assignment = f"{last} = {json.dumps(value, ensure_ascii=False)}\n"
+        yield f"{'.'.join([*tables, assignment])}{text}"
+        yield f"{text}\n[{'.'.join(tables)}]\n{assignment}"
+
+
+def _without_empty_tables(data: dict[str, Any]) -> dict[str, Any]:
+    values = {key: _without_empty_tables(own) if isinstance(own, dict) else own for key, own in data.items()}
+    return {key: own for key, own in values.items() if own != {}}

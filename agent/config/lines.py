@@ -8,7 +8,7 @@ HEADER = re.compile(r"(\s*\[)([^\[\]]+)(\]\s*(?:#.*)?)")
 ASSIGNMENT = re.compile(r"""(\s*)((?:"[^"]*"|'[^']*'|[^=#"'\[])+?)(\s*=\s*)(.*?)\s*""")
 _PART = re.compile(r"""\s*("[^"]*"|'[^']*'|[^.]+)""")
 _SECRET_WORDS = ("password", "token", "secret", "greeting", "пароль", "токен")
-_LOOKS_SECRET = re.compile(r"pass|pwd|psw|token|secret|парол|токен|@|eyJ|[A-Za-z0-9+_-]{32}", re.IGNORECASE)
+_LOOKS_SECRET = re.compile(r"=.*=|pass|pwd|psw|token|secret|парол|токен|@|eyJ|[A-Za-z0-9+_-]{32}", re.IGNORECASE)
 _LONGEST_QUOTE = 100
 
 
