@@ -38,7 +38,12 @@ def choose_broker(dialogue: Dialogue, file: ConfigFile, given: str | None) -> Ne
             if dialogue.is_unattended and given:
                 raise Failure(f"{failure}. Nothing was changed") from failure
             settings = file.section("mqtt", **keys)
-            dialogue.tell("setup.broker_failed", broker=_address(settings), detail=str(failure))
+            is_absent = isinstance(failure.__cause__, ConnectionRefusedError)
+            dialogue.tell(
+                "setup.no_broker" if is_absent else "setup.broker_failed",
+                broker=_address(settings),
+                detail=str(failure),
+            )
         if dialogue.is_unattended:
             return None
         if NewMosquitto.would_serve(settings) and dialogue.confirm(Text("setup.install_mosquitto"), default=True):

@@ -1,7 +1,8 @@
 """Questions and answers on a terminal, in the user's language."""
 
-import contextlib
 import getpass
+import io
+import sys
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -21,9 +22,8 @@ class Dialogue:
     def __init__(self, language: Language, *, is_unattended: bool) -> None:
         self.language = language
         self.is_unattended = is_unattended
-        if not is_unattended:
-            with contextlib.suppress(ImportError):
-                import readline  # noqa: F401  # without it, Backspace takes half of a Cyrillic letter
+        if isinstance(sys.stdin, io.TextIOWrapper) and not is_unattended:
+            sys.stdin.reconfigure(encoding="utf-8", errors="ignore")  # Backspace may leave half of a Cyrillic letter
 
     def show(self, text: str) -> None:
         print(self.language.show(text), flush=True)
