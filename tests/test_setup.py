@@ -117,6 +117,15 @@ def test_ctrl_c_leaves_the_file_as_it_was(wire, stack, path, moment):
     assert (person.waits(), list(path.parent.glob("*config*")), path.read_bytes()) == (130, [path], before)
 
 
+@pytest.mark.parametrize("over_modbus", [False, True])
+def test_an_echos_archive_tells_the_zone(wire, broker, path, over_modbus):
+    line = wire(SimulatedEcho(pipes=[Pipe(5)], zone=MOSCOW, over_modbus=over_modbus), baud=9600, is_paced=False)
+    result = run_command(
+        "setup", "--yes", "--config", path, "--port", line.port, "--broker", f"127.0.0.1:{broker.port}"
+    )
+    assert (result.returncode, load(path).timezone, line.meters[0].harmful) == (0, MOSCOW, [])
+
+
 def test_unattended_it_adds_a_port_keeps_the_rest_and_leaves_out_what_it_cannot_weigh(wire, broker, path):
     path.write_text(OWN)
     path.chmod(0o640)

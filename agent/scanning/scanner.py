@@ -54,12 +54,20 @@ class _Unsafe(NoReply):
     """The request was not sent."""
 
 
-class _HarmlessLink:
-    """Sends nothing that an ЭХО, which needs no checksum, could take for more than a plain read."""
-
+class _Link:
     def __init__(self, line: Line, attempts: int) -> None:
         self._line = line
         self._attempts = attempts
+
+    def ask(self, exchange: Exchange[T]) -> T:
+        for _ in range(0 if exchange.may_go_unanswered else self._attempts - 1):
+            with contextlib.suppress(NoReply, BadReply):
+                return attribution.ask(self._line, exchange)
+        return attribution.ask(self._line, exchange)
+
+
+class _HarmlessLink(_Link):
+    """Sends nothing that an ЭХО, which needs no checksum, could take for more than a plain read."""
 
     def ask(self, exchange: Exchange[T]) -> T:
         request = exchange.request
@@ -67,10 +75,7 @@ class _HarmlessLink:
             if request[1] == 3 and request[4:6] == bytes([0, registers.CHANNEL_SIZE]):
                 return self._ask_value_by_value(exchange)
             raise _Unsafe
-        for _ in range(0 if exchange.may_go_unanswered else self._attempts - 1):
-            with contextlib.suppress(NoReply, BadReply):
-                return attribution.ask(self._line, exchange)
-        return attribution.ask(self._line, exchange)
+        return super().ask(exchange)
 
     def _ask_value_by_value(self, whole: Exchange[T]) -> T:
         address, first = whole.request[0], int.from_bytes(whole.request[2:4])
@@ -191,9 +196,10 @@ class Scanner:
         for channel in driver.channels:
             with contextlib.suppress(NoReply, BadReply):
                 readings[channel] = driver.read_channel(self._link, channel)
-        drift = None
+        # A point-to-point ЭХО has said what it is by now, so it may be asked for a page of its archive.
+        drift, link = None, self._link if driver.addresses else _Link(self._line, 3)
         with contextlib.suppress(NoReply, BadReply):
-            drift = measure_drift(driver, self._link, to_stamp(time.time(), UTC)) if self._wants_clocks else None
+            drift = measure_drift(driver, link, to_stamp(time.time(), UTC)) if self._wants_clocks else None
         return Found(driver, nameplate, readings, {}, drift) if readings or not kind.has_weak_checksum else None
 
 
