@@ -6,7 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 from agent.cli.archive_table import archive_report, gap_warnings
-from agent.cli.arguments import flattened
+from agent.cli.argument_types import flattened
 from agent.cli.console import Console
 from agent.cli.csv_output import write_csv
 from agent.cli.progress import Progress

@@ -6,7 +6,7 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from agent.cli.arguments import flattened
+from agent.cli.argument_types import flattened
 from agent.commands.catalogue import find_meter
 from agent.commands.requests import chosen
 from agent.config.load import load

@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 
-from agent.cli.arguments import flattened
+from agent.cli.argument_types import flattened
 from agent.cli.progress import ScanProgress
 from agent.config.editing import ConfigFile
 from agent.config.mistakes import ConfigError

@@ -8,7 +8,7 @@ from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from itertools import chain
 
-from agent.cli.arguments import flattened
+from agent.cli.argument_types import flattened
 from agent.cli.signals import Stop
 from agent.clock import host_zone
 from agent.errors import BadRequest, Failure

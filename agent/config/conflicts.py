@@ -6,11 +6,11 @@ These checks also run on a draft in which the keys with mistakes of their own ar
 import re
 from collections.abc import Iterator
 
+from agent.config.addresses import is_loopback
 from agent.config.letters import latin
 from agent.config.mistakes import Mistake, unknown
 from agent.config.port_conflicts import find_port_conflicts
 from agent.config.schema import BusSettings, MeterSettings, Settings
-from agent.config.spelling import is_loopback
 from agent.meters.driver import Driver
 from agent.meters.registry import MODELS, find_driver
 

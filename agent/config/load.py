@@ -2,24 +2,24 @@
 
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar, get_args, get_origin
+from typing import Any
 
-from pydantic import BaseModel, SecretStr, TypeAdapter, ValidationError
+from pydantic import SecretStr, ValidationError
 
 from agent.config import spelling
 from agent.config.conflicts import find_conflicts, find_doubts
+from agent.config.draft import draft, keys_at, without_orphans
 from agent.config.file import read_file
 from agent.config.lines import line_of, quote
 from agent.config.misplaced import ALL_KEYS, lift_general_keys
 from agent.config.mistakes import ConfigError, Mistake, describe, unknown_key
-from agent.config.schema import ENV_PREFIX, BusSettings, MqttSettings, Section, Settings
+from agent.config.schema import ENV_PREFIX, BusSettings, MqttSettings, Settings
 from agent.meters.registry import find_driver
 
 log = logging.getLogger(__name__)
 
-Model = TypeVar("Model", bound=BaseModel)
 _PATH_VARIABLE = f"{ENV_PREFIX}CONFIG"
 SERVICE_CONFIG = Path("/etc/flowmeter2mqtt/config.toml")
 _SERVICE_STATE = "/var/lib/flowmeter2mqtt"
@@ -58,14 +58,14 @@ def validate(data: dict[str, Any], source: Path, lines: Sequence[str] = ()) -> S
     """Relative paths in `data` start from the folder of `source`."""
     known = {key: value for key, value in data.items() if key in Settings.model_fields}
     mistakes = [Mistake(key, unknown_key(key, Settings.model_fields)) for key in data if key not in known]
-    known, renamed = _without_orphans(known)
+    known, renamed = without_orphans(known)
     try:
         settings = Settings(**known)
     except ValidationError as invalid:
         for error in invalid.errors():
             key = ".".join(str(part) for part in error["loc"] if part != "[key]")
-            mistakes.append(Mistake(key, describe(error, _keys_at(error["loc"][:-1]))))
-        settings = _draft(Settings, known)
+            mistakes.append(Mistake(key, describe(error, keys_at(error["loc"][:-1]))))
+        settings = draft(Settings, known)
     reported = tuple(f"{key}." for key, _ in mistakes)
     mistakes += [mistake for mistake in find_conflicts(settings) if not f"{mistake.key}.".startswith(reported)]
     settings = _resolve_files(settings, source.parent, mistakes)
@@ -79,21 +79,6 @@ def _place(key: str, lines: Sequence[str]) -> str:
     return "" if (index := line_of(key, lines)) is None else quote(lines, index, ALL_KEYS)
 
 
-def _without_orphans(data: dict[str, Any]) -> tuple[dict[str, Any], list[Mistake]]:
-    """Channels whose meter has no table are what a half-done rename leaves."""
-    meters = data["meters"] if isinstance(data.get("meters"), dict) else {}
-    tables = {name: own for name, own in meters.items() if isinstance(own, dict)}
-    orphans = [name for name, own in tables.items() if list(own) == ["channels"]]
-    bare = [name for name, own in tables.items() if "channels" not in own and "address" in own]
-    new = bare[0] if len(bare) == 1 else "NEW"
-    cure = f"If the meter was renamed, rename its channels' headers too, as in [meters.{new}.channels.1]"
-    mistakes = [
-        Mistake(f"meters.{name}", f"has channels, but no [meters.{name}] of its own. {cure}") for name in orphans
-    ]
-    rest = {name: own for name, own in meters.items() if name not in orphans}
-    return (data | {"meters": rest}, mistakes) if orphans and rest else (data, [])
-
-
 def _merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     merged = dict(base)
     spelt = {key.lower(): key for key in base}  # the environment's names arrive in lower case
@@ -102,49 +87,6 @@ def _merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, A
         both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
         merged[key] = _merge(base[key], value) if both_tables else value
     return merged
-
-
-def _keys_at(location: tuple[int | str, ...]) -> Iterator[str]:
-    kind: Any = Settings
-    for part in location:
-        if get_origin(kind) is dict:
-            kind = get_args(kind)[1]
-        elif part in getattr(kind, "model_fields", ()):
-            kind = kind.model_fields[part].annotation
-            kind = _section_in(kind) or kind
-    yield from getattr(kind, "model_fields", ())
-
-
-def _draft(model: type[Model], table: object) -> Model:
-    """All that is valid in `table`, with None for the rest, so that conflicts are found in the same run."""
-    table = table if isinstance(table, dict) else {}
-    values: dict[str, Any] = {}
-    for name, field in model.model_fields.items():
-        kind: Any = field.annotation
-        value = table.get(name)
-        if get_origin(kind) is dict:
-            key_kind, entry_kind = get_args(kind)
-            entries = value.items() if isinstance(value, dict) else ()
-            drafts = ((_valid(key_kind, key), _draft(entry_kind, entry)) for key, entry in entries)
-            values[name] = {key: draft for key, draft in drafts if key is not None}
-        elif (section := _section_in(kind)) and (name in table or section is kind):
-            values[name] = _draft(section, value)
-        elif name in table or field.is_required():
-            values[name] = _valid(field.rebuild_annotation(), value)
-    return model.model_construct(**values)
-
-
-def _section_in(kind: Any) -> type[Section] | None:
-    """One that is optional too."""
-    kinds = () if get_origin(kind) is dict else (kind, *get_args(kind))
-    return next((own for own in kinds if isinstance(own, type) and issubclass(own, Section)), None)
-
-
-def _valid(kind: Any, value: object) -> Any:
-    try:
-        return TypeAdapter(kind, config={"coerce_numbers_to_str": True}).validate_python(value)
-    except ValidationError:
-        return None
 
 
 def _resolve_files(settings: Settings, folder: Path, mistakes: list[Mistake]) -> Settings:

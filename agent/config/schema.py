@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from agent import NAME
 from agent.clock import host_zone
-from agent.config import spelling
+from agent.config import addresses, spelling
 from agent.language.text import LanguageCode
 
 ENV_PREFIX = "FLOWMETER2MQTT_"
@@ -20,7 +20,7 @@ Whole = Annotated[int, BeforeValidator(spelling.not_a_flag)]
 Seconds = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(spelling.seconds)]
 Interval = Annotated[Seconds, Field(gt=0, le=86400)]
 Zone = Annotated[tzinfo, PlainValidator(spelling.zone)]
-Topic = Annotated[str, AfterValidator(spelling.topic)]
+Topic = Annotated[str, AfterValidator(addresses.topic)]
 Password = Annotated[SecretStr, BeforeValidator(spelling.password)]
 Token = Annotated[SecretStr, AfterValidator(lambda token: SecretStr(spelling.token(token.get_secret_value())))]
 Keyword = BeforeValidator(spelling.keyword)
@@ -31,7 +31,7 @@ class Section(BaseModel):
 
 
 class MqttSettings(Section):
-    host: Annotated[str, AfterValidator(spelling.host)] = "localhost"
+    host: Annotated[str, AfterValidator(addresses.host)] = "localhost"
     port: Annotated[Whole, Field(ge=1, le=65535)] = 1883
     base_topic: Topic = NAME
     username: str | None = None
@@ -47,7 +47,7 @@ class MqttSettings(Section):
 class HomeAssistantSettings(Section):
     discovery: bool = True
     discovery_prefix: Topic = "homeassistant"
-    url: Annotated[str, AfterValidator(spelling.web_address)] | None = None
+    url: Annotated[str, AfterValidator(addresses.web_address)] | None = None
     token: Token | None = None
     token_file: Path | None = None
     ca_file: Path | None = None
@@ -78,7 +78,7 @@ class ReportSettings(Section):
 
 
 class WebSettings(Section):
-    listen: Annotated[tuple[str, int], PlainValidator(spelling.listening_address)] = ("127.0.0.1", 8080)
+    listen: Annotated[tuple[str, int], PlainValidator(addresses.listening_address)] = ("127.0.0.1", 8080)
     password: Password | None = None
     password_file: Path | None = None
 
@@ -89,7 +89,7 @@ class WebSettings(Section):
 
 
 class BusSettings(Section):
-    port: Annotated[str, AfterValidator(spelling.port)]
+    port: Annotated[str, AfterValidator(addresses.port)]
     baud: Annotated[Whole, Field(ge=300, le=4_000_000)] = 9600
     parity: Annotated[Literal["none", "even", "odd"], BeforeValidator(spelling.parity)] = "none"
     stop_bits: Annotated[Whole, Field(ge=1, le=2)] = 1

@@ -3,7 +3,6 @@
 import contextlib
 import time
 from collections.abc import Callable, Sequence
-from decimal import Decimal
 from typing import Any
 
 from agent import NAME
@@ -15,11 +14,11 @@ from agent.history.ledger import Key
 from agent.homeassistant import energy
 from agent.homeassistant.address import websocket_urls
 from agent.homeassistant.websocket_api import HomeAssistant, HomeAssistantUnavailable
-from agent.language.text import Text
 from agent.polling.plant import Plant
 from agent.setup import host
 from agent.setup.broker import prove
 from agent.setup.dialogue import Dialogue
+from agent.setup.meters import describe
 from agent.setup.mosquitto import HOME_ASSISTANT, NewMosquitto
 
 _AGENTS_START = 15.0  # seconds
@@ -62,8 +61,7 @@ def show_readings(dialogue: Dialogue, settings: Settings, *, through_the_service
     for meter in plant.meters.values():
         try:
             for values in _read(settings, meter.id, give_up)["channels"]:
-                facts = ", ".join(map(dialogue.language.show, _facts(values)))
-                dialogue.tell("setup.reading", name=meter.title(values["channel"]), values=facts)
+                dialogue.tell("setup.reading", name=meter.title(values["channel"]), values=describe(dialogue, values))
         except Failure as failure:
             dialogue.tell("setup.no_reading", name=meter.name, detail=str(failure))
 
@@ -101,15 +99,6 @@ def _read(settings: Settings, meter_id: str, give_up: float) -> dict[str, Any]:
             if time.monotonic() > give_up:
                 raise
             time.sleep(1)
-
-
-def _facts(values: dict[str, Any]) -> list[str]:
-    rounded = {key: Decimal(f"{values[key]:.3f}") for key in ("flow", "level") if values.get(key) is not None}
-    exact = {} if values.get("volume") is None else {"volume": values["volume"]}
-    facts: list[str] = [Text(f"setup.{key}", value=value) for key, value in (rounded | exact).items()]
-    return facts + [Text("setup.fault", fault=values.get("fault", Text("incident.fault")))] * bool(
-        values.get("problem")
-    )
 
 
 def _quietly(undo: Callable[[], None]) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Container
 from functools import partial
 
-from agent.config import spelling
+from agent.config import addresses, spelling
 from agent.config.editing import ConfigFile
 from agent.config.schema import HomeAssistantSettings
 from agent.errors import BadRequest
@@ -75,6 +75,6 @@ def _takes(dialogue: Dialogue, file: ConfigFile, keys: dict[str, object]) -> boo
 
 def _url(typed: str) -> str:
     try:
-        return spelling.web_address(typed if "://" in typed else f"http://{typed}")
+        return addresses.web_address(typed if "://" in typed else f"http://{typed}")
     except ValueError:
         raise BadRequest(Text("setup.not_a_url")) from None

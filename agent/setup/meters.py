@@ -1,14 +1,15 @@
 """Shows each meter that was found, and asks for its names and weights."""
 
+import dataclasses
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
+from typing import Any
 
 from agent.config import spelling
 from agent.config.editing import ConfigFile
 from agent.errors import BadRequest
 from agent.language.text import Text
-from agent.meters.values import Reading
 from agent.scanning import entries, merging
 from agent.scanning.scanner import Found
 from agent.scanning.search import FoundBus
@@ -60,19 +61,12 @@ def weight_from_display(typed: str, counts: int) -> Decimal:
     raise BadRequest(Text("setup.display_differs", counts=counts))
 
 
-def live_values(reading: Reading, weight: Decimal | None) -> Iterator[Text]:
-    if reading.flow is not None:
-        yield Text("setup.flow", value=Decimal(f"{reading.flow:.3f}"))
-    if reading.level is not None:
-        yield Text("setup.level", value=Decimal(f"{reading.level:.3f}"))
-    if reading.counts is not None:
-        yield (
-            Text("setup.volume", value=reading.counts * weight)
-            if weight
-            else Text("setup.counts", value=reading.counts)
-        )
-    if reading.problem:
-        yield Text("setup.fault", fault=reading.fault or Text("incident.fault"))
+def describe(dialogue: Dialogue, values: Mapping[str, Any]) -> str:
+    """A channel's live values. `counts` stands in for a volume whose weight is not known."""
+    shown = {key: Decimal(f"{values[key]:.3f}") for key in ("flow", "level") if values.get(key) is not None}
+    shown |= {key: values[key] for key in ("volume", "counts") if values.get(key) is not None}
+    shown |= {"fault": values.get("fault") or Text("incident.fault")} if values.get("problem") else {}
+    return ", ".join(dialogue.language(f"setup.{key}", value=value) for key, value in shown.items())
 
 
 def _introduce(dialogue: Dialogue, meter: Found) -> None:
@@ -82,8 +76,11 @@ def _introduce(dialogue: Dialogue, meter: Found) -> None:
     print(f"\n{', '.join(map(dialogue.language.show, facts))}")
     for channel in meter.channels_in_use:
         reading = meter.readings[channel]
-        values = live_values(reading, meter.weights.get(channel) if driver.needs_volume_weight else reading.weight)
-        dialogue.tell("setup.channel_values", channel=channel, values=", ".join(map(dialogue.language.show, values)))
+        values = dataclasses.asdict(reading)
+        weight = meter.weights.get(channel) if driver.needs_volume_weight else reading.weight
+        if weight and reading.counts is not None:
+            values["volume"] = values.pop("counts") * weight
+        dialogue.tell("setup.channel_values", channel=channel, values=describe(dialogue, values))
 
 
 def _channels(

@@ -6,8 +6,8 @@ import shutil
 from pathlib import Path
 
 from agent import NAME
+from agent.config.addresses import is_loopback
 from agent.config.schema import HomeAssistantSettings, MqttSettings
-from agent.config.spelling import is_loopback
 from agent.files import replacing
 from agent.setup import host
 

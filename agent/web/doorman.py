@@ -8,7 +8,7 @@ from collections import Counter, deque
 from enum import Enum, auto
 from urllib.parse import urlsplit
 
-from agent.config.spelling import is_loopback
+from agent.config.addresses import is_loopback
 from agent.notices import Trouble
 
 log = logging.getLogger(__name__)
