@@ -69,6 +69,7 @@ class Service:
     def stop(self) -> None:
         deadline = time.monotonic() + _STOP_PATIENCE
         self._stopping.set()
+        self._watch.note_readings()  # or it would sleep on for a second
         self._dispatcher.stop(_STOP_PATIENCE)
         for thread in self._worth_waiting_for:
             thread.join(max(0.0, deadline - time.monotonic()))

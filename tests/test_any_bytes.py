@@ -126,7 +126,7 @@ def test_payloads(payload):
 @given(data=st.data())
 def test_requests(name, data):
     settings = validate(
-        {"timezone": "Europe/Berlin", "buses": {"a": {"port": "x"}}, "meters": {"m": us800_4()}}, Path()
+        {"timezone": "Europe/Berlin", "buses": {"a": {"port": "/dev/null"}}, "meters": {"m": us800_4()}}, Path()
     )
     try:
         request = COMMANDS[name].prepare(

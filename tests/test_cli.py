@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 import subprocess
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -16,6 +17,7 @@ from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
 from tests.support.configs import config, echo, us800, us800_4
 from tests.support.process import COMMAND, run_command, write_config
+from tests.support.terminal import Person
 from tests.support.waiting import wait_for
 
 
@@ -137,6 +139,16 @@ def test_the_demo_prints_plain_lines_for_every_meter_with_history():
     } <= topics
     assert "sewer/history" in topics
     assert (result.returncode, "\033" in result.stdout, "WARNING" in result.stderr) == (0, False, False)
+
+
+def test_the_demo_fits_80_columns_and_names_its_page():
+    with Person("demo") as person:
+        person.sees("Open their page at http://127.0.0.1:")
+        person.sees("well/2")
+        person.sees("reservoir/1")
+        person.types("\x03")
+        assert person.waits() == 0
+    assert max(map(len, re.split(r"\x1b\[[HJK]|\r\n", person.screen))) < 80
 
 
 def test_the_demo_on_a_real_broker_can_clean_up_after_itself(broker, mqtt):

@@ -66,8 +66,8 @@ def _port(console: Console, bus: Bus) -> str:
 
 def _meter(console: Console, meter: Meter) -> str:
     data = console.run(meter, "read", {})
-    channels = data["channels"]
-    if not console.agent_holding(meter.bus):
+    channels, agent = data["channels"], console.agent_holding(meter.bus)
+    if not agent:
         meter.driver.check_model(console.link(meter))
     summary = "; ".join(f"channel {values['channel']}: {_values(values)}" for values in channels)
     if any(values.get("problem") for values in channels):
@@ -77,14 +77,14 @@ def _meter(console: Console, meter: Meter) -> str:
         if clock["clock_drift"] is None or abs(clock["clock_drift"]) >= MISDATING:
             cure = f"Check `timezone`, then run `flowmeter2mqtt clock {meter.id} --set --force`"
             raise Remark(f"{summary}. Its clock shows {clock['clock']}, which misdates its history. {cure}")
-    elif not console.agent_holding(meter.bus):  # a running agent has a warning for it
+    elif not agent:  # a running agent has a warning for it
         drift = measure_drift(meter.driver, console.link(meter), to_stamp(meter.clock.now(), meter.zone))
         if drift and drift.seconds not in (0, -HOUR):  # a slow clock has yet to write the last hour
             side = "ahead" if drift.seconds > 0 else "behind, unless it has not been metering"
             cure = f"Check that its time zone is {meter.zone} (`timezone`), and then its clock"
             raise Remark(f"{summary}. Its newest hour lies {clock_amount(int(drift.seconds))} {side}. {cure}")
-    if "warning" in data:
-        raise Remark(f"{summary}. Warning: {data['warning']}")
+    if warning := data.get("warning") or (agent and agent.warning_of(meter.id)):
+        raise Remark(f"{summary}. Warning: {warning}")
     return summary
 
 

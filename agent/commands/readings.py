@@ -25,7 +25,7 @@ def read(context: Context, request: Request) -> Data:
             meter.bus.turns.release()
     meter.state_changed()
     data: Data = {"channels": [{"channel": channel, **meter.readings[channel]} for channel in meter.driver.channels]}
-    warning = "; ".join(map(meter.language.show, meter.warnings()))
+    warning = "; ".join(map(meter.language.show, meter.bus.line.warnings(meter.id)))
     return data | ({"warning": warning} if warning else {})
 
 

@@ -13,7 +13,7 @@ _LONGEST_QUOTE = 100
 
 
 def key_parts(dotted: str) -> list[str]:
-    return [part.strip().strip("\"'") for part in _PART.findall(dotted)]
+    return [part.strip().strip("\"'") for part in _PART.findall(dotted)] or [""]
 
 
 def statements(lines: Sequence[str]) -> Iterator[tuple[int, str]]:

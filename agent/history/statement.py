@@ -8,8 +8,7 @@ from typing import NamedTuple
 from agent.history.books import Books
 from agent.history.ledger import Key
 from agent.history.revision import Reviser
-from agent.meters.values import Reading
-from agent.observation import Observation, Source, to_millilitres
+from agent.observation import Observation, Source
 from agent.periods import HOUR, Period, to_instant, to_stamp
 from agent.reconciler.booking import Booking
 from agent.reconciler.counter import difference
@@ -98,9 +97,8 @@ def stand_in(books: Books, key: Key, edge: int) -> Booking | None:
     return found[0].booking if found else None
 
 
-def water_since(booking: Booking, reading: Reading, serial: str | None, read_at: int, terms: Terms) -> int | None:
+def water_since(booking: Booking, live: Observation, terms: Terms) -> int | None:
     """Up to a live reading. None if the counter was reset or replaced meanwhile."""
-    live = Observation(read_at, serial, reading.counts, flow=reading.flow, own_weight=to_millilitres(reading.weight))
     step = difference(_point(booking, terms), to_point(live, Source.LIVE, 0, terms))
     return None if step is None else step * booking.weight
 

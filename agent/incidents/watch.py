@@ -79,22 +79,26 @@ class Watch:
         self._stopping = stopping
         self._has_readings = True
         self._fetches: deque[tuple[str, float]] = deque(maxlen=4 * len(meters))
+        self._has_news = threading.Event()
         self._times_replaced = 0
         self._ledger_retry_at = 0.0
 
     def note_readings(self) -> None:
         self._has_readings = True
+        self._has_news.set()
 
     def note_fetch(self, meter: Meter, began: float) -> None:
         self._fetches.append((meter.id, began))
+        self._has_news.set()
 
     def open_incidents(self, meter: Meter) -> Sequence[Incident]:
         return self._watches[meter.id].shown or ()
 
     def run(self) -> None:
-        self.work()
-        while not self._stopping.wait(_TICK):
+        while not self._stopping.is_set():
+            self._has_news.clear()
             self.work()
+            self._has_news.wait(_TICK)
 
     def work(self) -> None:
         self._with_the_ledger(self._inquire)

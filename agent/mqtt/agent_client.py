@@ -1,5 +1,6 @@
 """The command line's way to a running agent."""
 
+import contextlib
 import json
 import os
 import queue
@@ -60,6 +61,12 @@ class AgentClient:
         except KeyboardInterrupt:
             session.publish(self._topics.command(meter_id, "cancel"), encode({"target": request_id}))
             raise
+
+    def warning_of(self, meter_id: str) -> str | None:
+        with contextlib.suppress(ValueError, LookupError, TypeError):
+            warning = json.loads(self._retained(self._topics.state(meter_id)) or "")["warning"]
+            return None if warning == "none" else str(warning)
+        return None
 
     def _retained(self, topic: str) -> bytes | None:
         self._session.subscribe(topic, 1)

@@ -63,7 +63,9 @@ def weight_from_display(typed: str, counts: int) -> Decimal:
 
 def describe(dialogue: Dialogue, values: Mapping[str, Any]) -> str:
     """A channel's live values. `counts` stands in for a volume whose weight is not known."""
-    shown = {key: Decimal(f"{values[key]:.3f}") for key in ("flow", "level") if values.get(key) is not None}
+    shown: dict[str, object] = {
+        key: Decimal(f"{values[key]:.3f}") for key in ("flow", "level") if values.get(key) is not None
+    }
     shown |= {key: values[key] for key in ("volume", "counts") if values.get(key) is not None}
     shown |= {"fault": values.get("fault") or Text("incident.fault")} if values.get("problem") else {}
     return ", ".join(dialogue.language(f"setup.{key}", value=value) for key, value in shown.items())

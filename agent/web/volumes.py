@@ -7,7 +7,7 @@ from agent.history.bookkeeper import Bookkeeper
 from agent.history.database import LedgerUnavailable
 from agent.history.ledger import Key
 from agent.history.statement import stand_in, water_since
-from agent.observation import to_cubic_metres
+from agent.observation import Observation, to_cubic_metres, to_millilitres
 from agent.periods import Period, to_instant, to_stamp
 from agent.polling.meter import Meter
 from agent.reconciler.booking import Booking
@@ -42,7 +42,9 @@ class Volumes:
         last, live = booked.last, None
         age, reading, nameplate = meter.age_of(channel), meter.last_reading(channel), meter.details.nameplate
         if age is not None and reading and nameplate and (read_at := int(now - age)) > last.read_at:
-            live = water_since(last, reading, nameplate.serial, read_at, meter.terms(channel))
+            weight = to_millilitres(reading.weight)
+            said = Observation(read_at, nameplate.serial, reading.counts, flow=reading.flow, own_weight=weight)
+            live = water_since(last, said, meter.terms(channel))
         until, water = last.read_at if live is None else read_at, last.running_total + (live or 0)
         return [
             Volume(

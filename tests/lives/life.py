@@ -76,7 +76,7 @@ class Life:
             "timezone": self.zone,
             "history": {"backfill_days": self.backfill},
             "commands": {"attempts": 1},
-            "buses": {"line": {"port": "unused"}},
+            "buses": {"line": {"port": "/dev/null"}},
             "meters": {"m": own},
         }
         self.site = Site(validate(settings, Path("life")), self.host, self._stopwatch, self.consumers)
