@@ -33,6 +33,7 @@ def test_history_goes_on_through_2038_and_a_later_change_of_daylight_saving(wire
     assert len(restarted.archive(period="hour", last=6)["rows"]) == 6
 
 
+@pytest.mark.slow
 def test_the_agent_lives_with_far_dates_from_meters_users_and_its_ledger(wire, agent, mqtt):
     def showing(moment):
         drift = (instant(moment) - time.time()) // HOUR * HOUR

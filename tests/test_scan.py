@@ -63,6 +63,7 @@ def weights(text):
     return [[channel.get("volume_weight") for channel in meter["channels"].values()] for meter in meters]
 
 
+@pytest.mark.slow
 def test_weights_are_measured_where_water_runs(wire):
     line = wire(
         SimulatedUs800(address=1, pipes=[Pipe(12, 2, 0.01), Pipe(-200, 0, 0.1)]),

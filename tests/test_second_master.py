@@ -52,6 +52,7 @@ def gateway(stack):
     [(1000, (1, 2, 3, 4), 0.03, False), (1, (1, 2, 3, 4), 0.25, True), (1000, (4,), 0.03, True)],
     ids=["all channels", "counters that nearly agree", "a channel that is not configured"],
 )
+@pytest.mark.slow
 def test_no_channel_gets_anothers_counter(gateway, agent, mqtt, step, theirs, apart, joins_later):
     line = gateway(make_meter(step), faults=Faults({"lose": 0.03}))
     settings = config(line, {"m": us800_4(1, [1, 2])}, interval=0.01)

@@ -94,7 +94,9 @@ def test_a_first_run_in_russian_and_a_second_that_changes_one_answer(wire, stack
     person = stack.enter_context(Person("setup", "--config", path))
     unchanged = ("Language", "Опросить порт", "Часовой пояс приборов", "Адрес брокера", "Его адрес", "весь архив")
     person.answers(*((question, "") for question in unchanged), ("каждый месяц", "да"))
-    person.answers(*((question, "") for question in ("организации", "Включить страницу", "Новый пароль", "Записать")))
+    person.answers(
+        *((question, "-") for question in ("организации", "Включить страницу")), ("Новый пароль", ""), ("Записать", "")
+    )
     assert (person.waits(), path.with_suffix(".toml.previous").read_text()) == (0, first)
     assert path.read_text().replace("monthly = true\n", "") == first
 
@@ -165,6 +167,7 @@ def test_a_failure_changes_nothing(path, arguments, status, message):
     assert (result.returncode, message in result.stderr, path.read_text()) == (status, True, OWN), result.stderr
 
 
+@pytest.mark.slow
 def test_scan_adds_each_port_once_and_a_working_file_keeps_working(wire, path):
     line, outfall = plant(wire)
     for port in (outfall.port, line.port, outfall.port, "/dev/absent"):

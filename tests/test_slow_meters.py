@@ -42,6 +42,7 @@ def test_no_poll_credits_a_slow_reply_to_another_request(wire, agent, mqtt, lag,
         assert {message.json["volume"] for message in mqtt.on(f"m/{channel}/state")} == {channel}
 
 
+@pytest.mark.slow
 def test_history_comes_from_a_meter_that_takes_0_7_s(wire, service, mqtt):
     clock = MovableClock("2026-06-15T12:20Z")
     meter = make_meter(0.7, clock=clock, installed=clock.now() - 3 * 3600)

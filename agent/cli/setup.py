@@ -79,10 +79,8 @@ class Wizard:
         dialogue.begin("service.broker")
         self._mosquitto = choose_broker(dialogue, file, given_broker)
         dialogue.begin("service.home_assistant")
-        is_new_there = not file.get("homeassistant", "url")
         if connect_home_assistant(dialogue, file) and not file.mistakes():
-            old = () if is_new_there and not dialogue.is_unattended else self._old_channels
-            self._sources = choose_water_sources(dialogue, file, old, self._level_meters)
+            self._sources = choose_water_sources(dialogue, file, self._old_channels, self._level_meters)
         dialogue.begin("setup.extras")
         offer_extras(dialogue, file, is_first_time=self._is_first_time)
 

@@ -12,8 +12,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from agent.config.file import read_file
-from agent.config.load import SERVICE_CONFIG, validate, with_environment
-from agent.config.misplaced import lift_general_keys
+from agent.config.load import SERVICE_CONFIG, interpret, validate, with_environment
 from agent.config.mistakes import ConfigError, Mistake
 from agent.config.schema import Settings
 from agent.errors import Failure
@@ -82,9 +81,7 @@ class ConfigFile:
 
     def settings(self) -> Settings:
         """Raises ConfigError."""
-        data = with_environment(tomllib.loads(self._text))
-        lift_general_keys(data)
-        return validate(data, self.path, self._text.splitlines())
+        return interpret(self.get(), self.path, self._text.split("\n"), as_visitor=True)
 
     def section(self, name: str, **changes: object) -> Any:
         """As the agent would have it with these changes, whatever the rest of the file lacks. Raises ConfigError."""

@@ -33,14 +33,18 @@ def config_path(given: Path | None) -> Path:
 def load(path: Path | None, *, as_visitor: bool = False) -> Settings:
     """A visitor only reads state, so with the service's configuration it looks in the service's folder."""
     source = read_file(path := config_path(path))
-    lift_general_keys(source.data)
-    data = with_environment(source.data)
-    if as_visitor and path == SERVICE_CONFIG and os.path.isdir(_SERVICE_STATE):
-        data.setdefault("state_dir", _SERVICE_STATE)
-    settings = validate(data, path, source.typed)
+    settings = interpret(source.data, path, source.typed, as_visitor=as_visitor)
     for key, message in find_doubts(settings):
         log.warning("%s: %s", key, message)
     return settings
+
+
+def interpret(data: dict[str, Any], path: Path, lines: Sequence[str], *, as_visitor: bool) -> Settings:
+    lift_general_keys(data)
+    data = with_environment(data)
+    if as_visitor and path == SERVICE_CONFIG and os.path.isdir(_SERVICE_STATE):
+        data.setdefault("state_dir", _SERVICE_STATE)
+    return validate(data, path, lines)
 
 
 def with_environment(data: dict[str, Any]) -> dict[str, Any]:

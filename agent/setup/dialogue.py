@@ -13,7 +13,7 @@ from agent.language.text import Language, Text, capitalised, cause_of
 Answer = TypeVar("Answer")
 
 SKIP = "-"
-_YES, _NO = ("y", "yes", "д", "да"), ("n", "no", "н", "нет", SKIP)
+_YES, _NO = ("y", "yes", "д", "да"), ("n", "no", "н", "нет")
 
 
 class Dialogue:
@@ -71,8 +71,8 @@ class Dialogue:
             self.tell("setup.passwords_differ")
         return password
 
-    def confirm(self, question: Text, *, default: bool) -> bool:
+    def confirm(self, question: Text, *, default: bool, if_skipped: bool = False) -> bool:
         hint = self.language("setup.yes" if default else "setup.no")
-        while (typed := self.ask(Text("setup.yes_or_no", question=question), hint).lower()) not in (*_YES, *_NO):
+        while (typed := self.ask(Text("setup.yes_or_no", question=question), hint).lower()) not in (*_YES, *_NO, SKIP):
             pass
-        return typed in _YES
+        return if_skipped if typed == SKIP else typed in _YES

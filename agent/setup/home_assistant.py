@@ -1,17 +1,20 @@
 """Asks for Home Assistant's address and token, proves them, and offers the channels to its Energy dashboard."""
 
+import contextlib
 from collections.abc import Container
-from functools import partial
 
 from agent.config import addresses, spelling
 from agent.config.editing import ConfigFile
-from agent.config.schema import HomeAssistantSettings
+from agent.config.schema import HomeAssistantSettings, Settings
 from agent.errors import BadRequest
-from agent.history.ledger import Key
+from agent.history.books import Books
+from agent.history.database import LedgerUnavailable
+from agent.history.ledger import Key, Ledger
 from agent.homeassistant import energy
 from agent.homeassistant.websocket_api import HomeAssistant, HomeAssistantUnavailable, TokenRefused
 from agent.language.text import Text
 from agent.polling.plant import Plant
+from agent.reports.sheet import gauge_of
 from agent.setup.dialogue import Dialogue
 
 
@@ -44,10 +47,13 @@ def connect_home_assistant(dialogue: Dialogue, file: ConfigFile) -> bool:
 def choose_water_sources(
     dialogue: Dialogue, file: ConfigFile, old: Container[Key], levels: Container[str]
 ) -> list[Key]:
-    """A channel that was configured before may have been taken out of the dashboard on purpose."""
+    """`levels` are the level meters that were just found. Of the others, the ledger tells."""
     plant = Plant(file.settings())
     counters = [
-        (meter.id, n) for meter in plant.meters.values() if meter.id not in levels for n in meter.driver.channels
+        (meter.id, channel)
+        for meter in plant.meters.values()
+        if meter.id not in levels and not _has_booked_levels(plant.settings, meter.id)
+        for channel in meter.driver.channels
     ]
     try:
         with HomeAssistant(plant.settings.homeassistant) as home:
@@ -55,12 +61,20 @@ def choose_water_sources(
     except HomeAssistantUnavailable as failure:
         dialogue.tell("setup.no_dashboard", detail=str(failure))
         return []
-    question = partial(Text, "setup.add_source")
-    return [
-        key
-        for key in offered
-        if dialogue.confirm(question(name=plant.meters[key[0]].title(key[1])), default=key not in old)
-    ]
+
+    def is_wanted(key: Key) -> bool:
+        was_declined = key in old and offered != counters  # or was taken out of the dashboard on purpose
+        question = Text("setup.add_source", name=plant.meters[key[0]].title(key[1]))
+        return dialogue.confirm(question, default=not was_declined)
+
+    return list(filter(is_wanted, offered))
+
+
+def _has_booked_levels(settings: Settings, meter_id: str) -> bool:
+    ledger = Ledger(settings, only_reading=meter_id)
+    with contextlib.suppress(LedgerUnavailable), contextlib.closing(ledger.database):
+        return gauge_of(next(Books(ledger).bookings_back((meter_id, 1)), None)) is not None
+    return False
 
 
 def _takes(dialogue: Dialogue, file: ConfigFile, keys: dict[str, object]) -> bool:
