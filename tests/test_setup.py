@@ -77,7 +77,7 @@ def test_a_first_run_in_russian_and_a_second_that_changes_one_answer(wire, stack
         *(("Включить страницу", ""), ("пароль для страницы", "тайна"), ("Ещё раз", "тайна")),
         ("Записать", ""),
     )
-    person.sees('Скважина "1": Канал 2: расход 0,000 м³/ч, объём 28006,4 м³')
+    person.sees('Скважина "1", Канал 2: расход 0,000 м³/ч, объём 28006,4 м³')
     assert (person.waits(), PASSWORD in person.screen or "тайна" in person.screen) == (0, False)
     settings = load(path)
     well = settings.meters["skvazhina_1"]

@@ -5,7 +5,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from agent.history.bookkeeper import Bookkeeper
-from agent.incidents.incident import Incident, as_payload
+from agent.incidents.incident import Incident, Kind, as_payload
 from agent.language.text import Text, duration
 from agent.periods import Period, offset_name, to_stamp
 from agent.polling.meter import Meter
@@ -139,6 +139,8 @@ class PlantView:
 
     def _alerts(self, meter: Meter) -> Iterator[Alert]:
         for incident in self._open_incidents(meter):
+            if incident.kind is Kind.CLOCK and meter.details.misdating:
+                continue  # its warning says the same, with the command that cures it
             message = Text("web.open_incident", message=incident.message, time=to_stamp(incident.start, meter.zone))
             yield Alert(meter.title(incident.channel), message, Text(f"cure.{incident.kind}"))
         with meter.lock:
