@@ -53,6 +53,11 @@ class Period(StrEnum):
             first = self.shift(first, 1)
 
 
+def last_month(stamp: datetime) -> datetime:
+    """Its first midnight."""
+    return Period.MONTH.shift(Period.MONTH.floor(stamp), -1)
+
+
 def to_instant(stamp: datetime, zone: tzinfo) -> int:
     return int(stamp.replace(tzinfo=zone).timestamp())
 

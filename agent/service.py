@@ -141,11 +141,9 @@ class Service:
         view = PlantView(self.plant, self._bookkeeper, self._watch.open_incidents, self._services)
 
         def serve() -> None:
-            from agent.web.server import (
-                serve,
-            )  # in its thread, so that the first readings do not wait for its libraries
+            from agent.web import server  # in its thread, so that the first readings do not wait for its libraries
 
-            serve(view, settings, self._stopping)
+            server.serve(view, settings, self._stopping)
 
         self._add_thread("page", serve)
 

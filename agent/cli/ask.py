@@ -14,7 +14,7 @@ from agent.cli.table import format_table
 from agent.commands.catalogue import find_meter
 from agent.config.load import load
 from agent.errors import BadRequest, Failure
-from agent.periods import Period, to_stamp
+from agent.periods import Period, last_month, to_stamp
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 
@@ -80,8 +80,7 @@ def _range(arguments: Namespace, meter: Meter) -> dict[str, Any]:
         return {"from": arguments.start, "to": arguments.end, "last": arguments.last}
     if arguments.end is not None:
         raise BadRequest("--to goes with --from")
-    this_month = Period.MONTH.floor(to_stamp(meter.clock.now(), meter.zone))
-    month = arguments.month or Period.MONTH.shift(this_month, -1)
+    month = arguments.month or last_month(to_stamp(meter.clock.now(), meter.zone))
     return {"from": f"{month:%Y-%m-%d}", "to": f"{month.year + month.month // 12}-{month.month % 12 + 1:02}-01"}
 
 

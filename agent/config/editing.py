@@ -13,6 +13,7 @@ from tomlkit.exceptions import TOMLKitError
 
 from agent.config.file import read_file
 from agent.config.load import SERVICE_CONFIG, interpret, validate, with_environment
+from agent.config.misplaced import tables_under
 from agent.config.mistakes import ConfigError, Mistake
 from agent.config.schema import Settings
 from agent.errors import Failure
@@ -49,10 +50,7 @@ class ConfigFile:
         return value
 
     def tables(self, key: str) -> dict[str, dict[str, Any]]:
-        entries = self.get(key)
-        return (
-            {name: own for name, own in entries.items() if isinstance(own, dict)} if isinstance(entries, dict) else {}
-        )
+        return tables_under(self.get(), key)
 
     def set(self, *keys: str, to: object) -> None:
         """None removes it."""

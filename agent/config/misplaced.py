@@ -34,7 +34,7 @@ def homes_of(key: str) -> list[str]:
 
 def lift_general_keys(data: Table) -> None:
     """Moves them to the top where that is certain. One of several meters may have its own zone or interval."""
-    is_alone = len(_inner(data, "meters")) == 1
+    is_alone = len(tables_under(data, "meters")) == 1
     for name, table, kind in list(_tables(data)):
         for key in [key for key in table if key in Settings.model_fields and key not in kind.model_fields]:
             is_certain = is_alone or kind is not ChannelSettings or key not in MeterSettings.model_fields
@@ -47,14 +47,14 @@ def lift_general_keys(data: Table) -> None:
 
 def _tables(data: Table) -> Iterator[tuple[str, Table, type[Section]]]:
     yield from ((name, data[name], kind) for name, kind in SECTIONS.items() if isinstance(data.get(name), dict))
-    yield from ((f"buses.{name}", bus, BusSettings) for name, bus in _inner(data, "buses").items())
-    for meter_id, meter in _inner(data, "meters").items():
+    yield from ((f"buses.{name}", bus, BusSettings) for name, bus in tables_under(data, "buses").items())
+    for meter_id, meter in tables_under(data, "meters").items():
         yield f"meters.{meter_id}", meter, MeterSettings
-        for number, channel in _inner(meter, "channels").items():
+        for number, channel in tables_under(meter, "channels").items():
             yield f"meters.{meter_id}.channels.{number}", channel, ChannelSettings
 
 
-def _inner(table: Table, key: str) -> dict[str, Table]:
+def tables_under(table: Table, key: str) -> dict[str, Table]:
     entries = table.get(key)
     return {name: own for name, own in entries.items() if isinstance(own, dict)} if isinstance(entries, dict) else {}
 

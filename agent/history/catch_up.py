@@ -19,7 +19,7 @@ from agent.history.recorder import Recorder
 from agent.language.text import Text, cause_of
 from agent.meters.driver import Ability
 from agent.observation import Source
-from agent.periods import HOUR, Period, hour_start, to_stamp
+from agent.periods import HOUR, hour_start, last_month, to_stamp
 from agent.polling.meter import Meter
 from agent.reconciler.dating import FOREVER, MISDATING
 from agent.reconciler.points import Point, to_point
@@ -147,7 +147,7 @@ class CatchUp:
         """A first monthly report needs all of last month."""
         days, now = self._settings.history.backfill_days, to_stamp(meter.clock.now(), meter.zone)
         if days and self._settings.reports.monthly:
-            return max(days, (now - Period.MONTH.shift(Period.MONTH.floor(now), -1)).days + 1)
+            return max(days, (now - last_month(now)).days + 1)
         return days
 
     def _newest_entry(self, meter: Meter) -> Point | None:

@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 from agent.bus.retry import RetryingLink
 from agent.history.logbook import Facts, Logbook
-from agent.meters.values import Interruption
+from agent.meters.values import NOT_KNOWN, Interruption
 from agent.observation import may_be_one_meter
 from agent.periods import HOUR, from_seconds, to_seconds, to_stamp
 from agent.polling.meter import Meter
 
-NOT_KNOWN = -1  # in place of a code: the meter's log for this time was lost before it was read
 _LEAST_STOP = 90  # seconds, as the run time counts whole minutes
 
 

@@ -29,6 +29,11 @@ def device_id(settings: Settings, owner: str) -> str:
     return f"{site_id(settings.mqtt.base_topic)}_{slug(owner)}"
 
 
+def entity_ids(settings: Settings, owner: str, key: str) -> tuple[str, str]:
+    """Its unique id, and its entity id without the domain."""
+    return f"{device_id(settings, owner)}-{key}", f"{entity_prefix(settings.mqtt.base_topic)}_{slug(owner)}_{key}"
+
+
 def config_topic(settings: Settings, device: str) -> str:
     return f"{settings.homeassistant.discovery_prefix}/device/{device}/config"
 
@@ -152,8 +157,7 @@ def _device(settings: Settings, owner: str, device: Config, components: dict[str
     language = Language(settings.language)
     for key, component in components.items():
         component["name"] = capitalised(language.show(component["name"]).lstrip())
-        object_id = f"{entity_prefix(base)}_{slug(owner)}_{key}"
-        component["unique_id"] = f"{own_id}-{key}"
+        component["unique_id"], object_id = entity_ids(settings, owner, key)
         # Older versions of Home Assistant heed only the first, newer ones only the second.
         component["object_id"] = object_id
         component["default_entity_id"] = f"{component['platform']}.{object_id}"

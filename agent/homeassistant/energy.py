@@ -5,9 +5,9 @@ from typing import Any
 
 from agent.config.schema import Settings
 from agent.history.ledger import Key
-from agent.homeassistant.discovery import device_id
+from agent.homeassistant.discovery import entity_ids
 from agent.homeassistant.websocket_api import HomeAssistant, NotFound
-from agent.naming import entity_prefix, slug, statistic_id
+from agent.naming import statistic_id
 
 
 def uncounted(home: HomeAssistant, settings: Settings, channels: Iterable[Key]) -> list[Key]:
@@ -18,11 +18,8 @@ def uncounted(home: HomeAssistant, settings: Settings, channels: Iterable[Key]) 
     sensors = {entity["unique_id"]: entity["entity_id"] for entity in home.call("config/entity_registry/list")}
 
     def ids(meter_id: str, channel: int) -> set[str]:
-        usual = f"sensor.{entity_prefix(base)}_{slug(meter_id)}_{channel}_volume"
-        return {
-            statistic_id(base, meter_id, channel),
-            sensors.get(f"{device_id(settings, meter_id)}-{channel}_volume", usual),
-        }
+        unique_id, object_id = entity_ids(settings, meter_id, f"{channel}_volume")
+        return {statistic_id(base, meter_id, channel), sensors.get(unique_id, f"sensor.{object_id}")}
 
     return [key for key in channels if not ids(*key) & counted]
 

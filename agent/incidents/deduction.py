@@ -1,14 +1,16 @@
 """The incidents that show only afterwards: in two readings, in an archive, or in a meter's own log. No I/O."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import tzinfo
 from enum import Enum, auto
 from itertools import pairwise
 from typing import NamedTuple
 
 from agent.incidents.incident import Incident, Kind
 from agent.language.text import Text, duration
+from agent.meters.values import NOT_KNOWN, Interruption
 from agent.observation import BEFORE_FIRST_START, TICKS_IN_AN_HOUR, Source, may_be_one_meter, wrapped
-from agent.periods import HOUR
+from agent.periods import HOUR, to_instant
 from agent.reconciler.booking import Booking
 from agent.reconciler.counter import ROUNDING, leads_to
 from agent.reconciler.points import Point
@@ -75,10 +77,13 @@ def power_losses(earlier: Point, later: Point, between: Iterable[Booking], least
     return _losses([*lags, last], _LEAST_IN_AN_ARCHIVE) or _losses([first, last], 0)
 
 
-def from_interruption(channel: int, start: int, end: int | None, code: int | None, reason: str | None) -> Incident:
-    if code == 0:
-        return Incident(Kind.POWER, None, start, end, reason or Text("fault.power_off"))
-    return Incident(Kind.FAULT, channel, start, end, reason or Text("incident.stop"))
+def from_interruptions(channel: int, rows: Iterable[Interruption], zone: tzinfo) -> Iterator[Incident]:
+    for first, last, code, reason in rows:
+        start, end = to_instant(first, zone), to_instant(max(first, last or first), zone)
+        if code == 0:
+            yield Incident(Kind.POWER, None, start, end, reason or Text("fault.power_off"))
+        elif code != NOT_KNOWN:
+            yield Incident(Kind.FAULT, channel, start, end, reason or Text("incident.stop"))
 
 
 def _timed(bookings: Iterable[Booking]) -> list[Booking]:

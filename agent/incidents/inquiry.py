@@ -4,14 +4,13 @@ from collections.abc import Iterator
 from itertools import takewhile
 
 from agent.history.books import Books
-from agent.history.interruptions import NOT_KNOWN
 from agent.history.logbook import Logbook
 from agent.incidents import deduction
 from agent.incidents.incident import Incident, Kind
 from agent.incidents.journal import Journal
 from agent.meters.driver import Ability
 from agent.observation import Source, may_be_one_meter
-from agent.periods import DAY, HOUR, to_instant
+from agent.periods import DAY, HOUR
 from agent.polling.meter import Meter
 from agent.reconciler.booking import Booking
 from agent.reconciler.dating import FOREVER, MISDATING
@@ -93,9 +92,10 @@ class Inquiry:
             del self._awaiting_archive[0]
 
     def _note_facts(self) -> None:
-        meter, known = self._meter, self._logbook.facts(self._meter.id)
+        meter = self._meter
         if not (self._last and meter.polled_at and meter.details.nameplate):
             return
+        known = self._logbook.facts(meter.id)
         dated = (point.at for point in self._last.values() if point.is_dated)
         model, watched_since = meter.details.nameplate.model, known.watched_since or min(dated, default=None)
         if (model, watched_since) != (known.model, known.watched_since):
@@ -110,8 +110,7 @@ class Inquiry:
         if Ability.INTERRUPTIONS not in meter.driver.abilities:
             return
         rows = self._logbook.interruptions(meter.id, since - DAY, FOREVER)[-meter.driver.interruptions_held :]
-        for first, last, code, reason in rows:
-            start, end = to_instant(first, meter.zone), to_instant(max(first, last or first), meter.zone)
-            incident = deduction.from_interruption(meter.driver.channels[0], start, end, code, reason)
-            if code != NOT_KNOWN and end > since and (incident.kind is Kind.POWER or end - start >= self._after):
+        for incident in deduction.from_interruptions(meter.driver.channels[0], rows, meter.zone):
+            end = incident.end or incident.start
+            if end > since and (incident.kind is Kind.POWER or end - incident.start >= self._after):
                 yield incident

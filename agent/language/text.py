@@ -60,6 +60,10 @@ def cause_of(failure: Exception) -> str:
     return failure.args[0] if failure.args and isinstance(failure.args[0], Text) else str(failure)
 
 
+def month_name(month: date) -> Text:
+    return Text(f"month.{month.month}", year=month.year)
+
+
 def duration(seconds: float) -> Text:
     """In its two largest units."""
     minutes = round(seconds / 60)

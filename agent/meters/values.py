@@ -8,6 +8,7 @@ from typing import NamedTuple
 from agent.observation import TICKS_IN_AN_HOUR
 
 TICK = 1 / Decimal(TICKS_IN_AN_HOUR)  # hours
+NOT_KNOWN = -1  # in place of an interruption's code: the meter's log for this time was lost before it was read
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,10 +1,8 @@
 """One channel's incidents over a span: the meter's own log, the agent's, and what the readings show besides."""
 
-from agent.history.interruptions import NOT_KNOWN
-from agent.incidents.deduction import from_bookings, from_interruption
+from agent.incidents.deduction import from_bookings, from_interruptions
 from agent.incidents.incident import Incident, Kind
 from agent.meters.driver import Ability
-from agent.periods import to_instant
 from agent.reconciler.dating import FOREVER, MISDATING
 from agent.reports.evidence import Evidence
 
@@ -12,11 +10,7 @@ from agent.reports.evidence import Evidence
 def incidents_of(evidence: Evidence, channel: int) -> list[Incident]:
     """Oldest first, and each once."""
     zone = evidence.meter.zone
-    found = [
-        from_interruption(channel, to_instant(start, zone), to_instant(max(start, end or start), zone), code, reason)
-        for start, end, code, reason in evidence.interruptions
-        if code != NOT_KNOWN
-    ]
+    found = list(from_interruptions(channel, evidence.interruptions, zone))
     has_own_log = Ability.INTERRUPTIONS in evidence.meter.driver.abilities
     found += [
         logged

@@ -14,7 +14,7 @@ from agent.history.database import LedgerUnavailable
 from agent.meters.driver import Ability
 from agent.notebook import Notebook
 from agent.notices import Trouble
-from agent.periods import DAY, HOUR, Period, to_instant, to_stamp
+from agent.periods import DAY, HOUR, Period, last_month, to_instant, to_stamp
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 from agent.reconciler.dating import FOREVER
@@ -70,7 +70,7 @@ class MonthlyReports:
     def _update(self, meter: Meter, since: int) -> bool:
         if meter.history_until is None:
             return False
-        latest = Period.MONTH.shift(Period.MONTH.floor(to_stamp(meter.history_until, meter.zone)), -1)
+        latest = last_month(to_stamp(meter.history_until, meter.zone))
         first = next(self._books.bookings((meter.id, meter.driver.channels[0])), None)
         if first is None or (first.end > to_instant(latest, meter.zone) and self._is_fetching_its_past(meter)):
             return False

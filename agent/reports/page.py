@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from agent import NAME, __version__
 from agent.config.schema import Settings
-from agent.language.text import Language, Text, capitalised
+from agent.language.text import Language, capitalised, month_name
 from agent.periods import DAY, HOUR, Period, offset_name
 from agent.reports.chart import Mark
 from agent.reports.rows import Row
@@ -56,7 +56,7 @@ def made_on(language: Language, now: datetime) -> str:
 
 def page_of(sheet: Sheet, settings: Settings) -> Page:
     say, span = sheet.meter.language, sheet.evidence.span
-    month = Text(f"month.{span.first.month}", year=span.first.year)
+    month = month_name(span.first)
     days = {"first": span.first.date(), "last": span.last_day}
     whole = month if span.is_a_month else span.last_day if span.first.date() == span.last_day else None
     when = say("report.for", whole=whole) if whole else say("report.for_days", **days)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
-from agent.history.interruptions import NOT_KNOWN
 from agent.meters.driver import Ability
+from agent.meters.values import NOT_KNOWN
 from agent.observation import TICKS_IN_AN_HOUR
 from agent.periods import HOUR, from_seconds, to_instant
 from agent.reconciler.booking import ON_THE_HOUR, Booking

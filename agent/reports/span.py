@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 from agent.errors import BadRequest
 from agent.language.text import Text
-from agent.periods import Period, to_instant
+from agent.periods import Period, last_month, to_instant
 
 _YEARS = range(2000, 2100)
 _MOST_DAYS = {Period.DAY: 3660, Period.HOUR: 366}
@@ -26,7 +26,7 @@ class Span(NamedTuple):
             raise BadRequest(Text("range.incomplete"))
         if first:
             return cls.of_days(first, last or max(first, now.date()), period)
-        return cls.of_month(month or Period.MONTH.shift(Period.MONTH.floor(now), -1), period)
+        return cls.of_month(month or last_month(now), period)
 
     @classmethod
     def of_days(cls, first: date, last: date, period: Period = Period.DAY) -> Self:

@@ -21,10 +21,6 @@ _TIMEOUT, _GATEWAY_TIMEOUT, _MODEM_TIMEOUT = 0.15, 0.35, 4.0
 USUAL_ADDRESSES = (*range(1, 17), 0)
 
 
-class NobodyAnswered(Failure):
-    pass
-
-
 class FoundBus(NamedTuple):
     keys: dict[str, object]
     meters: list[Found]
@@ -100,7 +96,7 @@ class Search:
         message = Text("scan.nobody", port=self.port, cure=cure)
         for suspect in host_suspects(self.port):
             message = Text("format.sentences", first=message, second=suspect)
-        raise NobodyAnswered(message)
+        raise Failure(message)
 
     def _bus(self, baud: int, **changes: object) -> dict[str, object]:
         keys = {"port": self.port, "baud": baud, **self.options, **changes}

@@ -10,7 +10,7 @@ from agent.history.books import Books
 from agent.history.logbook import Logbook
 from agent.history.statement import stand_in
 from agent.incidents.incident import Incident
-from agent.language.text import Text
+from agent.language.text import Text, month_name
 from agent.observation import to_cubic_metres
 from agent.periods import HOUR, Period, hour_start, to_instant, to_stamp
 from agent.polling.meter import Meter
@@ -19,7 +19,7 @@ from agent.reports.chart import Chart, Mark
 from agent.reports.events import incidents_of
 from agent.reports.evidence import Evidence
 from agent.reports.sheet import Sheet, gauge_of, level_of, one_count
-from agent.web.window import Window, month_name
+from agent.web.window import Window
 
 _MOST_INCIDENTS = 100
 

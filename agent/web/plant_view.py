@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 from agent.history.bookkeeper import Bookkeeper
 from agent.incidents.incident import Incident, Kind, as_payload
-from agent.language.text import Text, duration
-from agent.periods import Period, offset_name, to_stamp
+from agent.language.text import Text, duration, month_name
+from agent.periods import last_month, offset_name, to_stamp
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 from agent.quantities import QUANTITIES
 from agent.web.volumes import Volumes
-from agent.web.window import month_name
 
 _LIVE = ("flow", "volume", "level", "stored_volume")
 _UNITS = {"flow": "m3h", "level": "m"}
@@ -69,7 +68,7 @@ class PlantView:
         self._services = services
 
     def card(self, meter: Meter) -> Card:
-        month = Period.MONTH.shift(Period.MONTH.floor(to_stamp(meter.clock.now(), meter.zone)), -1)
+        month = last_month(to_stamp(meter.clock.now(), meter.zone))
         return Card(
             meter,
             meter.details.nameplate.model if meter.details.nameplate else meter.driver.label,

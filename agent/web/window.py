@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple, Self
 
 from agent.errors import BadRequest
-from agent.language.text import Text
+from agent.language.text import Text, month_name
 from agent.periods import Period, to_stamp
 from agent.polling.meter import Meter
 from agent.reports.span import Span, parse_day
@@ -46,7 +46,3 @@ class Window(NamedTuple):
     @property
     def link(self) -> str:
         return f"?period={self.period}&at={self.first.date()}"
-
-
-def month_name(month: datetime) -> Text:
-    return Text(f"month.{month.month}", year=month.year)
