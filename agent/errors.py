@@ -77,3 +77,7 @@ class TooLate(Failure):
     """A request with a deadline was not sent, because the line came free after it."""
 
     code = "busy"
+
+
+class Reconnected(TooLate):
+    """A request was not sent, because a new connection may lead to another meter."""

@@ -1,23 +1,15 @@
 """A meter is known by its serial number, across restarts."""
 
 import contextlib
-import time
 
 import pytest
 
-from agent.simulator.echo import SimulatedEcho
 from agent.simulator.ends import Terminal
-from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.wire import Wire
 from tests.support.configs import config, echo, us800_4
 from tests.support.process import run_command
-from tests.support.scripted import still
+from tests.support.scripted import numbered_meter
 from tests.support.waiting import wait_for
-
-
-def make_meter(kind, serial, volume):
-    common = {"pipes": [still(volume * 1000)], "installed": time.time() - 86400}
-    return SimulatedEcho(serial=str(serial), **common) if kind == "echo" else SimulatedUs8004(serial=serial, **common)
 
 
 class Adapters(contextlib.ExitStack):
@@ -26,7 +18,7 @@ class Adapters(contextlib.ExitStack):
     def __init__(self, folder, kind):
         super().__init__()
         self._folder, self._kind = folder, kind
-        self.first, self.second = make_meter(kind, 1111, 5000), make_meter(kind, 2222, 900_000)
+        self.first, self.second = numbered_meter(kind, 1111, 5000), numbered_meter(kind, 2222, 900_000)
 
     def plug_in(self, *meters, **own):
         self.close()
@@ -96,7 +88,7 @@ def test_a_replacement_while_the_agent_was_off_is_accepted_and_logged(adapters, 
     running = agent(ports.plug_in(ports.first, ports.second))
     await_both(mqtt)
     running.stop()
-    running = agent(ports.plug_in(make_meter("echo", 3333, 7), ports.second))
+    running = agent(ports.plug_in(numbered_meter("echo", 3333, 7), ports.second))
     assert mqtt.state("north/state", lambda state: state["serial"] == "3333")["warning"] == "none"
     mqtt.state("north/1/state", lambda state: state["volume"] == 7)
     running.await_log("north: another meter answers now: serial number 3333, not 1111")
@@ -113,7 +105,7 @@ def test_a_second_way_to_a_known_meter_is_a_mix_up(adapters, agent, mqtt):
 
 
 def test_two_meters_that_have_one_number_from_the_start_are_both_read(adapters, agent, mqtt):
-    running = agent(adapters("echo").plug_in(make_meter("echo", 1111, 5), make_meter("echo", 1111, 9)))
+    running = agent(adapters("echo").plug_in(numbered_meter("echo", 1111, 5), numbered_meter("echo", 1111, 9)))
     await_both(mqtt)
     assert (volumes(mqtt, "north"), volumes(mqtt, "south")) == ({5}, {9})
     assert "both have serial number 1111" in running.log

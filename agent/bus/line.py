@@ -18,7 +18,7 @@ from agent.bus.ports import Port
 from agent.bus.unasked import UnaskedFrames
 from agent.bus.waits import Waits
 from agent.config.schema import BusSettings
-from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply, PortUnavailable, TooLate
+from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply, PortUnavailable, Reconnected, TooLate
 from agent.language.text import Text
 from agent.protocols import modbus
 from agent.protocols.exchange import Exchange, Frame, T
@@ -138,6 +138,8 @@ class Line:
         self._await_silence(port, exchange)
         if exchange.deadline is not None and time.monotonic() > exchange.deadline:
             raise TooLate("the line was busy at the moment that mattered")
+        if exchange.connection not in (None, self.connections):
+            raise Reconnected("the port was opened anew at the moment that mattered")
         port.write(exchange.request)
         sent = Sent(exchange, meter, time.monotonic(), self.patience(exchange, meter))
         self._trace(">", exchange.request)

@@ -50,12 +50,9 @@ class RetryingLink:
     def confirm(self) -> None:
         """Comes before values are stored or handed on. A gateway's second master shows only after its first reply."""
         if self._unconfirmed:
-            self._bus.turns.take(self._priority)
-            try:
+            with self._bus.turns.held(self._priority):
                 self._bus.line.listen(max(0.0, self._confirmed_at - time.monotonic()))
                 self._judge_unconfirmed()
-            finally:
-                self._bus.turns.release()
             self._unconfirmed.clear()
         if self._is_spoilt:
             raise Unproved(f"a second master began to ask {self._meter_id} the same, so nothing is used. Try again")
@@ -109,10 +106,7 @@ class RetryingLink:
             if self._has_listened_on or time.monotonic() > line.late_replies.slow_reply_due(meter):
                 return False
             self.pause(_LISTEN_EVERY)
-            turns.take(self._priority)
-            try:
+            with turns.held(self._priority):
                 line.listen()
-            finally:
-                turns.release()
         is_first, self._has_listened_on = not self._has_listened_on, True
         return is_first and meter in line.waits.suspects

@@ -1,8 +1,10 @@
 """Whose turn it is on a bus."""
 
+import contextlib
 import heapq
 import itertools
 import threading
+from collections.abc import Iterator
 from enum import IntEnum
 
 
@@ -38,6 +40,14 @@ class Turns:
                 heapq.heappop(self._waiters)[2].release()
             else:
                 self._taken = False
+
+    @contextlib.contextmanager
+    def held(self, priority: Priority) -> Iterator[None]:
+        self.take(priority)
+        try:
+            yield
+        finally:
+            self.release()
 
     def is_wanted(self, by: Priority) -> bool:
         """Whether anyone at least this urgent is waiting."""

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 from agent.bus.bus import Bus
-from agent.bus.retry import RetryingLink
 from agent.bus.turns import Priority
 from agent.commands.catalogue import COMMANDS
 from agent.commands.context import Context
@@ -18,6 +17,7 @@ from agent.mqtt.agent_client import AgentClient
 from agent.mqtt.session import BrokerUnavailable
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
+from agent.polling.vouched_links import VouchedLink
 from agent.strict_json import encode
 
 _MODEM_WAIT = 30.0
@@ -53,7 +53,7 @@ class Console(contextlib.ExitStack):
             pass  # the first exchange will say so, if the command makes one
         return None
 
-    def link(self, meter: Meter) -> RetryingLink:
+    def link(self, meter: Meter) -> VouchedLink:
         return meter.link(Priority.COMMAND, self._attempts, threading.Event())
 
     def run(

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from agent.bus.retry import RetryingLink
 from agent.config.schema import Settings
 from agent.polling.meter import Meter
+from agent.polling.vouched_links import VouchedLink
 
 Data = dict[str, object]
 
@@ -13,7 +13,7 @@ Data = dict[str, object]
 @dataclass(frozen=True)
 class Context:
     meter: Meter
-    link: RetryingLink
+    link: VouchedLink
     settings: Settings
     received_at: float  # monotonic
     # Hands rows and the share done to the caller, and blocks while the caller cannot keep up.

@@ -18,11 +18,8 @@ def read(context: Context, request: Request) -> Data:
     try:
         _poll_until_believed(context)
     except (NoReply, BadReply, PortUnavailable) as failure:
-        meter.bus.turns.take(Priority.COMMAND)
-        try:
+        with meter.bus.turns.held(Priority.COMMAND):
             raise type(failure)(explain_silence(meter, failure)) from failure
-        finally:
-            meter.bus.turns.release()
     meter.state_changed()
     data: Data = {"channels": [{"channel": channel, **meter.readings[channel]} for channel in meter.driver.channels]}
     warning = "; ".join(map(meter.language.show, meter.bus.line.warnings(meter.id)))

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from agent.bus.retry import RetryingLink
 from agent.history.logbook import Facts, Logbook
 from agent.meters.values import NOT_KNOWN, Interruption
 from agent.observation import may_be_one_meter
 from agent.periods import HOUR, from_seconds, to_seconds, to_stamp
 from agent.polling.meter import Meter
+from agent.polling.vouched_links import VouchedLink
 
 _LEAST_STOP = 90  # seconds, as the run time counts whole minutes
 
@@ -25,7 +25,7 @@ class InterruptionCopier:
         self._logbook = logbook
         self._looks: dict[str, _Look] = {}
 
-    def update(self, meter: Meter, link: RetryingLink, serial: str | None) -> None:
+    def update(self, meter: Meter, link: VouchedLink, serial: str | None) -> None:
         """A log takes eight pages, so it is read only if the meter's run time has fallen behind, or is not known."""
         reading, before = meter.last_reading(meter.driver.channels[0]), self._looks.get(meter.id)
         if reading is None:

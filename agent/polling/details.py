@@ -9,6 +9,7 @@ from agent.meters.driver import Ability, Driver
 from agent.meters.values import Nameplate
 from agent.periods import nearest_instant, to_iso
 from agent.polling.identity import REFRESH_EVERY, Identity
+from agent.polling.vouched_links import VouchedPolls
 from agent.protocols.exchange import Link
 
 _FIRST_RETRY = 5.0
@@ -41,9 +42,10 @@ class Details:
         try:
             if not self._driver.must_identify:
                 self._identity.refresh(link)
-            self.limits = self._driver.read_limits(link)
+            vouched = VouchedPolls(self._identity, link)
+            self.limits = self._driver.read_limits(vouched)
             if Ability.CLOCK in self._driver.abilities:
-                self.read_clock(link)
+                self.read_clock(vouched)
         except (ExchangeFailure, TooLate):
             self._refresh_at = time.monotonic() + self._retry
             self._retry = min(2 * self._retry, REFRESH_EVERY)

@@ -1,19 +1,20 @@
 """Whether the meter that answers is the one that is configured."""
 
-import threading
+import math
 import time
+from dataclasses import replace
 
-from agent.bus.bus import Bus
 from agent.bus.line import Line
-from agent.bus.retry import RetryingLink
-from agent.bus.turns import Priority
-from agent.errors import BadReply, MixUp, NoReply
+from agent.errors import BadReply, MixUp, NoReply, Unproved
 from agent.meters.driver import Driver
 from agent.meters.values import Nameplate
 from agent.polling.serials import Serials
 from agent.protocols.exchange import Exchange, Link, T
 
 REFRESH_EVERY = 607.0  # not whole minutes, so that the clock is seen at different seconds
+_NEVER = -math.inf
+_NO_CONNECTION = 0  # a line counts them from 1
+_MOST_PARTINGS = 3
 
 
 class Identity:
@@ -25,18 +26,24 @@ class Identity:
         self._line = line
         self._serials = serials
         self._can_be_mixed_up = "serial" in driver.meter_values and bool(serials.look_alikes(meter_id))
-        self._valid_until = 0.0
-        self._connection = 0
+        self._named_at, self._named_on = _NEVER, _NO_CONNECTION
+        self._partings = 0  # values in a row whose connection was gone before the meter could be asked who it is
+
+    @property
+    def connection(self) -> int | None:
+        """The only one that is known to lead to this meter. None where any has to do."""
+        return self._named_on if self._can_be_mixed_up and not self._is_quick_to_hang_up() else None
 
     def doubt(self) -> None:
-        self._valid_until = 0.0
+        self._named_at = _NEVER
 
-    def refresh(self, link: Link) -> None:
-        """Asks the meter, unless it has said who it is lately, and the port has stayed open since."""
-        if time.monotonic() < self._valid_until and not (self._can_be_mixed_up and self._has_reconnected()):
+    def refresh(self, link: Link, since: float = _NEVER) -> None:
+        """Asks the meter, unless it has said who it is lately, and after the monotonic time `since`."""
+        asked_at = time.monotonic()
+        is_recent = self._named_at > max(since, asked_at - REFRESH_EVERY)
+        if is_recent and not (self._can_be_mixed_up and (self.mix_up or self._named_on != self._line.connections)):
             return
-        self.doubt()
-        found = self._driver.identify(link)
+        found = self._driver.identify(traced := _Traced(link, self._line))
         if found.serial is not None:
             self._admit(found.serial)
         elif self._can_be_mixed_up and self._serials.of(self._meter_id):
@@ -44,44 +51,65 @@ class Identity:
         elif self.nameplate and self.nameplate.model == found.model:
             found = self.nameplate  # a moment of zeros
         self.nameplate = found
-        self._trust()
+        self._named_at, self._named_on = asked_at, traced.connection
 
-    def vouch(self, link: Link) -> None:
-        """Raises unless what the meter has just sent may be used as this meter's."""
-        if self._can_be_mixed_up:
-            try:
-                self.refresh(link)
-            except (NoReply, BadReply):
-                if self._serials.of(self._meter_id) or self.mix_up or self.nameplate is None:
-                    raise
-                self._trust()  # it may be unable to tell
+    def vouch(self, link: Link, since: float = _NEVER) -> None:
+        """Raises unless the meter that is there now may be taken for this one."""
+        if not self._can_be_mixed_up:
+            return
+        is_known = bool(self._serials.of(self._meter_id))
+        try:
+            self.refresh(link, since if is_known else _NEVER)
+        except (NoReply, BadReply):
+            if is_known or self.mix_up or self.nameplate is None:
+                raise
+            self._named_at, self._named_on = time.monotonic(), self._line.connections  # it may be unable to tell
+
+    def ask(self, link: Link, exchange: Exchange[T], since: float = _NEVER) -> T:
+        """The value, provided that this meter has named itself on the very connection that brought it."""
+        if not self._can_be_mixed_up:
+            return link.ask(exchange)
+        if self.mix_up:  # it may be put right at any moment, such as just after the value
+            self.vouch(link)
+        for _ in range(_MOST_PARTINGS):
+            value = (traced := _Traced(link, self._line)).ask(exchange)
+            self.vouch(link, since)
+            is_parted = traced.connection == _NO_CONNECTION or traced.connection != self._named_on
+            self._partings = self._partings + 1 if is_parted else 0
+            if not is_parted or self._is_quick_to_hang_up():
+                return value
+        raise Unproved("the connection is lost after every reply, so the replies may be another meter's")
+
+    def _is_quick_to_hang_up(self) -> bool:
+        """A gateway may do so while an ЭХО rests. The right number before and after a value has to do then."""
+        return self._line.may_be_shared and self._partings >= _MOST_PARTINGS
 
     def _admit(self, serial: str) -> None:
         try:
             self._serials.admit(self._meter_id, serial)
         except MixUp as mix_up:
-            self.mix_up = mix_up
+            self.mix_up, self._partings = mix_up, 0
             raise
         self.mix_up = None
 
-    def _has_reconnected(self) -> bool:
-        return self._connection != self._line.connections
 
-    def _trust(self) -> None:
-        self._valid_until, self._connection = time.monotonic() + REFRESH_EVERY, self._line.connections
+class _Traced:
+    """Notes the connection as a reply is decoded. Once the bus's turn has passed on, it may be another."""
 
+    def __init__(self, link: Link, line: Line) -> None:
+        self._link = link
+        self._line = line
+        self._connections: set[int] = set()
 
-class VouchedLink(RetryingLink):
-    """Hands over nothing from another configured meter, even if adapters trade places in the midst of a download."""
-
-    def __init__(
-        self, identity: Identity, bus: Bus, meter_id: str, priority: Priority, attempts: int, cancelled: threading.Event
-    ) -> None:
-        super().__init__(bus, meter_id, priority, attempts, cancelled)
-        self._identity = identity
-        self._unvouched = RetryingLink(bus, meter_id, priority, attempts, cancelled)
+    @property
+    def connection(self) -> int:
+        """The one that brought all the replies. A proof takes several."""
+        return min(self._connections) if len(self._connections) == 1 else _NO_CONNECTION
 
     def ask(self, exchange: Exchange[T]) -> T:
-        value = super().ask(exchange)
-        self._identity.vouch(self._unvouched)
-        return value
+        def decode(data: bytes) -> T:
+            value = exchange.decode(data)
+            self._connections.add(self._line.connections)
+            return value
+
+        return self._link.ask(replace(exchange, decode=decode))

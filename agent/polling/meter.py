@@ -8,7 +8,6 @@ from collections.abc import Callable
 from decimal import Decimal
 
 from agent.bus.bus import Bus
-from agent.bus.retry import RetryingLink
 from agent.bus.turns import Priority
 from agent.clock import Clock
 from agent.config.schema import Settings
@@ -20,9 +19,10 @@ from agent.meters.values import Reading
 from agent.observation import to_millilitres
 from agent.periods import to_iso
 from agent.polling.details import Details
-from agent.polling.identity import Identity, VouchedLink
+from agent.polling.identity import Identity
 from agent.polling.plausibility import Guard, Sample
 from agent.polling.serials import Serials
+from agent.polling.vouched_links import VouchedLink, VouchedPolls
 from agent.polling.weight_check import WeightCheck
 from agent.protocols.exchange import CrucialLink, Link
 from agent.reconciler.points import Terms
@@ -85,7 +85,7 @@ class Meter:
         label = "" if channel is None else self.channel_label(channel)
         return self.language("entity.of_meter", meter=self.name, channel=label) if label else self.name
 
-    def link(self, priority: Priority, attempts: int, cancelled: threading.Event) -> RetryingLink:
+    def link(self, priority: Priority, attempts: int, cancelled: threading.Event) -> VouchedLink:
         """For commands and history."""
         return VouchedLink(self.identity, self.bus, self.id, priority, attempts, cancelled)
 
@@ -174,16 +174,18 @@ class Meter:
         }
 
     def _read_until_believed(self, link: Link, channel: int) -> bool:
+        vouched, last = VouchedPolls(self.identity, link), self._guards[channel].last
+        if last and last.reading.counts is None and channel != _POWERED_TIME:
+            self.identity.vouch(link, since=last.at)  # it has no counter whose jump would show another meter
         for is_reread in (False, True):
             if self.driver.must_identify:  # again after a surprise, which may be another meter
                 self.identity.refresh(link)
-            started, asker = time.monotonic(), link if self._has_a_witness(channel) else CrucialLink(link)
+            started, asker = time.monotonic(), vouched if self._has_a_witness(channel) else CrucialLink(vouched)
             if channel == _POWERED_TIME:
                 hours = self.driver.read_powered_time(asker)
                 reading = Reading(run_time=hours, is_blank=not hours)
             else:
                 reading = self.driver.read_channel(asker, channel)
-            self.identity.vouch(link)
             if self._consider(channel, Sample(started, reading), is_reread):
                 return True
         return False

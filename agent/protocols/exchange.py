@@ -30,6 +30,8 @@ class Exchange(Generic[T]):
     echo_probe: "Exchange[Any] | None" = None
     # Monotonic time after which the request must not go out.
     deadline: float | None = None
+    # The only one of the line's connections on which the request may go out.
+    connection: int | None = None
     # Silence may be the meter's answer, so the link makes one attempt, and leaves the rest to the driver.
     may_go_unanswered: bool = False
     # Whoever asked for it, a reply that passes for its own says the same.

@@ -4,8 +4,8 @@ import time
 from dataclasses import replace
 from typing import NamedTuple
 
-from agent.bus.retry import RetryingLink
 from agent.errors import Failure
+from agent.polling.vouched_links import VouchedLink
 from agent.protocols.exchange import Exchange, T
 
 _SECONDS = 95  # leaves room within two minutes for the retries of a last exchange
@@ -25,7 +25,7 @@ class Attempt(NamedTuple):
 
 
 class Trial:
-    def __init__(self, link: RetryingLink) -> None:
+    def __init__(self, link: VouchedLink) -> None:
         self.attempts: list[Attempt] = []
         self.pause = link.pause
         self._link = link

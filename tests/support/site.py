@@ -34,7 +34,7 @@ class Stopwatch:
 
     def __init__(self, patch):
         self.skipped = 0.0
-        polling = ("polling.meter", "polling.details", "polling.identity")
+        polling = ("polling.meter", "polling.details", "polling.identity", "polling.vouched_links")
         for module in (*polling, "history.catch_up", "history.interruptions", "incidents.watch"):
             patch.setattr(f"agent.{module}.time", self)
         patch.setattr("agent.bus.line._REST_FACTOR", 0)
