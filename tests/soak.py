@@ -5,6 +5,7 @@ Run with `make soak`. The test suite runs a short one.
 
 import argparse
 import contextlib
+import random
 import sys
 import tempfile
 import time
@@ -41,6 +42,7 @@ KINDS = {
     "echo": (SimulatedEcho, {}, [echo()], 3),
     "echo-modbus": (SimulatedEcho, {"over_modbus": True}, [echo(address) for address in (1, 2, 3, 4)], 10),
 }
+NUMBERED = ("us800-4", "echo", "echo-modbus")  # the kinds that tell a serial number
 # Buses behind a gateway, which stay plugged in: the kind, the lag, the timeout, and whether another master polls.
 # The lag and that master last for every other round, so they also begin and end while the agent runs.
 GATEWAYS = {
@@ -138,6 +140,8 @@ class Soak:
                 time.sleep(3)
                 self._plug_in()
                 self.result.recoveries.append(self._await_every_bus(time.monotonic()))
+                self._trade_ports()
+                self._await_every_bus(time.monotonic())
                 self.result.usages.append(usage(agent.process.pid))
                 troubles.close()
                 if len(self.result.usages) % 2 == 0:
@@ -173,12 +177,24 @@ class Soak:
             meter.installed = time.time() - 3 * 86400
             meter_id = f"{bus}_{meter.address}"
             self._witnesses[meter_id] = Witness(meter, kind, group, interval)
-            self._config["meters"][meter_id] = settings | {"bus": bus, "interval": interval}
+            number = {"serial": meter.serial} if kind in NUMBERED else {}  # it may be traded before it is learnt
+            self._config["meters"][meter_id] = settings | {"bus": bus, "interval": interval} | number
             simulated.append(meter)
         return simulated
 
-    def _plug_in(self):
-        for bus, (_, echoes, meters) in self._lines.items():
+    def _trade_ports(self):
+        """Look-alike adapters come back under each other's names, again and again."""
+        chance = random.Random(self._seed)
+        for is_traded in (True, False) * 3:
+            time.sleep(chance.uniform(0, 2))
+            self._unplug()
+            self._plug_in(is_traded=is_traded)
+
+    def _plug_in(self, *, is_traded=False):
+        for bus, (kind, echoes, meters) in self._lines.items():
+            if is_traded and kind in NUMBERED:
+                alike = [theirs for other_kind, _, theirs in self._lines.values() if other_kind == kind]
+                meters = alike[[theirs is meters for theirs in alike].index(True) - 1]
             self._seed += 1
             faults = Faults(RATES, late_by=1.6 * TIMEOUT, seed=self._seed)
             wire = Wire(meters, Terminal(self._folder / bus), baud=115200, is_paced=False, echoes=echoes, faults=faults)
