@@ -14,6 +14,7 @@ class Person:
         self.screen, self._bytes, self._read_up_to = "", b"", 0
         self._pid, self._terminal = pty.fork()
         if self._pid == 0:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)  # tests that run as a background job inherit it ignored
             os.execve(command, list(map(str, [command, *arguments])), os.environ | {"LANG": "C.UTF-8"} | (env or {}))
 
     def __enter__(self):
