@@ -78,7 +78,7 @@ class Service:
         self._connection.close()
         if not any(thread.is_alive() for thread in self._worth_waiting_for):
             self.plant.close()
-            self._ledger.database.close()
+        self._ledger.database.retire()
 
     def _wire_commands(self) -> None:
         accept_commands(self._connection, self._topics, self.plant.meters, self._dispatcher)

@@ -2,6 +2,7 @@
 
 import contextlib
 import resource
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from agent.history.database import LedgerUnavailable
 from agent.history.ledger import Ledger
 from agent.history.pages import pack, unpack
 from agent.observation import Observation, Source
@@ -82,6 +84,22 @@ def test_a_full_disk_keeps_the_ledger_whole_and_the_readings_going(settings, pat
     agent(settings | {"history": {"backfill_days": 20}})
     wait_for(lambda: len(mqtt.history("well")) >= 480)
     assert not list(path.parent.glob("*.damaged-*"))
+
+
+def test_a_thread_that_outlives_the_stop_leaves_a_removed_folder_alone(settings, path, make_settings, caplog):
+    database = Ledger(make_settings(settings)).database
+
+    def write_across_the_stop():
+        with database.transaction(writing=True) as cursor:
+            database.retire()
+            shutil.rmtree(path.parent)
+            cursor.execute("CREATE TABLE late (x)")
+
+    with pytest.raises(LedgerUnavailable, match="stopping"):
+        write_across_the_stop()
+    with pytest.raises(LedgerUnavailable, match="stopping"), database.transaction():
+        pass
+    assert (path.parent.exists(), caplog.text) == (False, "")
 
 
 def test_a_kill_in_mid_write_leaves_every_observation_in_its_place(settings, path, tmp_path, make_settings):

@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 
 _SHORTEST_PAUSE = 20.0  # seconds between attempts to migrate
 _CLOSING_PATIENCE = 0.5
+_STOPPING = "the agent is stopping"
 
 
 class LedgerUnavailable(Failure):
@@ -35,18 +36,21 @@ class Database:
         self._lock = threading.Lock()
         self._connection: sqlite3.Connection | None = None
         self._is_checked = self._read_only
+        self._is_retired = False
         self._trouble = Trouble(log)
 
     @contextlib.contextmanager
     def transaction(self, *, writing: bool = False) -> Iterator[sqlite3.Cursor]:
         with self._lock:
+            if self._is_retired:
+                raise LedgerUnavailable(_STOPPING)
             try:
                 connection = self._connection or self._open()
                 with connection:
                     yield connection.cursor()
             except (OSError, sqlite3.Error) as error:
                 self._disconnect()
-                raise self._explain(error) from error
+                raise (LedgerUnavailable(_STOPPING) if self._is_retired else self._explain(error)) from error
             if writing:
                 self._trouble.clear(f"{self.path} can be written again")
 
@@ -61,6 +65,11 @@ class Database:
         if self._lock.acquire(timeout=_CLOSING_PATIENCE):  # a migration may be cut off anywhere
             self._disconnect()
             self._lock.release()
+
+    def retire(self) -> None:
+        """Closes for good, so a thread that outlives the stop neither opens the file again nor blames the disk."""
+        self._is_retired = True
+        self.close()
 
     def _open(self) -> sqlite3.Connection:
         if not self._read_only:
