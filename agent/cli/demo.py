@@ -36,7 +36,8 @@ def main(arguments: Namespace) -> bool:
     with contextlib.ExitStack() as stack:
         lines = waterworks.lines(host_zone())
         ports = {bus: stack.enter_context(Wire(meters)).port for bus, meters in lines.items()}
-        settings = _settings(arguments, ports, stack.enter_context(tempfile.TemporaryDirectory()))
+        state_dir = stack.enter_context(tempfile.TemporaryDirectory())
+        settings = _settings(arguments, ports, state_dir, _page_port(stack))
         meters = (meter for line in lines.values() for meter in line)
         invent_a_past(settings, dict(zip(settings.meters, meters, strict=True)), time.time())
         if not arguments.broker:
@@ -57,7 +58,7 @@ def main(arguments: Namespace) -> bool:
     return not stop.has_crashed
 
 
-def _settings(arguments: Namespace, ports: dict[str, str], state_dir: str) -> Settings:
+def _settings(arguments: Namespace, ports: dict[str, str], state_dir: str, page_port: int) -> Settings:
     """The environment may add a password or a token, but never points the demo at a real agent's things."""
     data = with_environment({"interval": _INTERVAL, "history": {"backfill_days": _BACKFILL_DAYS}})
     mqtt: dict[str, Any] = {"host": "127.0.0.1", "port": free_port()}
@@ -68,12 +69,14 @@ def _settings(arguments: Namespace, ports: dict[str, str], state_dir: str) -> Se
     data.pop("timezone", None)
     data |= tomllib.loads(waterworks.configuration(ports, 9600))
     data |= {"mqtt": {**mqtt, "base_topic": arguments.base_topic}, "state_dir": state_dir}
-    data["web"] = {"listen": f"127.0.0.1:{_page_port()}"}
+    data["web"] = {"listen": f"127.0.0.1:{page_port}"}
     return validate({**data, "clock": {"trust_host": True}}, Path("The demo"))
 
 
-def _page_port() -> int:
+def _page_port(stack: contextlib.ExitStack) -> int:
     try:
+        # The page opens its port seconds later. Holding its UDP twin keeps a second demo from choosing it meanwhile.
+        stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)).bind(("127.0.0.1", _USUAL_PORT))
         with socket.create_server(("127.0.0.1", _USUAL_PORT)):
             return _USUAL_PORT
     except OSError:
