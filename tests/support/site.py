@@ -174,8 +174,10 @@ class Site:
         self.stopwatch.skipped += seconds
 
     def live(self, hours):
-        for _ in range(hours):
-            self.step(HOUR)
+        """The real time that the steps take does not add up, however slow the machine."""
+        start = self.plant.clock.now()
+        for hour in range(1, hours + 1):
+            self.step(start + hour * HOUR - self.plant.clock.now())
 
     def archive(self, **body):
         """The response's data, with the rows of all its parts."""
