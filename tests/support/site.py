@@ -8,7 +8,7 @@ from agent.bus.retry import RetryingLink
 from agent.bus.turns import Priority
 from agent.commands.catalogue import COMMANDS
 from agent.commands.context import Context
-from agent.errors import ExchangeFailure
+from agent.errors import ExchangeFailure, NoReply
 from agent.history.bookkeeper import Bookkeeper
 from agent.history.books import Books
 from agent.history.catch_up import CatchUp
@@ -142,7 +142,7 @@ class Site:
 
     def poll(self):
         """Until the meter is believed, or has fallen silent."""
-        link = SimpleNamespace(ask=self.meter.bus.line.exchange)
+        link = SimpleNamespace(ask=self._ask)
         try:
             for _ in range(30):
                 if not self.meter.poll(link) and not any(guard._doubt for guard in self.meter._guards.values()):
@@ -153,6 +153,15 @@ class Site:
             self.meter.silent_since = self.meter.silent_since or self.stopwatch.monotonic()
             self.meter.set_online(False)
         self.meter.state_changed()
+
+    def _ask(self, exchange):
+        """Like the poller, it asks again before it calls a meter silent: a busy machine can delay one reply."""
+        try:
+            return self.meter.bus.line.exchange(exchange)
+        except NoReply:
+            if self.meter.silent_since:
+                raise
+            return self.meter.bus.line.exchange(exchange)
 
     def work(self):
         self._recorder.save()
