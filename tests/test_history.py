@@ -122,6 +122,21 @@ def test_reverse_flow_subtracts_even_through_zero(wire, site, kind):
     assert running.counted() == pytest.approx(-50_000, abs=5)
 
 
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize(("flow", "more"), [(1.5, 0.3), (150, 60), (1, 1.5)])
+def test_a_flow_that_quickens_as_the_counter_crosses_zero_is_no_reset(wire, site, direction, flow, more):
+    class Quickening(Pipe):
+        def passed(self, at):
+            return super().passed(at) + direction * more * max(0, at - (NOON - HOUR)) / HOUR
+
+    meter = make_meter("us800-4", pipe := Quickening(direction * flow, flow / 10), installed=NOON - 2 * DAY)
+    litres = meter.metered(1, NOON) - meter.metered(1, NOON - HOUR)
+    pipe.jumps.append((0, direction * round(900 * flow) - meter.counts(1, NOON)))
+    assert meter.counts(1, NOON - HOUR) * meter.counts(1, NOON) < 0
+    newest = site(wire(meter), us800_4(), days=1).rows()[-1]
+    assert (newest.end, newest.is_whole, newest.water) == (NOON, True, litres * 1000)
+
+
 @pytest.mark.parametrize("kind", ["us800-4", "echo"])
 @pytest.mark.parametrize("step", [-3 * HOUR, -600, 600, 3 * HOUR])
 def test_a_changed_meter_clock_neither_loses_nor_doubles_water(wire, site, kind, step):

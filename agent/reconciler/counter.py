@@ -14,6 +14,7 @@ FULL_SCALE = 10_000
 _CEILING = 100 * FULL_SCALE
 _OVER_MAXIMUM = 2
 _OVER_PACE = 10
+_QUICKENING = 2  # a flow may grow so much from one entry to the next, and hint at no reset
 _SPARE_COUNTS = 2
 
 # Hours, from here on.
@@ -119,6 +120,7 @@ def _began_anew(earlier: Point, later: Point, hours: float, increase: int | None
         return abs(counts - increase) < abs(step - increase)
     # A reset may have come at any moment, and the flow may have paused.
     low, _, high = sorted((0, earlier.pace_before * hours, later.pace_after * hours))
-    if_reset, if_water = (max(low - amount, amount - high, 0) for amount in (counts, step))
+    if_reset = max(low - counts, counts - high, 0)
+    if_water = max(_QUICKENING * low - step, step - _QUICKENING * high, 0)
     # An increase may be no more than the counters' difference, so it weighs, and does not decide.
     return (2 if increase is None else 10) * if_reset < if_water

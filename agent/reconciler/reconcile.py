@@ -12,7 +12,7 @@ from agent.reconciler.points import Point, Stream, Terms, to_point, to_points
 from agent.reconciler.screening import screen, unanswered
 from agent.reconciler.stretches import find_corrections
 
-RULES_VERSION = 1  # raise it with any change of the rules, and stored bookings are made anew
+RULES_VERSION = 2  # raise it with any change of the rules, and stored bookings are made anew
 
 Corrections = Mapping[Source, Sequence[Correction]]
 

@@ -109,8 +109,8 @@ class Channels:
 
     def _is_telling(self, period: Period, trend: _Trend | None, step: int | None) -> bool:
         """Whether the increase could show a reset, a bad value, or how increases are named."""
-        if trend is None or step is None or 2 * abs(trend.counts + step) < abs(trend.counts):
-            return True
+        if trend is None or step is None or (trend.counts and (trend.counts + step) / trend.counts < 1 / 2):
+            return True  # the counter has fallen by half, or through zero
         if self._firmware.names_by_end(period) is None and abs(step - (trend.step or 0)) > 2:
             return True
         return step != 0 and not (trend.step and trend.step / step > 0 and abs(step / trend.step) <= _CHANGE_OF_PACE)
