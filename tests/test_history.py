@@ -137,6 +137,18 @@ def test_a_flow_that_quickens_as_the_counter_crosses_zero_is_no_reset(wire, site
     assert (newest.end, newest.is_whole, newest.water) == (NOON, True, litres * 1000)
 
 
+def test_newer_rules_send_only_the_hour_that_they_put_right(wire, site):
+    line = wire(meter := make_meter("us800-4", Pipe(0, 300), now=(end := instant("2026-11-14T10:00Z")) + 600))
+    with pytest.MonkeyPatch.context() as older:
+        older.setattr("agent.history.revision.RULES_VERSION", 1)
+        older.setattr("agent.reconciler.counter._QUICKENING", 1)
+        assert site(line, us800_4(), days=1).rows()[-1].is_broken
+    site.consumers.messages.clear()
+    site(line, us800_4(), days=1)
+    litres = meter.metered(1, end) - meter.metered(1, end - HOUR)
+    assert [(instant(row["end"]), row["volume"] * 1000) for row in site.consumers.messages] == [(end, litres)]
+
+
 @pytest.mark.parametrize("kind", ["us800-4", "echo"])
 @pytest.mark.parametrize("step", [-3 * HOUR, -600, 600, 3 * HOUR])
 def test_a_changed_meter_clock_neither_loses_nor_doubles_water(wire, site, kind, step):
