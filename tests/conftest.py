@@ -1,5 +1,6 @@
 import contextlib
 import os
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,7 @@ from agent.service import Service
 from agent.simulator.wire import Wire
 from tests.support.configs import config
 from tests.support.mqtt import Broker, Listener
-from tests.support.process import Agent, write_config
+from tests.support.process import COMMAND, Agent, write_config
 from tests.support.site import Consumers, Site, Stopwatch
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150)
@@ -37,6 +38,17 @@ def wire(stack):
         return stack.enter_context(Wire(meters, **fast, **options))
 
     return start
+
+
+@pytest.fixture
+def demo(stack, tmp_path):
+    """The running command, with the files of its `output` and its `log`."""
+    output, log = tmp_path / "demo.txt", tmp_path / "demo.log"
+    with output.open("w") as stdout, log.open("w") as stderr:
+        process = stack.enter_context(subprocess.Popen([COMMAND, "demo"], stdout=stdout, stderr=stderr))
+    stack.callback(process.terminate)
+    process.output, process.log = output, log
+    return process
 
 
 @pytest.fixture

@@ -131,18 +131,13 @@ def test_check_names_each_failure_and_its_cure(wire, tmp_path):
     assert "top-secret" not in result.stdout + result.stderr
 
 
-def test_the_demo_prints_plain_lines_for_every_meter_with_history(tmp_path):
-    output, log = tmp_path / "output", tmp_path / "log"
+def test_the_demo_prints_plain_lines_for_every_meter_with_history(demo):
     meters = ("well", "heating", "pumps", "storm", "reservoir", "sewer", "sump")
-    topics = [*(f"{meter}/1/state" for meter in meters), "sewer/history"]
-    with output.open("w") as stdout, log.open("w") as stderr:
-        demo = subprocess.Popen([COMMAND, "demo"], stdout=stdout, stderr=stderr)
-    try:
-        wait_for(lambda: all(f"\nflowmeter2mqtt/demo/{t} " in output.read_text() for t in topics), 90, output.read_text)
-    finally:
-        demo.terminate()
-    assert (demo.wait(30), "\033" in output.read_text()) == (0, False)
-    assert not re.search("WARNING|Traceback", log.read_text())
+    topics, printed = [*(f"{meter}/1/state" for meter in meters), "sewer/history"], demo.output.read_text
+    wait_for(lambda: all(f"\nflowmeter2mqtt/demo/{topic} " in printed() for topic in topics), 90, printed)
+    demo.terminate()
+    assert (demo.wait(30), "\033" in printed()) == (0, False)
+    assert not re.search("WARNING|Traceback", demo.log.read_text())
 
 
 def test_the_demo_fits_80_columns_and_names_its_page():

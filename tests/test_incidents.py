@@ -13,7 +13,7 @@ from agent.simulator.echo import SimulatedEcho
 from agent.simulator.world import Pipe
 from tests.support.clocks import MovableClock, instant
 from tests.support.configs import config, echo, us800_4
-from tests.support.months import KINDS, MAY, go_to, make_meter, may
+from tests.support.months import KINDS, MAY, make_meter, may
 from tests.support.waiting import wait_for
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
@@ -125,7 +125,8 @@ def test_a_meter_that_behaves_has_none(wire, site, kind, is_trusted):
     line = wire(meter := make_meter(kind, NOON, drift=400))
     meter.clock.trusted = is_trusted
     site(line, KINDS[kind][2], days=2).live(5)
-    go_to(running := site(line, KINDS[kind][2], days=2), may(12, 3.3))
+    running = site(line, KINDS[kind][2], days=2)
+    running.go_to(may(12, 3.3))
     running.live(3)
     assert told(site) == []
 

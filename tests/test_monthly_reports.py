@@ -8,7 +8,7 @@ import pytest
 from agent.periods import DAY
 from agent.reports.monthly import MonthlyReports
 from tests.support.configs import config, echo, us800_4
-from tests.support.months import END, START, go_to, make_meter, may
+from tests.support.months import END, START, make_meter, may
 from tests.support.process import write_config
 
 ON = {"reports": {"monthly": True}}
@@ -65,7 +65,7 @@ def test_an_outage_over_two_firsts_loses_no_month(wire, filed):
     running = filed(line, echo(), 1)
     (april,) = running.file()
     assert april["channels"][0]["opening_time"] == april["from"]  # though backfill_days does not reach that far
-    go_to(running, END + 33 * DAY)
+    running.go_to(END + 33 * DAY)
     assert [payload["month"] for payload in running.file()] == ["2026-06"]
     assert {name[:-4] for name in filed.files() if name.endswith(".csv")} == {"m-2026-04", "m-2026-05", "m-2026-06"}
 

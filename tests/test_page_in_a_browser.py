@@ -2,28 +2,15 @@
 
 import re
 import shutil
-import subprocess
 from decimal import Decimal
 
 import openpyxl
 import pytest
 
-from tests.support.process import COMMAND
 from tests.support.waiting import wait_for
 
 playwright = pytest.importorskip("playwright.sync_api")
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")]
-
-
-@pytest.fixture
-def demo(stack, tmp_path):
-    output = tmp_path / "demo.txt"
-    process = stack.enter_context(
-        subprocess.Popen([COMMAND, "demo"], stdout=stack.enter_context(output.open("w")), stderr=subprocess.STDOUT)
-    )
-    stack.callback(process.terminate)
-    process.url = wait_for(lambda: re.search(r"the page is at (\S+)", output.read_text()), 60)[1]
-    return process
 
 
 @pytest.fixture
@@ -38,7 +25,8 @@ def page(stack):
 
 
 def test_a_visit(demo, page):
-    page.goto(demo.url)
+    url = wait_for(lambda: re.search(r"the page is at (\S+)", demo.log.read_text()), 60)[1]
+    page.goto(url)
     counter = page.locator("#channels-well dd").nth(1)
     playwright.expect(counter).not_to_have_text(counter.inner_text(timeout=60_000), timeout=30_000)
     playwright.expect(page.locator("#channels-well dd").nth(3)).not_to_have_text("—", timeout=60_000)
@@ -68,7 +56,7 @@ def test_a_visit(demo, page):
     assert page.locator("tbody tr").count() in (23, 24)
     page.set_viewport_size({"width": 360, "height": 740})
     for path in ("", "meters/well?period=month", "meters/sump"):
-        page.goto(demo.url + path)
+        page.goto(url + path)
         assert page.evaluate("document.documentElement.scrollWidth") == 360
     assert (page.errors, page.locator("#lost").is_visible()) == ([], False)
 

@@ -9,7 +9,7 @@ import pytest
 from agent.periods import DAY, HOUR, Period
 from agent.reports.span import Span
 from tests.support.configs import echo, us800, us800_4
-from tests.support.months import END, KINDS, MAY, START, go_to, make_meter, may, troubled_may
+from tests.support.months import END, KINDS, MAY, START, make_meter, may, troubled_may
 
 archiving = pytest.mark.parametrize("kind", ["us800-4", "echo"])
 
@@ -104,7 +104,7 @@ def test_a_meter_with_no_archive_that_was_not_watched_all_the_time(wire, site):
     running = site(wire(meter), us800(1, serial="A-17"))
     running.live(4)
     for moment in (may(2), may(2, 1), may(4, 6), may(5), may(5, 1)):
-        go_to(running, moment + 5)
+        running.go_to(moment + 5)
     sheet, page = running.sheet(days(1, 4)), running.page(days(1, 4))
     assert abs(sheet.volume - passed(meter, START, may(5))) < 0.02
     assert (rows_add_up(page), page.periods.rows[2][3], dict(page.heading)["Serial number"]) == (True, None, "A-17")
@@ -141,7 +141,7 @@ def test_an_echo_in_a_lasting_fault_claims_no_run_time_for_it(wire, site):
     running = site(wire(meter := make_meter("echo", may(2, 1))), echo(), days=2)
     meter.fault_code = 14
     for hour in (1, 24, 48):
-        go_to(running, may(2, 1) + hour * HOUR)
+        running.go_to(may(2, 1) + hour * HOUR)
     page = running.page(days(1, 3))
     assert [row[4:] for row in page.periods.rows] == [[24, ""], [None, "fault"], [None, "fault"]]
     assert [row[1:] for row in page.incidents.rows] == [["goes on", "No echo"]]

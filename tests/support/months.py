@@ -29,10 +29,6 @@ def make_meter(kind, now, mean=10, swing=8, **more):
     return model(pipes=[Pipe(mean, swing, weight)], clock=MovableClock(now), **more)
 
 
-def go_to(running, moment):
-    running.step(moment - running.plant.clock.now())
-
-
 def troubled_may(wire, site, kind, **settings):
     """Two losses of power, a fault, and another meter from the 20th."""
     old = make_meter(kind, may(14, 9), outages=[(may(5, 10.5), may(5, 13.25)), (may(9, 20.5), may(11, 6.5))])
@@ -41,10 +37,10 @@ def troubled_may(wire, site, kind, **settings):
     for is_failing, moments in ((True, (9.5, 9.6, 9.7)), (False, (11, 11.1, 11.2))):
         old.pipes[0].is_failing, old.fault_code = is_failing, 14 * is_failing
         for hour in moments:
-            go_to(running, may(14, hour))
-    go_to(running, may(20, 10) + 10)
+            running.go_to(may(14, hour))
+    running.go_to(may(20, 10) + 10)
     line.meters = [make_meter(kind, 0, installed=may(20, 11.5), serial="815" if kind == "echo" else 815)]
     line.meters[0].clock = old.clock
     for moment in (may(20, 11.75), may(20, 12) + 10, may(20, 13) + 10, END + 10, END + HOUR + 10):
-        go_to(running, moment)
+        running.go_to(moment)
     return running, old, line.meters[0]

@@ -178,6 +178,9 @@ class Site:
         self.poll()
         self.work()
 
+    def go_to(self, moment):
+        self.step(moment - self.plant.clock.now())
+
     def skip(self, seconds):
         self.plant.clock.advance(seconds)
         self.stopwatch.skipped += seconds
@@ -186,7 +189,7 @@ class Site:
         """The real time that the steps take does not add up, however slow the machine."""
         start = self.plant.clock.now()
         for hour in range(1, hours + 1):
-            self.step(start + hour * HOUR - self.plant.clock.now())
+            self.go_to(start + hour * HOUR)
 
     def archive(self, **body):
         """The response's data, with the rows of all its parts."""
