@@ -1,8 +1,7 @@
-"""Ledgers of format 1, above all one that the first release really writes."""
+"""Ledgers of format 1, above all one that the first release really wrote."""
 
 import contextlib
 import json
-import os
 import resource
 import shutil
 import sqlite3
@@ -26,23 +25,15 @@ from tests.support.process import write_config
 from tests.support.released_plant import METERS, START, ZONE, hours_of_its_life
 from tests.support.waiting import wait_for
 
-FIRST_RELEASE = "cda7771"
 NAME = "flowmeter2mqtt.history.sqlite3"
 TESTS = Path(__file__).parent
+SAMPLE = TESTS / "released/samples/eventful-format-1"
 
 
 @pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("released")
-    source = shutil.which("git") and subprocess.run(
-        ["git", "archive", FIRST_RELEASE], cwd=TESTS.parent, capture_output=True
-    )
-    if not source or source.returncode:
-        pytest.skip("the first release is not in this copy's history")
-    subprocess.run(["tar", "x"], input=source.stdout, cwd=folder, check=True)
-    command = [sys.executable, "-P", TESTS / "support/write_format_1.py", folder / "state"]
-    printed = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(folder)}, stdout=subprocess.PIPE, check=True)
-    return folder / "state" / NAME, json.loads(printed.stdout)
+def released():
+    """The first release's ledger, and what that release found in it."""
+    return SAMPLE / NAME, json.loads((SAMPLE / "contents.json").read_text())
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""A plant that both the first release and this one can simulate. It lives through the end of daylight saving."""
+"""The plant whose ledger the first release wrote for the migration's tests. It lives through the end of daylight saving."""
 
 from zoneinfo import ZoneInfo
 
@@ -11,7 +11,6 @@ from tests.support.configs import echo, us800, us800_4
 
 HOUR, ZONE = 3600, "Europe/Berlin"
 START = instant("2026-10-24T12:00Z")
-CONFIG = {"timezone": ZONE, "history": {"backfill_days": 1}, "clock": {"trust_host": True}}
 METERS = {"heating": us800(1), "well": us800_4(1), "sewer": echo(), "sump": echo()}
 _SET_BACK = {"earlier_drifts": [(START - 15.5 * HOUR, 0), (START - 8.5 * HOUR, 3 * HOUR)]}
 
