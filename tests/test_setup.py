@@ -10,7 +10,12 @@ import pytest
 
 from agent.config.editing import ConfigFile
 from agent.config.load import load
-from agent.errors import BadRequest
+from agent.errors import BadRequest, Failure
+from agent.language.text import ENGLISH
+from agent.mqtt.dialling import LoginRefused, connect_as_visitor
+from agent.setup import host, mosquitto
+from agent.setup.dialogue import Dialogue
+from agent.setup.finale import carry_out
 from agent.setup.meters import id_from, weight_from_display
 from agent.setup.ports import serial_ports
 from agent.simulator.echo import SimulatedEcho
@@ -240,3 +245,51 @@ def test_ports_get_lasting_names_and_what_blocks_them_is_named(tmp_path):
     ports = serial_ports(tmp_path)
     assert [port.name.partition("/dev/")[2] for port in ports] == ["serial0", "serial/by-id/a", "serial/by-path/b"]
     assert [[text.key for text in port.obstacles] for port in ports] == [["scan.debug_port", "scan.console"], [], []]
+
+
+@pytest.fixture
+def install(tmp_path, path, stack, monkeypatch):
+    """Installs into a folder, with the real broker and its password tool in place of apt's and systemd's."""
+    for name in ("_SETTINGS", "_PASSWORDS", "_ACCESS"):
+        monkeypatch.setattr(mosquitto, name, tmp_path / name)
+    monkeypatch.setattr("shutil.chown", lambda *arguments: None)
+    broker = Broker(tmp_path, f"password_file {mosquitto._PASSWORDS}\nacl_file {mosquitto._ACCESS}")
+    really_run = host.run
+
+    def start(password, before_the_start=lambda: None):
+        def run(*command, **options):
+            start.commands.append(command)
+            if command[:2] == ("systemctl", "restart"):
+                before_the_start()
+                stack.enter_context(broker)
+            return really_run(*command, **options) if command[0] == "mosquitto_passwd" else ""
+
+        monkeypatch.setattr(host, "run", run)
+        path.write_text(f'[mqtt]\nhost = "127.0.0.1"\nport = {broker.port}\n')
+        file = ConfigFile(path)
+        new = mosquitto.NewMosquitto(file.section("homeassistant"), file.section("mqtt"), password)
+        for key, value in new.login.items():
+            file.set("mqtt", key, to=value)
+        carry_out(Dialogue(ENGLISH, is_unattended=True), file, host.InstalledService(path), new)
+        return file
+
+    start.commands = []
+    return start
+
+
+@needs_mosquitto
+@pytest.mark.parametrize("password", ["k7:Zq9!tail", f" {PASSWORD} "])
+def test_home_assistants_password_works_as_typed_and_is_on_no_command_line(install, password):
+    file = install(password)
+    connect_as_visitor(file.section("mqtt", username="homeassistant", password=password)).close()
+    with pytest.raises(LoginRefused):
+        connect_as_visitor(file.section("mqtt", username="homeassistant", password=password.strip().split(":")[0]))
+    assert not [word for command in install.commands for word in command if password in word]
+
+
+@needs_mosquitto
+@pytest.mark.parametrize("user", ["flowmeter2mqtt", "homeassistant"])
+def test_a_new_login_that_does_not_work_undoes_the_installation(install, user):
+    with pytest.raises(Failure, match=f"refuses the login {user}"):
+        install("secret", lambda: subprocess.run(["mosquitto_passwd", "-D", mosquitto._PASSWORDS, user], check=True))
+    assert install.commands[-1][:2] == ("apt-get", "purge")

@@ -32,6 +32,7 @@ def carry_out(
             dialogue.tell("setup.installing_mosquitto")
             undo.callback(_quietly, mosquitto.remove)
             mosquitto.install()
+            mosquitto.prove_logins()
             prove(file.section("mqtt"))
         will_start = service.exists and not file.mistakes() and (file.is_changed or not service.was_running)
         if will_start:

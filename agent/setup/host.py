@@ -17,8 +17,11 @@ class CommandFailed(Failure):
     pass
 
 
-def run(*command: str) -> str:
-    """In a session of its own, so that Ctrl+C cannot cut a package's installation in half."""
+def run(*command: str, typed: str = "") -> str:
+    """Runs a command, with `typed` as its input.
+
+    It has a session of its own, so that Ctrl+C cannot cut a package's installation in half.
+    """
     environment = os.environ | {
         "DEBIAN_FRONTEND": "noninteractive",
         "PATH": f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin",
@@ -26,16 +29,16 @@ def run(*command: str) -> str:
     try:
         with subprocess.Popen(
             command,
-            stdin=subprocess.DEVNULL,
+            stdin=subprocess.PIPE if typed else subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             env=environment,
             start_new_session=True,
-            text=True,
+            encoding="utf-8",
             errors="replace",
         ) as process:
             try:
-                output, _ = process.communicate()
+                output, _ = process.communicate(typed or None)
             except KeyboardInterrupt:
                 process.communicate()
                 raise

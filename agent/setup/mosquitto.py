@@ -5,10 +5,14 @@ import secrets
 import shutil
 from pathlib import Path
 
+from pydantic import SecretStr
+
 from agent import NAME
 from agent.config.addresses import is_loopback
 from agent.config.schema import HomeAssistantSettings, MqttSettings
+from agent.errors import Failure
 from agent.files import replacing
+from agent.mqtt.dialling import LoginRefused, connect_as_visitor
 from agent.setup import host
 
 HOME_ASSISTANT = "homeassistant"
@@ -20,7 +24,10 @@ class NewMosquitto:
     def __init__(self, home: HomeAssistantSettings, mqtt: MqttSettings, home_assistants_password: str) -> None:
         self.port = mqtt.port
         self.has_home_assistant = bool(home_assistants_password)
-        self._passwords = {NAME: secrets.token_urlsafe(18), HOME_ASSISTANT: home_assistants_password}
+        self._mqtt = mqtt
+        self._passwords = {NAME: secrets.token_urlsafe(18)}
+        if self.has_home_assistant:
+            self._passwords[HOME_ASSISTANT] = home_assistants_password
         self._topics = {f" {NAME}/": f" {mqtt.base_topic}/", " homeassistant/": f" {home.discovery_prefix}/"}
 
     @staticmethod
@@ -41,14 +48,24 @@ class NewMosquitto:
         for usual, own in self._topics.items():
             access = access.replace(usual, own)
         _write(_ACCESS, access)
-        # Hashed in place, as a password on a command line is there for all to see.
-        _write(_PASSWORDS, "".join(f"{user}:{password}\n" for user, password in self._passwords.items() if password))
-        host.run("mosquitto_passwd", "-U", str(_PASSWORDS))
+        _write(_PASSWORDS, "")
+        for user, password in self._passwords.items():
+            # The password is typed in: all can see a command line, and the -U option cuts it at a colon.
+            host.run("mosquitto_passwd", str(_PASSWORDS), user, typed=f"{password}\n{password}\n")
         for path in (_ACCESS, _PASSWORDS):  # Mosquitto 2.0.21 reads them as its own user
             shutil.chown(path, "mosquitto", "mosquitto")
         _write(_SETTINGS, f"listener {self.port}\npassword_file {_PASSWORDS}\nacl_file {_ACCESS}\n", 0o644)
         host.run("systemctl", "enable", "mosquitto")
         host.run("systemctl", "restart", "mosquitto")
+
+    def prove_logins(self) -> None:
+        """Logs in as each user, and raises if the broker refuses one."""
+        for user, password in self._passwords.items():
+            settings = self._mqtt.model_copy(update={"username": user, "password": SecretStr(password)})
+            try:
+                connect_as_visitor(settings).close()
+            except LoginRefused as refusal:
+                raise Failure(f"the new broker refuses the login {user}. Try another password") from refusal
 
     def remove(self) -> None:
         for path in (_SETTINGS, _PASSWORDS, _ACCESS):
