@@ -1,14 +1,21 @@
 """Dates past 2038, where the C library's time ends on a 32-bit Pi. `.ci/arm` repeats these tests there."""
 
+import contextlib
+import threading
 import time
+from datetime import datetime
+from decimal import Decimal
 from zoneinfo import ZoneInfo
 
 import pytest
 
-from agent.periods import HOUR
+from agent.bus.turns import Priority
+from agent.errors import Undecided
+from agent.periods import HOUR, Period
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
+from agent.weighing import weigh_from_archives
 from tests.support.clocks import MovableClock, instant
 from tests.support.configs import config, echo, us800_4
 from tests.support.process import run_command
@@ -60,3 +67,27 @@ def test_the_agent_lives_with_far_dates_from_meters_users_and_its_ledger(wire, a
         report = run_command("archive", "well", "--month", "2199-11", "--excel", "--config", running.config_path)
         assert report.returncode == 0, report.stderr
         assert running.stop() == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_closing", [False, True])
+@pytest.mark.parametrize("shown", ["2000-01-01T00:10Z", "2000-01-02T00:10Z", "2042-12-31T23:10Z"])
+def test_a_clock_at_the_end_of_the_frames_years_is_that_meters_warning(wire, site, connect, shown, is_closing):
+    firmware = {"closing_counters_under_start": is_closing, "increases_named_by_end": not is_closing}
+    line = wire(meter := SimulatedUs8004(pipes=[Pipe(12, 8)], clock=MovableClock(), **firmware))
+    running = site(line, us800_4(), days=1)
+    meter.set_drift(instant(shown) - meter.clock.now())
+    running.step(20 * 60)
+    meter.set_drift(instant(shown) - meter.clock.now())
+    running = site(line, us800_4(), days=1)
+    assert "its clock is" in running.meter.state()["warning"]
+    running.stop()
+
+    ask = connect(line, us800_4())
+    for period in Period:
+        with contextlib.suppress(Undecided):  # the answer of a meter whose records cannot be dated yet
+            rows = ask("archive", period=period.value, last=3)["rows"]
+            assert all("2000" <= row["start"] < "2043" for row in rows)
+    assert ask("verify")["clock"].startswith(shown[:10])
+    entries = ask.meter.driver.open_entries(ask.meter.link(Priority.COMMAND, 3, threading.Event()), datetime.min)
+    assert dict(weigh_from_archives(entries, {1: 1})) in ({}, {1: Decimal("0.001")})  # as `scan` does

@@ -33,6 +33,8 @@ class Records:
 
     def powered(self, period: Period, stamp: datetime, *, is_blank_likely: bool = False) -> int | None:
         """In the archive's own unit. A record that is lacking gives 0, -1, old data, or None for silence."""
+        if not _can_be_asked(stamp):
+            return None
         if (period, stamp) in self._powered:
             return self._powered[period, stamp]
         exchange = frames.read_total(self._address, frames.POWERED_TIME, period, stamp)
@@ -51,9 +53,13 @@ class Records:
         return self._link.ask(exchange) if value in (0, -1) and not may_be_blank else value
 
     def increase(self, counter: int, period: Period, stamp: datetime) -> int | None:
+        if not _can_be_asked(stamp):
+            return None
         return self._unless_silent(frames.read_increase(self._address, counter, period, stamp))
 
     def mean_flow(self, channel: int, period: Period, stamp: datetime, *, may_be_blank: bool = True) -> float | None:
+        if not _can_be_asked(stamp):
+            return None
         exchange = frames.read_mean_flow(self._address, channel, period, stamp)
         value = self._unless_silent(exchange)
         return self._unless_silent(exchange) if not (value or may_be_blank) else value
@@ -82,3 +88,8 @@ class Records:
                 self.has_kept_silent = True
                 return None
         return self._link.ask(exchange)
+
+
+def _can_be_asked(stamp: datetime) -> bool:
+    """Whether a frame can hold the stamp. The meter has no record under any other."""
+    return stamp.year in frames.YEARS
