@@ -1,6 +1,7 @@
 """Gateways that are set up wrongly, or misbehave: a real ser2net, and sockets that play the others."""
 
 import contextlib
+import fcntl
 import logging
 import os
 import re
@@ -18,7 +19,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agent.bus import telnet
-from agent.bus.connector import Connector
+from agent.bus.connector import Connector, open_port
 from agent.bus.gateway_probe import probes
 from agent.cli.main import main
 from agent.config.schema import BusSettings
@@ -234,3 +235,25 @@ def test_rts_is_released_by_the_frames_own_time(wire, monkeypatch):
     with contextlib.closing(Connector(settings)) as connector:
         connector.open().write(bytes(8))
     assert events[-3:] == [True, pytest.approx(8.5 * 11 / 9600), False]
+
+
+def test_verify_holds_the_bus_while_it_probes_a_silent_gateway(wire, connect, monkeypatch):
+    line, held = wire(SimulatedUs8004(pipes=[], is_dead=True), end=Gateway()), []
+    ask = connect(line, us800_4(), commands={"attempts": 1})
+    monkeypatch.setattr(Connector, "_probe", lambda *arguments: held.append(ask.meter.bus.turns._taken))
+    assert (ask("verify")["trusted"], held) == (False, [True])
+
+
+@pytest.mark.parametrize("is_remote", [False, True])
+def test_a_closed_port_leaves_alone_the_file_that_gets_its_descriptor(wire, stack, tmp_path, is_remote):
+    line = wire(meter(), **({"end": Gateway()} if is_remote else {}))
+    other = stack.enter_context((tmp_path / "other").open("w+b"))
+    port = open_port(BusSettings(port=line.port))
+    number = port._descriptor
+    port.close()
+    stack.callback(os.close, reused := fcntl.fcntl(other, fcntl.F_DUPFD, number))
+    with pytest.raises(PortUnavailable):
+        port.write(b"frame")
+    with pytest.raises(PortUnavailable):
+        port.read(0)
+    assert os.fstat(reused).st_size == 0

@@ -60,6 +60,10 @@ class _DescriptorPort:
         except PORT_ERRORS as error:
             raise self._lost(error) from error
 
+    def close(self) -> None:
+        """Forgets the descriptor's number, which the next file to be opened gets."""
+        self._descriptor = -1
+
     def _lost(self, error: Exception) -> PortUnavailable:
         return PortUnavailable(f"lost {self._name}: {getattr(error, 'strerror', None) or error}")
 
@@ -97,6 +101,7 @@ class DevicePort(_DescriptorPort):
         return None
 
     def close(self) -> None:
+        super().close()
         with contextlib.suppress(*PORT_ERRORS):
             self._serial.close()
         if self._switch is not None:
@@ -113,6 +118,7 @@ class SocketPort(_DescriptorPort):
         super().__init__(name, connection.fileno())
 
     def close(self) -> None:
+        super().close()
         self._socket.close()
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from decimal import Decimal
 from functools import cache, partial
 
+from agent.bus.turns import Priority
 from agent.bus.waits import Waits
 from agent.commands.context import Context, Data
 from agent.commands.requests import VerifyRequest
@@ -56,7 +57,8 @@ class _Verification:
             self._nameplate = self._driver.identify(self.trial)
             self._read()
         except (NoReply, BadReply, OutOfTime) as failure:
-            detail = str(failure) if isinstance(failure, OutOfTime) else explain_silence(self._meter, failure)
+            with self._meter.bus.turns.held(Priority.COMMAND):
+                detail = str(failure) if isinstance(failure, OutOfTime) else explain_silence(self._meter, failure)
             return [Check(assumption, lambda: (Verdict.DIFFERS, detail))]
         return [
             Check(assumption, lambda: (Verdict.CONFIRMED, "every channel was read")),
