@@ -129,3 +129,22 @@ def test_auto_sync_leaves_the_hours_turn_large_steps_and_small_drifts_alone(wire
     mqtt.state("well/state", lambda state: state["clock"])
     time.sleep(4)
     assert meter.clock_writes == []
+
+
+def test_the_warning_follows_a_clock_from_ahead_to_behind(wire, site, caplog):
+    running = site(wire(meter := make_meter(3 * 3600, "2026-06-15T12:20:05Z")), us800_4())
+    assert "3 h ahead" in running.meter.state()["warning"]
+    meter.set_drift(-5 * 3600)
+    running.live(1)
+    assert "5 h behind" in running.meter.state()["warning"]
+    assert "5 h behind" in caplog.text
+
+
+def test_a_warning_that_wobbles_does_not_fill_the_log(wire, connect, caplog):
+    meter = connect(wire(make_meter(0)), us800_4()).meter
+    for number in range(100):
+        meter.warn("clock", f"it is {number % 2} off")
+    assert len(caplog.messages) == 2
+    for number in range(100):
+        meter.warn("clock", f"it is {number} off")
+    assert (meter.warnings(), len(caplog.messages)) == (["it is 99 off"], 10)

@@ -16,6 +16,7 @@ from agent.language.text import Language, Text, cause_of
 from agent.meters.driver import Ability
 from agent.meters.registry import find_driver
 from agent.meters.values import Reading
+from agent.notices import Trouble
 from agent.observation import to_millilitres
 from agent.periods import to_iso
 from agent.polling.details import Details
@@ -64,6 +65,7 @@ class Meter:
 
         self.lock = threading.RLock()
         self._warnings: dict[str, str] = {}
+        self._logged: dict[str, Trouble] = {}
         self._weight_checks = {channel: WeightCheck() for channel in self.driver.channels}
         powered_time = [_POWERED_TIME] if "powered_time" in self.driver.meter_values else []
         self._guards = {
@@ -143,13 +145,14 @@ class Meter:
             self.details.suspect_replacement()
 
     def warn(self, subject: str, message: str | None) -> None:
-        """Shows a lasting trouble in the state, and logs it once. None ends it."""
+        """Shows a lasting trouble in the state, in its latest words, and logs the first few. None ends it."""
         with self.lock:
             if message is None:
                 self._warnings.pop(subject, None)
-            elif subject not in self._warnings:
+                self._logged.pop(subject, None)
+            else:
                 self._warnings[subject] = message
-                log.warning("%s: %s", self.id, message)
+                self._logged.setdefault(subject, Trouble(log)).report(f"{self.id}: {message}")
 
     def warnings(self) -> list[str]:
         mix_up = [cause_of(self.identity.mix_up)] if self.identity.mix_up else []
