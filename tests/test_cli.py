@@ -10,6 +10,7 @@ from decimal import Decimal
 
 import pytest
 
+from agent.cli.main import main
 from agent.periods import Period
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.ends import Gateway, Terminal
@@ -172,3 +173,20 @@ def test_simulate_prints_a_configuration_that_reads_its_meters(tmp_path, options
         finally:
             simulator.terminate()
     assert (simulator.returncode, result.returncode, len(json.loads(result.stdout))) == (0, 0, 7)
+
+
+@pytest.mark.parametrize("command", ["report", "archive"])
+@pytest.mark.parametrize(
+    "dates",
+    [
+        "--month 0001-01",
+        "--month 9999-12",
+        "--from 0001-01-01",
+        "--from 9999-12-31",
+        "--from 2026-01-01 --to 9999-12-31",
+    ],
+)
+def test_the_ends_of_the_calendar_are_bad_usage(wire, tmp_path, capsys, command, dates):
+    path = write_config(tmp_path, config(wire(SimulatedUs8004(pipes=[Pipe(5)])), {"well": us800_4()}))
+    assert main([command, "well", *dates.split(), "--config", str(path)]) == 2
+    assert "year" in capsys.readouterr().err

@@ -81,7 +81,7 @@ def _range(arguments: Namespace, meter: Meter) -> dict[str, Any]:
     if arguments.end is not None:
         raise BadRequest("--to goes with --from")
     month = arguments.month or last_month(to_stamp(meter.clock.now(), meter.zone))
-    return {"from": f"{month:%Y-%m-%d}", "to": f"{month.year + month.month // 12}-{month.month % 12 + 1:02}-01"}
+    return {"from": str(month.date()), "to": f"{month.year + month.month // 12:04}-{month.month % 12 + 1:02}-01"}
 
 
 def _channel_rows(meter: Meter, data: dict[str, Any]) -> list[dict[str, Any]]:

@@ -26,6 +26,7 @@ _LONGEST_ID = 256
 _YEARS = range(1970, 2200)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d([.,]\d{1,9})?)?(Z|[+-]\d\d(:?\d\d)?)?)?", re.ASCII)
 _DOTTED = re.compile(r"(\d\d?)\.(\d\d?)\.(\d{4})(?: (\d\d?):(\d\d))?", re.ASCII)
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
 
 RequestId = str | int | float
 
@@ -87,6 +88,7 @@ class Request(BaseModel):
 
     @classmethod
     def parse(cls, body: dict[str, Any], meter: Meter) -> Self:
+        _refuse_surrogates(body)
         try:
             return cls.model_validate(body, context=meter)
         except ValidationError as invalid:
@@ -178,6 +180,18 @@ def chosen(wanted: list[Item] | None, offered: list[Item], noun: str) -> list[It
         if item not in offered:
             raise ValueError(f"the meter has no {noun} {str(item)[:60]}. Choose from: {', '.join(map(str, offered))}")
     return [item for item in offered if item in wanted]
+
+
+def _refuse_surrogates(body: dict[str, Any]) -> None:
+    """Refuses half of a surrogate pair in any key or value. JSON can spell one, but it is no text."""
+    parts: list[object] = [body]
+    for part in parts:
+        if isinstance(part, dict):
+            parts += [*part, *part.values()]
+        elif isinstance(part, list):
+            parts += part
+        elif isinstance(part, str) and _SURROGATE.search(part):
+            raise BadRequest(f"{part[:60]!a} holds half of a surrogate pair. Send whole characters")
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The days that a report is for."""
 
+import calendar
 import contextlib
 from datetime import date, datetime, time, timedelta, tzinfo
 from typing import NamedTuple, Self
@@ -42,8 +43,8 @@ class Span(NamedTuple):
     @classmethod
     def of_month(cls, month: datetime, period: Period = Period.DAY) -> Self:
         first = Period.MONTH.floor(month)
-        following = Period.MONTH.shift(first, 1) if first.year in _YEARS else first
-        return cls.of_days(first.date(), max(first, following - timedelta(days=1)).date(), period)
+        _, days = calendar.monthrange(first.year, first.month)
+        return cls.of_days(first.date(), first.date().replace(day=days), period)
 
     @property
     def last_day(self) -> date:
