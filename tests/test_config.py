@@ -5,7 +5,9 @@ from pathlib import Path
 import pytest
 
 from agent.config.load import load
+from agent.config.misplaced import ALL_KEYS
 from agent.config.mistakes import ConfigError
+from tests.support.configs import to_toml
 from tests.support.process import run_command
 
 EXAMPLE = Path(__file__).parents[1] / "config/config.toml"
@@ -183,3 +185,60 @@ def test_modems_share_a_port_however_it_is_spelt(read, monkeypatch):
     monkeypatch.setenv("FLOWMETER2MQTT_BUSES__B0__GREETING", "860000000000001")
     buses = read(with_buses(LISTEN, 'port = "listen://127.0.0.1:05001/", greeting = "b"')).buses
     assert (buses["b0"].port, buses["b0"].greeting) == (buses["b1"].port, "860000000000001")
+
+
+def every_key(files):
+    """A value for each key that is not its default. The texts would mean something else as JSON."""
+    secret = {"password": '"1.50"', "password_file": files}
+    tls = {"tls": True, "ca_file": files, "cert_file": files, "key_file": files}
+    login = {"username": "null", "client_id": "1e3", **secret}
+    wiring = {"direction": "gpio", "transmit_level": "low", "gpio_pin": 4, "gpio_chip": "/dev/gpiochip4"}
+    framing = {"baud": 19200, "parity": "even", "stop_bits": 2, "timeout": 0.5, "frame_gap": 0.01, "local_echo": False}
+    names = {
+        "name": "1.10",
+        "place": "[1]",
+        "serial": "1e5",
+        "channels": {"1": {"name": "true", "volume_weight": 0.01}},
+    }
+    polling = {"bus": "a", "address": 7, "interval": 5, "timezone": "+03:00"}
+    return {
+        "language": "ru",
+        "interval": 2.5,
+        "timezone": "Asia/Omsk",
+        "state_dir": "2026",
+        "mqtt": {"host": "127.0.0.1", "port": 1884, "base_topic": "1.0", **login, **tls},
+        "homeassistant": {"discovery": False, "discovery_prefix": "null", "url": "https://127.0.0.1:8123"}
+        | {"token": "1.50", "token_file": files, "ca_file": files},
+        "clock": {"allow_set": True, "auto_sync": True, "trust_host": True},
+        "commands": {"attempts": 2},
+        "history": {"backfill_days": "all"},
+        "incidents": {"after": 60},
+        "reports": {"monthly": True, "organisation": '{"a": 1}'},
+        "web": {"listen": "127.0.0.1:8081", **secret},
+        "buses": {
+            "a": {"port": "/dev/x", **framing, **wiring},
+            "b": {"port": "listen://127.0.0.1:5001", "greeting": "1.10", "heartbeat": "1E10"},
+        },
+        "meters": {
+            "well": {"model": "us800-4", "protocol": "modbus", **names, **polling},
+            "heat": {"model": "us800", "bus": "a", "address": 2, "gsm": True, "channels": names["channels"]},
+            "sewer": {"model": "echo", "bus": "b", "strict_rest": True},
+        },
+    }
+
+
+def variables(table, prefix):
+    for key, value in table.items():
+        name = f"{prefix}{key.upper()}"
+        yield from variables(value, f"{name}__") if isinstance(value, dict) else [(name, str(value))]
+
+
+def test_every_key_means_the_same_in_the_environment_as_in_the_file(read, monkeypatch, tmp_path):
+    (tmp_path / "file").write_text("secret\n")
+    keys = every_key("file")
+    from_the_file = read(to_toml(keys))
+    for name, value in variables(keys, "FLOWMETER2MQTT_"):
+        monkeypatch.setenv(name, value)
+    assert read("# Nothing\n") == from_the_file
+    tried = {part.lower() for name, _ in variables(keys, "") for part in name.split("__")}
+    assert tried >= set(ALL_KEYS)
