@@ -139,6 +139,13 @@ def test_past_16_waiting_it_is_busy_and_cancel_ends_the_waiting_and_the_running(
     assert all(sum(r["status"] == "error" for r in mqtt.responses(number)) == 1 for number in range(18))
 
 
+def test_a_waiting_command_that_is_cancelled_shows_as_the_last_command(well, mqtt):
+    for name in ("running", "waiting"):
+        mqtt.send("well", "archive", {"id": name, **LONG})
+    assert mqtt.ask("well", "cancel", target="waiting")["status"] == "ok"
+    assert mqtt.state("well/last_command", lambda last: last["status"] == "error")["command"] == "archive"
+
+
 def test_a_repeated_id_is_answered_but_runs_once_until_ten_seconds_have_passed(well, mqtt):
     def runs():
         return sum(heard.request[2:4] == b"\5\7" for heard in list(well.heard))

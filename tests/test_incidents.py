@@ -6,6 +6,7 @@ import time
 import pytest
 
 from agent.history.books import Books
+from agent.history.database import LedgerUnavailable
 from agent.history.ledger import Ledger
 from agent.periods import HOUR
 from agent.reports.evidence import Evidence
@@ -184,3 +185,19 @@ def test_the_topics_in_russian_through_a_kill(wire, agent, mqtt):
     wait_for(lambda: mqtt.states("m/incident")[-1]["end"])
     assert [own["start"] for own in mqtt.states("m/incident")] == [incident["start"]] * 2
     assert mqtt.state("m/incidents", lambda state: not state["open"]) == {"open": []}
+
+
+def test_a_fetch_is_still_looked_through_after_the_ledger_failed(wire, site, monkeypatch):
+    def fail(*arguments):
+        raise LedgerUnavailable("the disk is busy")
+
+    line = wire(meter := make_meter("echo", NOON))
+    site(line, echo()).skip(8 * HOUR + 600)
+    meter.outages.append((may(10, 17.5), may(10, 19.5)))
+    with monkeypatch.context() as patch:
+        patch.setattr("agent.incidents.inquiry.Inquiry.after_fetch", fail)
+        running = site(line, echo())
+    assert told(site) == []
+    running.skip(60)
+    running.watch.work()
+    assert told(site) == [("power", 330, 450)]

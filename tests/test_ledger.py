@@ -1,6 +1,7 @@
 """The ledger's file under damage, a newer format, a bad disk and kills."""
 
 import contextlib
+import itertools
 import resource
 import shutil
 import sqlite3
@@ -16,8 +17,10 @@ from agent.history.database import LedgerUnavailable
 from agent.history.ledger import Ledger
 from agent.history.pages import pack, unpack
 from agent.observation import Observation, Source
+from agent.periods import HOUR
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
+from tests.support.clocks import MovableClock, instant
 from tests.support.configs import config, us800_4
 from tests.support.process import write_config
 from tests.support.waiting import wait_for
@@ -136,3 +139,31 @@ def test_the_ledger_and_its_views_import_no_poller_and_no_driver():
     modules = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert "agent.history.ledger" in modules
     assert not [name for name in modules if name.startswith(("agent.polling", "agent.meters", "agent.bus"))]
+
+
+@pytest.mark.slow
+def test_it_may_be_set_aside_between_any_two_transactions_of_a_download(wire, site, monkeypatch):
+    meter = SimulatedUs8004(pipes=[Pipe(12)], clock=MovableClock())
+    meter.installed = meter.clock.now() - 4 * HOUR
+    running = site(wire(meter), us800_4(), days=1)
+    database, passing = running.books.ledger.database, [0]
+    transaction = database.transaction
+
+    def after_another_thread_found_damage(**options):
+        passing[0] -= 1
+        if passing[0] == 0:
+            with contextlib.suppress(LedgerUnavailable), transaction():
+                raise sqlite3.DatabaseError("malformed")
+        return transaction(**options)
+
+    monkeypatch.setattr(database, "transaction", after_another_thread_found_damage)
+    for count in itertools.count(1):
+        running._catch_up._plans.clear()
+        running.meter.has_all_the_past, passing[0] = False, count
+        while running._catch_up.work():
+            pass
+        if passing[0] > 0:
+            break
+        running.step()
+        assert [row.end for row in running.rows()][-4:] == [instant("2026-06-15T09:00Z") + n * HOUR for n in range(4)]
+    assert database.times_replaced == count - 1 > 10

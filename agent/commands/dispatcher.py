@@ -122,6 +122,7 @@ class Dispatcher:
                         time.monotonic(),
                     )
                     job.caller.tell(job.final)
+                    self._announce_end(meter, job.name, job.final)
         return {"target": target}
 
     def _work(self, lane: deque[_Job]) -> None:

@@ -154,5 +154,7 @@ class CatchUp:
         key = (meter.id, meter.driver.channels[0])
         if (extent := self._ledger.extents(key).get(Source.HOURLY)) is None:
             return None
-        ((position, said),) = self._ledger.read(key, Source.HOURLY, extent.last, extent.last)
-        return None if said.date is None else to_point(said, Source.HOURLY, position, meter.terms(key[1]))
+        said = dict(self._ledger.read(key, Source.HOURLY, extent.last, extent.last)).get(extent.last)
+        if said is None or said.date is None:  # there is none if the ledger has just been set aside
+            return None
+        return to_point(said, Source.HOURLY, extent.last, meter.terms(key[1]))

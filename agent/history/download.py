@@ -12,7 +12,8 @@ from typing import TypeVar
 from agent.errors import Cancelled, ExchangeFailure, Undecided
 from agent.history.bookkeeper import MOST_ASKINGS_AGAIN
 from agent.history.books import Books
-from agent.history.ledger import Addition, Slot
+from agent.history.database import LedgerUnavailable
+from agent.history.ledger import Addition, Extent, Slot
 from agent.meters.entries import Entries, Entry
 from agent.observation import ARCHIVES, TICKS_IN_AN_HOUR, Observation, Source, may_be_one_meter
 from agent.periods import HOUR, Period, from_seconds, to_seconds
@@ -39,6 +40,7 @@ class Download:
         self._meter = meter
         self._books = books
         self._ledger = books.ledger
+        self._times_replaced = books.ledger.database.times_replaced
         self._archive = archive
         self._days = days
 
@@ -184,6 +186,7 @@ class Download:
 
     def _store(self, additions: Iterable[Addition]) -> None:
         self._confirm()
+        self._require_the_same_ledger()
         self._ledger.add(additions)
 
     def _alike(self, source: Source, end: Callable[[int, Source], list[Slot]], index: int) -> Iterable[list[int]]:
@@ -195,15 +198,27 @@ class Download:
         return groups.values()
 
     def _head(self, channel: int, source: Source) -> list[Slot]:
-        extent = self._ledger.extents((self._meter.id, channel)).get(source)
+        extent = self._extent(channel, source)
         return self._slots(channel, source, extent.first, extent.first + _LANDMARKS) if extent else []
 
     def _tail(self, channel: int, source: Source) -> list[Slot]:
-        extent = self._ledger.extents((self._meter.id, channel)).get(source)
+        extent = self._extent(channel, source)
         return self._slots(channel, source, extent.last - _LANDMARKS, extent.last) if extent else []
 
     def _slots(self, channel: int, source: Source, first: int, last: int) -> list[Slot]:
-        return list(self._ledger.read((self._meter.id, channel), source, first, last))
+        slots = list(self._ledger.read((self._meter.id, channel), source, first, last))
+        self._require_the_same_ledger()
+        return slots
+
+    def _extent(self, channel: int, source: Source) -> Extent | None:
+        extent = self._ledger.extents((self._meter.id, channel)).get(source)
+        self._require_the_same_ledger()
+        return extent
+
+    def _require_the_same_ledger(self) -> None:
+        """Ends the download if another thread has set the ledger aside, as its positions mean nothing in a new one."""
+        if self._ledger.database.times_replaced != self._times_replaced:
+            raise LedgerUnavailable("the ledger was set aside during a download")
 
 
 def _by_channel(entries: Iterable[Entry]) -> dict[int, list[Observation]]:

@@ -2,7 +2,6 @@
 
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Protocol
@@ -78,7 +77,7 @@ class Watch:
         self._audience = audience
         self._stopping = stopping
         self._has_readings = True
-        self._fetches: deque[tuple[str, float]] = deque(maxlen=4 * len(meters))
+        self._fetches: dict[str, float] = {}  # when each meter's latest fetch began, until it is looked through
         self._has_news = threading.Event()
         self._times_replaced = 0
         self._ledger_retry_at = 0.0
@@ -88,7 +87,7 @@ class Watch:
         self._has_news.set()
 
     def note_fetch(self, meter: Meter, began: float) -> None:
-        self._fetches.append((meter.id, began))
+        self._fetches[meter.id] = began
         self._has_news.set()
 
     def open_incidents(self, meter: Meter) -> Sequence[Incident]:
@@ -131,8 +130,12 @@ class Watch:
                 watch.journal.load()
                 watch.inquiry.after_readings()
         while self._fetches:
-            meter_id, began = self._fetches.popleft()
-            self._watches[meter_id].inquiry.after_fetch(began)
+            meter_id, began = self._fetches.popitem()
+            try:
+                self._watches[meter_id].inquiry.after_fetch(began)
+            except LedgerUnavailable:
+                self._fetches.setdefault(meter_id, began)
+                raise
 
     def _save(self) -> None:
         for watch in self._watches.values():
