@@ -13,7 +13,7 @@ from agent.commands.dispatcher import Dispatcher
 from agent.delivery import Unheard
 from agent.mqtt.connection import Connection
 from agent.mqtt.subscriptions import is_stored
-from agent.mqtt.topics import AGENT, ANNOUNCE, TRIAL, Topics
+from agent.mqtt.topics import AGENT, ANNOUNCE, TRIAL, Topics, is_publishable
 from agent.notices import Trouble
 from agent.strict_json import encode
 
@@ -38,6 +38,8 @@ def accept_commands(connection: Connection, topics: Topics, meter_ids: Iterable[
 
     def on_command(message: MQTTMessage) -> None:
         meter_id, _, name = message.topic.split("/")[-3:]
+        if not is_publishable(topics.response(meter_id, name)):
+            return
         if is_stored(message):
             retained.report(
                 f"ignored the retained command on {message.topic!r}, which would run at every start. "

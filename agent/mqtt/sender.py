@@ -14,6 +14,7 @@ from agent.delivery import Refused, TooLarge, Unheard
 from agent.mqtt.limits import SMALL, Limits
 from agent.mqtt.paho_client import TOO_LARGE
 from agent.mqtt.session import ConnectionLost, Session
+from agent.mqtt.topics import is_publishable
 
 _HEADER = 10  # bytes of a packet besides its topic and payload, at most
 _ECHO_PATIENCE, _PATIENCE_WHEN_DEAF = 1.0, 0.05
@@ -38,6 +39,8 @@ class Sender:
 
     def send(self, topic: str, payload: bytes, *, retain: bool = False, must_hear: bool = False) -> None:
         """Returns if the broker has passed it on. Raises Undelivered or ConnectionLost."""
+        if not is_publishable(topic):
+            raise Refused(f"MQTT does not allow the topic {topic[:100]!r}, which is too long or has a wildcard")
         limits, size = self._limits, len(topic.encode()) + len(payload) + _HEADER
         limits.forget_if_due()
         if size > min(self.session.terms.largest_packet, limits.smallest_refused - 1 if retain else limits.safe_size):

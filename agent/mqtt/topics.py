@@ -4,6 +4,12 @@ AGENT = "agent"
 ONLINE, OFFLINE = b"online", b"offline"
 TRIAL = "check"  # the last level of topics that only try what the broker allows
 ANNOUNCE = "announce"  # asks the agent to repeat what a broker without retained messages cannot
+_LONGEST_TOPIC = 65535  # bytes
+
+
+def is_publishable(topic: str) -> bool:
+    """Whether MQTT allows a message on the topic. paho raises at any other."""
+    return 0 < len(topic.encode()) <= _LONGEST_TOPIC and "+" not in topic and "#" not in topic
 
 
 class Topics:
