@@ -136,11 +136,11 @@ class Session:
         connection: Any = client.socket()
         while connection and not self.ended.is_set():
             with self._lock:
-                unsent = [connection] if client.want_write() else []
+                events = select.POLLIN | (select.POLLOUT if client.want_write() else 0)
                 is_decrypted = isinstance(connection, ssl.SSLSocket) and connection.pending() > 0
             with contextlib.suppress(OSError, ValueError):  # a publisher has found it broken, and closed it
                 if not is_decrypted:
-                    select.select([connection], unsent, (), _UPKEEP)
+                    _await_socket(connection, events)
             with self._lock:
                 self._turn()
             while self._inbox:
@@ -193,3 +193,10 @@ class Session:
             self._on_message(message)
         except Exception:  # it would end the agent
             log.exception("a message from the broker could not be handled")
+
+
+def _await_socket(connection: Any, events: int) -> None:
+    """Waits for the socket with `poll`, as `select` refuses a descriptor of 1024 or higher."""
+    poller = select.poll()
+    poller.register(connection, events)
+    poller.poll(1000 * _UPKEEP)
