@@ -13,7 +13,7 @@ from agent.mqtt.refusals import Refusals
 from agent.mqtt.sender import Sender
 from agent.mqtt.session import BrokerUnavailable, ConnectionLost, Session
 from agent.mqtt.subscriptions import Subscription, Subscriptions
-from agent.mqtt.topics import AGENT, OFFLINE, ONLINE, Topics
+from agent.mqtt.topics import AGENT, CLEARED, OFFLINE, ONLINE, Topics
 
 _FIRST_BACKOFF, _FLAPPING_BACKOFF, _LONGEST_BACKOFF = 0.5, 4.0, 8.0
 _QUICK_RETRIES = 5  # enough to learn a limit from hang-ups
@@ -34,6 +34,7 @@ class Connection:
         # Orders a resend against newer values.
         self._lock = threading.Lock()
         self._outbox: Outbox | None = None
+        self._session: Session | None = None  # the latest, which may have ended
         self._closing = threading.Event()
         self.on_connect: list[Callable[[], None]] = []
 
@@ -45,9 +46,26 @@ class Connection:
         """Whether any message of the agent's is known to have."""
         return self._refusals.gets_through
 
-    def subscribe(self, topic: str, qos: int, handler: Handler, stored_under: Sequence[str] = ()) -> None:
+    def subscribe(
+        self,
+        topic: str,
+        qos: int,
+        handler: Handler,
+        stored_under: Sequence[str] = (),
+        never_replayed: Sequence[str] = (),
+    ) -> None:
         """Before `run`. Handlers run on the network thread, and must be quick."""
-        self._subscriptions.wanted.append(Subscription(topic, qos, handler, stored_under))
+        self._subscriptions.wanted.append(Subscription(topic, qos, handler, stored_under, never_replayed))
+
+    def prevent_replay(self, topic: str) -> None:
+        """Replaces the topic's last message at once, ahead of all that waits to be sent. A handler may call it."""
+        if self._session and self._subscriptions.may_clear:
+            self._session.publish(topic, CLEARED)
+
+    def await_round_trip(self) -> None:
+        """Returns when the broker has read all that was written to it, or the session has ended."""
+        if self._session:
+            self._session.is_responsive()
 
     def retain(self, topic: str, payload: bytes, *, must_verify: bool = False) -> None:
         """`must_verify` is for a value that no later one would make up for."""
@@ -127,6 +145,7 @@ class Connection:
 
     def _serve(self, session: Session) -> bool:
         """Returns when the session has ended, and whether no request was awaiting its answer then."""
+        self._session = session
         sender = Sender(session, self._limits)
         for shortcoming in session.terms.shortcomings():
             self._refusals.say_once(shortcoming)

@@ -58,6 +58,10 @@ class Sender:
             )
         limits.largest_taken = max(limits.largest_taken, size)
 
+    def send_unchecked(self, topic: str, payload: bytes) -> None:
+        """Sends a small message without listening for it. Raises Undelivered or ConnectionLost."""
+        self._publish(topic, payload, False, len(topic.encode()) + len(payload) + _HEADER)
+
     def _publish(self, topic: str, payload: bytes, retain: bool, size: int) -> None:
         with self._watching(request := f"publish to {topic}", size):
             answer = self.session.confirm(topic, payload, retain=retain)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from paho.mqtt.client import MQTTMessage, topic_matches_sub
 
-from agent.delivery import Refused, Unheard
+from agent.delivery import Refused, Undelivered, Unheard
 from agent.mqtt.dialling import Handler
 from agent.mqtt.refusals import Refusals
 from agent.mqtt.sender import Sender
-from agent.mqtt.topics import AGENT, TRIAL, Topics
+from agent.mqtt.topics import AGENT, CLEARED, TRIAL, Topics
 
 _RETRY = 10.0
 
@@ -23,6 +23,8 @@ class Subscription(NamedTuple):
     handler: Handler
     # With these, MQTT 5 shows a new message's retain flag, and stored messages come through them alone.
     stored_under: Sequence[str] = ()
+    # These get CLEARED before the subscription, as ioBroker's broker replays a last message, retained or not.
+    never_replayed: Sequence[str] = ()
 
 
 class CommandsUntried(Refused):
@@ -32,6 +34,7 @@ class CommandsUntried(Refused):
 class Subscriptions:
     def __init__(self, topics: Topics, refusals: Refusals) -> None:
         self.wanted: list[Subscription] = []
+        self.may_clear = False  # whether the broker has taken CLEARED; some hang up on what they deny
         self._topics = topics
         self._refusals = refusals
         self._missing: list[Subscription] = []
@@ -61,6 +64,8 @@ class Subscriptions:
                 subscription.handler(message)
 
     def _subscribe(self, sender: Sender, wanted: Subscription) -> bool:
+        if wanted.never_replayed:
+            self.may_clear = _clear(sender, wanted.never_replayed)
         only_new = bool(wanted.stored_under) and sender.session.terms.can_show_flags
         for topic in wanted.stored_under if only_new else ():
             with suppress(Refused):
@@ -72,6 +77,16 @@ class Subscriptions:
             self._refusals.say_once(str(refusal))
             return False
         return True
+
+
+def _clear(sender: Sender, topics: Sequence[str]) -> bool:
+    """Replaces each topic's last message. A refusal is no loss, as the broker that replays has no access list."""
+    try:
+        for topic in topics:
+            sender.send_unchecked(topic, CLEARED)
+    except Undelivered:
+        return False
+    return True
 
 
 def is_stored(message: MQTTMessage) -> bool:

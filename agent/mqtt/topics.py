@@ -4,6 +4,7 @@ AGENT = "agent"
 ONLINE, OFFLINE = b"online", b"offline"
 TRIAL = "check"  # the last level of topics that only try what the broker allows
 ANNOUNCE = "announce"  # asks the agent to repeat what a broker without retained messages cannot
+CLEARED = b"cleared"  # takes a command's place as its topic's last message; an empty one would be a request
 _LONGEST_TOPIC = 65535  # bytes
 
 

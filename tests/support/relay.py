@@ -4,7 +4,10 @@ import contextlib
 import socket
 import threading
 
+from paho.mqtt.client import topic_matches_sub
+
 OLD_REFUSAL, NEW_REFUSAL, HANG_UP, SILENCE = b"\x20\x02\x00\x01", b"\x20\x03\x00\x84\x00", b"", None
+_PUBLISH, _SUBSCRIBE, _QOS, _SUBSCRIPTION_ID = 3, 8, 0b110, b"\x02\x0b\x01"
 
 
 class Relay:
@@ -54,8 +57,99 @@ class Relay:
             with socket.create_connection(("127.0.0.1", self._broker_port)) as broker:
                 broker.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 broker.sendall(connect)
-                threading.Thread(target=_copy, args=(broker, client, lambda _: False), daemon=True).start()
-                _copy(client, broker, lambda packets: self.hangs_up_on(packets))
+                self._pass_on(client, broker)
+
+    def _pass_on(self, client, broker):
+        threading.Thread(target=_copy, args=(broker, client, lambda _: False), daemon=True).start()
+        _copy(client, broker, lambda packets: self.hangs_up_on(packets))
+
+
+class Replayer(Relay):
+    """Keeps each topic's last message, retained or not, and sends it again after a subscription and at `replay`.
+
+    ioBroker's broker does so: on MQTT 5 with the retain flag and the subscription's id, and on 3.1.1 with neither.
+    """
+
+    def __init__(self, broker_port, version):
+        self.replays_at_once = False  # whether a replay follows a new message before the client can act on it
+        self._is_5 = version == 5
+        self._last = {}
+        self._client, self._filters = None, set()
+        self._lock = threading.RLock()
+        super().__init__(broker_port, {} if self._is_5 else None)
+
+    def publish(self, topic, payload):
+        """As another client would."""
+        with self._lock:
+            self._last[topic] = payload
+            if any(topic_matches_sub(wanted, topic) for wanted in self._filters):
+                replay = self._message(topic, is_replay=True) if self.replays_at_once else b""
+                self._send(self._message(topic, is_replay=False) + replay)
+
+    def replay(self):
+        with self._lock:
+            for topic in self._last:
+                if any(topic_matches_sub(wanted, topic) for wanted in self._filters if "+" in wanted):
+                    self._send(self._message(topic, is_replay=True))
+
+    def _pass_on(self, client, broker):
+        with self._lock:
+            self._client, self._filters = client, set()
+        threading.Thread(target=self._pass_back, args=(broker, client), daemon=True).start()
+        for header, body in _packets(client):
+            self._note(header, body)
+            broker.sendall(_packet(header, body))
+        _cut(broker)
+
+    def _pass_back(self, broker, client):
+        with contextlib.suppress(OSError):
+            for header, body in _packets(broker):
+                with self._lock:
+                    client.sendall(_packet(header, body))
+
+    def _note(self, header, body):
+        with self._lock:
+            if header >> 4 == _PUBLISH:
+                topic, rest = _split_topic(body)
+                self._last[topic] = self._after_properties(rest[2:] if header & _QOS else rest)
+            elif header >> 4 == _SUBSCRIBE:
+                self._filters.add(wanted := _split_topic(self._after_properties(body[2:]))[0])
+                if "+" in wanted:
+                    self.replay()
+
+    def _after_properties(self, rest):
+        return rest[1 + rest[0] :] if self._is_5 else rest
+
+    def _message(self, topic, is_replay):
+        properties = _SUBSCRIPTION_ID if self._is_5 else b""
+        body = len(topic.encode()).to_bytes(2) + topic.encode() + properties + self._last[topic]
+        return _packet(_PUBLISH << 4 | (is_replay and self._is_5), body)
+
+    def _send(self, packets):
+        with contextlib.suppress(OSError):
+            self._client.sendall(packets)
+
+
+def _split_topic(body):
+    end = 2 + int.from_bytes(body[:2])
+    return body[2:end].decode(), body[end:]
+
+
+def _packet(header, body):
+    digits, size = [], len(body)
+    while size > 127:
+        digits.append(size & 127 | 128)
+        size >>= 7
+    return bytes([header, *digits, size]) + body
+
+
+def _packets(connection):
+    with connection.makefile("rb") as stream, contextlib.suppress(OSError, IndexError):
+        while header := stream.read(1):
+            size = shift = 0
+            while (digit := stream.read(1)[0]) > 127:
+                size, shift = size | (digit & 127) << shift, shift + 7
+            yield header[0], stream.read(size | digit << shift)
 
 
 def _copy(source, target, hangs_up_on):
