@@ -102,6 +102,7 @@ def _trials(line: Line, exchange: Exchange[T], meter: str, between: Callable[[],
         ours = _proved(answers, answer.delay, spread * _SAME_DELAY) if answer else []
         if answer and ours:
             line.waits.note_proved_lag(meter, answer.delay - line.least_time(exchange))
+            line.late_replies.note_proof(meter)
         yield ours
 
 

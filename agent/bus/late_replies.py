@@ -36,6 +36,7 @@ class _Debt:
     last: Sent
     sent_at: list[float] = field(default_factory=list)
     replies: int = 0
+    damaged: int = 0
     may_repeat: bool = True
     if_slow_until: float = 0.0
     heard: bytes = b""
@@ -43,6 +44,11 @@ class _Debt:
     @property
     def until(self) -> float:
         return max(self.last.at + (1 + _LATE_TIMEOUTS) * self.last.patience, self.if_slow_until)
+
+    @property
+    def is_accounted_for(self) -> bool:
+        """Whether every reply came, though some were damaged. It takes a good one to tell those from mere noise."""
+        return self.replies > 0 and self.replies + self.damaged >= len(self.sent_at)
 
     @property
     def if_slowest_until(self) -> float:
@@ -54,7 +60,8 @@ class LateReplies:
         self._waits = waits
         self._debts: dict[Hashable, _Debt] = {}
         self._silent_since: dict[bytes, float] = {}
-        self._given_up: dict[Hashable, Sent] = {}  # the latest of each shape
+        self._given_up: dict[tuple[str, Hashable], Sent] = {}  # the latest, by meter and shape
+        self._proved_at: dict[str, float] = {}  # by meter
         self._late_runs: dict[str, tuple[int, float]] = {}  # by meter: how many in a row, and when the last came
 
     def clear_at(self, exchange: Exchange[Any]) -> float:
@@ -68,9 +75,13 @@ class LateReplies:
 
     def has_given_up_on(self, exchange: Exchange[Any]) -> bool:
         """Whether another request's look-alike reply never came, and may still be on its way over a very slow link."""
-        debt, since = self._debts.get(exchange.shape), time.monotonic() - _SLOWEST_LINK
-        unanswered = (debt and debt.last, self._given_up.get(exchange.shape))
-        return any(sent and sent.at > since and sent.exchange.request != exchange.request for sent in unanswered)
+        owed = [debt.last for debt in self._debts.values() if not debt.is_accounted_for]
+        since = time.monotonic() - _SLOWEST_LINK
+        return any(
+            sent.at > max(since, self._proved_at.get(sent.meter, since))
+            for sent in (*owed, *self._given_up.values())
+            if sent.exchange.shape == exchange.shape and sent.exchange.request != exchange.request
+        )
 
     def is_steadily_late(self, meter: str) -> bool:
         count, at = self._late_runs.get(meter, (0, 0.0))
@@ -90,6 +101,15 @@ class LateReplies:
             first = self._silent_since.setdefault(sent.exchange.request, sent.at)
             debt.if_slow_until = first + self._waits.usual + max(sent.patience, LONGEST_LAG)
 
+    def note_damage(self, sent: Sent) -> None:
+        """Follows `note_silence` if garbled bytes came. The reply stays owed, since they may have been noise."""
+        if debt := self._debts.get(sent.exchange.shape):
+            debt.damaged += 1
+
+    def note_proof(self, meter: str) -> None:
+        """Ends the doubt about the meter's missing replies. It answers in order, so they would have come by now."""
+        self._proved_at[meter] = time.monotonic()
+
     def note_reply(self, sent: Sent, now: float, lag: float) -> None:
         self._silent_since.pop(sent.exchange.request, None)
         if self._debts and len((debt := self._charge(sent)).sent_at) > 1:
@@ -106,7 +126,7 @@ class LateReplies:
             if debt.last.meter == sent.meter:
                 debt.if_slow_until = 0.0  # a steadily slow meter answers in order
             if now > self._forgotten_at(debt):
-                self._given_up[shape] = self._debts.pop(shape).last
+                self._give_up(self._debts.pop(shape))
 
     def note_refusal(self, sent: Sent, now: float, lag: float) -> None:
         """It does not say what it refuses, so it is this request's only if the meter owes nothing else."""
@@ -141,15 +161,19 @@ class LateReplies:
         debt = self._debts.get(sent.exchange.shape)
         if debt is None or not _is_repeat(debt, sent.exchange) or sent.at >= self._forgotten_at(debt):
             if debt is not None:
-                self._given_up[sent.exchange.shape] = debt.last
+                self._give_up(debt)
             debt = self._debts[sent.exchange.shape] = _Debt(sent)
         reach = self._forgotten_at(debt) - debt.last.at
         recent = [at for at in debt.sent_at if at > sent.at - reach]
         if len(debt.sent_at) - len(recent) > debt.replies:
-            self._given_up[sent.exchange.shape] = sent._replace(at=debt.sent_at[-len(recent) - 1])
+            self._given_up[sent.meter, sent.exchange.shape] = sent._replace(at=debt.sent_at[-len(recent) - 1])
         debt.replies = max(0, debt.replies - (len(debt.sent_at) - len(recent)))
         debt.last, debt.sent_at, debt.may_repeat = sent, [*recent, sent.at], True
         return debt
+
+    def _give_up(self, debt: _Debt) -> None:
+        if not debt.is_accounted_for:
+            self._given_up[debt.last.meter, debt.last.exchange.shape] = debt.last
 
     def _forgotten_at(self, debt: _Debt) -> float:
         return max(debt.until, debt.if_slowest_until) if debt.may_repeat else debt.until

@@ -160,7 +160,10 @@ class Line:
                 self._resting_until[exchange.rest_key] = time.monotonic() + self.rest_after(exchange)
         if frame is None:
             late.note_silence(sent)
-            raise self._failure(exchange.request, heard)
+            failure = self._failure(exchange.request, heard)
+            if isinstance(failure, Garbled):
+                late.note_damage(sent)
+            raise failure
         late.note_reply(sent, self._quiet_since, self._quiet_since - earliest)
         self.has_answered = True
         self.last_delay, self.last_surplus = self._quiet_since - sent.at, heard[frame.offset + exchange.reply_size :]
