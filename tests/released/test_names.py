@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from agent.observation import Continuity, Observation, Source
+
 
 def offered_names():
     """By module, each name and each `Class.member` of names.txt."""
@@ -41,9 +43,26 @@ def test_each_offered_name_imports(module_name, names):
 
 def test_an_observation_keeps_its_fields_in_their_order():
     """The ledger stores them by name, and would read a renamed one as None. `test_output` pins a booking's."""
-    from agent.observation import Continuity, Observation, Source
-
-    released = ["date", "serial", "counts", "run_time", "powered_time", "increase", "flow", "level", "stored_volume", "own_weight", "max_flow", "continuity", "is_host_untrusted", "is_newest", "written_after", "written_by", "hours_gained", "asked_again"]
+    released = [
+        "date",
+        "serial",
+        "counts",
+        "run_time",
+        "powered_time",
+        "increase",
+        "flow",
+        "level",
+        "stored_volume",
+        "own_weight",
+        "max_flow",
+        "continuity",
+        "is_host_untrusted",
+        "is_newest",
+        "written_after",
+        "written_by",
+        "hours_gained",
+        "asked_again",
+    ]
     assert list(Observation._fields[: len(released)]) == released
     assert [Source.LIVE, Source.HOURLY, Source.DAILY, Source.MONTHLY] == [0, 1, 2, 3]
     assert [Continuity.WATCHED, Continuity.LUMPED, Continuity.RESTARTED] == [1, 2, 3]

@@ -1,0 +1,119 @@
+"""Lets the `agent` on the path live through the plant's March: python -m tests.released.make_sample FORMAT FOLDER."""
+
+import contextlib
+import json
+import shutil
+import sqlite3
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from tests.released.plant import (
+    METERS,
+    FrozenClock,
+    archived_hours,
+    at,
+    await_history,
+    running_agent,
+    simulated_meters,
+    summary,
+)
+from tests.support.mqtt import Broker, Listener
+from tests.support.waiting import wait_for
+
+# The agent runs only at these times, so the meters without an archive have gaps.
+VISITS = ("03-01 00:00", "03-02 00:00", "03-15 00:00", "03-16 00:00", "03-31 00:00", "04-01 00:00")
+SETTLING = 5  # seconds for the JSON files and the last acknowledgements
+NO_BROKER = 1
+AFTER_THE_TURN = 45  # seconds; the first release fetches no hour at once
+
+
+def live(folder, broker, settings):
+    for visit in VISITS:
+        clock = FrozenClock(at(visit) + AFTER_THE_TURN)
+        with (
+            Listener(broker.port) as mqtt,
+            running_agent(folder, broker.port, clock, simulated_meters(clock), **settings),
+        ):
+            await_history(mqtt, ("well", "sewer", "storm", "sump"), clock.now())
+            time.sleep(SETTLING)
+
+
+def correct_a_clock(folder, broker, settings):
+    clock = FrozenClock(at("04-01 00:20") - 3)
+    well, settings = simulated_meters(clock)["well"], settings | {"clock": {"auto_sync": True}}
+    well.drift, offset = 200, clock.moment - time.monotonic()
+    clock.now = lambda: time.monotonic() + offset
+    with running_agent(folder, broker.port, clock, simulated_meters(clock) | {"well": well}, **settings):
+        wait_for(lambda: well.clock_writes, 90)
+        time.sleep(1)
+
+
+def leave_hours_unsent(folder, settings):
+    clock = FrozenClock(at("04-01 03:00") + AFTER_THE_TURN)
+    with running_agent(folder, NO_BROKER, clock, simulated_meters(clock), **settings):
+        time.sleep(2 * SETTLING)
+
+
+def leave_an_hour_unconfirmed(folder):
+    """Calls the code that notes it, since only an MQTT 3.1.1 broker with an access list would bring that about."""
+    from agent.config.load import load
+    from agent.history.books import Unsent
+    from agent.history.unconfirmed import Unconfirmed
+    from agent.notebook import Notebook
+
+    notebook = Notebook.of(load(folder / "config.toml"), "unconfirmed")
+    Unconfirmed(None, notebook).add("storm", [Unsent(0, int(at("03-31 23:00")), 1, was_sent=True)])
+
+
+@contextlib.contextmanager
+def listening_to_the_ledger(folder):
+    with (
+        Broker(folder) as broker,
+        Listener(broker.port) as mqtt,
+        running_agent(folder, broker.port, FrozenClock(at("04-01 03:20")), dict.fromkeys(METERS)),
+    ):
+        time.sleep(SETTLING)
+        yield mqtt
+
+
+def hours_of_format_1(folder):
+    """The first release's `archive` needs the meter, so it is made to send all its hours again."""
+    with contextlib.closing(sqlite3.connect(next(folder.glob("state/*.sqlite3")))) as ledger, ledger:
+        ledger.execute("UPDATE series SET delivered = ?", [int(at("03-01 00:00"))])
+    with listening_to_the_ledger(folder) as mqtt:
+        return {name: mqtt.history(name) for name in METERS}
+
+
+def read_back(ledger_format, folder):
+    """What the release itself finds in its ledger, with no meter to ask."""
+    with listening_to_the_ledger(folder) as mqtt:
+        hours = ledger_format > 1 and {name: archived_hours(mqtt, name) for name in METERS}
+    hours = hours or hours_of_format_1(folder)
+    return {
+        name: {
+            "hours": summary(hours[name]),
+            "unsent": [[row["end"], row["channel"]] for row in mqtt.history(name)],
+            "untold": mqtt.states(f"{name}/incident"),
+        }
+        for name in METERS
+    }
+
+
+def main(ledger_format, sample):
+    settings = {"incidents": {"after": 0}, "reports": {"monthly": True}} if ledger_format >= 3 else {}
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        with Broker(folder) as broker:
+            live(folder, broker, settings)
+            correct_a_clock(folder, broker, settings)
+        leave_hours_unsent(folder, settings)
+        if ledger_format >= 3:
+            leave_an_hour_unconfirmed(folder)
+        shutil.copytree(folder / "state", sample / "state", ignore=shutil.ignore_patterns("*.reports"))
+        (sample / "contents.json").write_text(json.dumps(read_back(ledger_format, folder), indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), Path(sys.argv[2]))
