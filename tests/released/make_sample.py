@@ -12,6 +12,7 @@ from pathlib import Path
 from tests.released.plant import (
     METERS,
     FrozenClock,
+    RunningClock,
     archived_hours,
     at,
     await_history,
@@ -41,10 +42,9 @@ def live(folder, broker, settings):
 
 
 def correct_a_clock(folder, broker, settings):
-    clock = FrozenClock(at("04-01 00:20") - 3)
+    clock = RunningClock(at("04-01 00:20") - 3)
     well, settings = simulated_meters(clock)["well"], settings | {"clock": {"auto_sync": True}}
-    well.drift, offset = 200, clock.moment - time.monotonic()
-    clock.now = lambda: time.monotonic() + offset
+    well.drift = 200
     with running_agent(folder, broker.port, clock, simulated_meters(clock) | {"well": well}, **settings):
         wait_for(lambda: well.clock_writes, 90)
         time.sleep(1)

@@ -2,6 +2,7 @@
 
 import contextlib
 import shutil
+import time
 import zlib
 from datetime import datetime
 from pathlib import Path
@@ -20,7 +21,7 @@ from tests.support.process import write_config
 
 SAMPLES = Path(__file__).with_name("samples")
 ZONE = ZoneInfo("Europe/Berlin")
-PATIENCE = 30
+PATIENCE = 150  # seconds
 METERS = {
     "well": us800_4(1, channels=(1, 2), name="Скважина"),
     "heating": us800(2),
@@ -49,6 +50,16 @@ class FrozenClock(Clock):
 
     def is_trusted(self):
         return self.trusted
+
+
+class RunningClock(FrozenClock):
+    """A meter's clock is set on the turn of a minute, which a frozen clock never reaches."""
+
+    def __init__(self, moment):
+        super().__init__(moment - time.monotonic())
+
+    def now(self):
+        return self.moment + time.monotonic()
 
 
 def simulated_meters(clock):
@@ -91,7 +102,7 @@ def running_agent(folder, broker_port, clock, simulated, /, **overrides):
             "interval": 1,
             "history": {"backfill_days": 1},
             "buses": buses,
-            "meters": {name: METERS[name] | {"bus": name} for name in simulated},
+            "meters": {name: meter | {"bus": name} for name, meter in METERS.items() if name in simulated},
         }
         path = write_config(folder, config | overrides, broker_port)
         service = Service(load(path), clock)

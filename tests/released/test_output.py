@@ -4,6 +4,8 @@ import contextlib
 import difflib
 import io
 import json
+import logging
+import multiprocessing
 import os
 import re
 import shutil
@@ -27,7 +29,7 @@ from tests.released.plant import (
     running_agent,
     simulated_meters,
 )
-from tests.support.mqtt import BASE, free_port
+from tests.support.mqtt import BASE, Listener, free_port
 from tests.support.visitor import Visitor
 from tests.support.waiting import wait_for
 
@@ -105,14 +107,14 @@ def cells(workbook):
             yield " | ".join(shown)
 
 
-def transcript(command, config, capsys):
+def transcript(command, config):
     """The command line, its status and all that it printed or wrote."""
     arguments = command.split()
     if is_written := "--output" in arguments:
         arguments[-1] = str(config.with_name(arguments[-1]))
-    capsys.readouterr()
-    status = main([*arguments, "--config", str(config)])
-    printed, notes = capsys.readouterr()
+    with contextlib.redirect_stdout(io.StringIO()) as stdout, contextlib.redirect_stderr(io.StringIO()) as stderr:
+        status = main([*arguments, "--config", str(config)])
+    printed, notes = stdout.getvalue(), stderr.getvalue()
     if is_written and status == 0:
         content = Path(arguments[-1]).read_bytes()
         printed = "\n".join(cells(content)) + "\n" if command.endswith(".xlsx") else content.decode()
@@ -189,27 +191,39 @@ def settled(observe, recorded):
     return texts
 
 
-@pytest.mark.parametrize("language", PLANTS)
-def test_the_output_is_as_recorded(language, broker, mqtt, tmp_path, capsys):
-    folder, names = OUTPUT / language, PLANTS[language]
-    recorded = {} if IS_RECORDING else {file.name: file.read_text(encoding="utf-8") for file in folder.iterdir()}
-    state, clock, visitor = copy_sample(3, tmp_path), FrozenClock(NOW), Visitor(free_port())
+def is_listening(visitor):
+    with contextlib.suppress(OSError):
+        return visitor.get("/api/meters").status == 200
+
+
+def output_of_the_plant(language, folder, broker_port, recorded):
+    """Runs the agent on the sample of format 3, and gives each file's text."""
+    logging.basicConfig()  # now, so that the agent's log stays out of the commands' transcripts
+    state, clock, names = copy_sample(3, folder), FrozenClock(NOW), PLANTS[language]
     (state / f"{BASE}.discovery.json").unlink()  # or the meters that a plant leaves out would be announced once more
     simulated = {name: meter for name, meter in simulated_meters(clock).items() if name in names}
+    visitor = Visitor(free_port())
     settings = {
         "language": language,
         "reports": {"organisation": "Waterworks"},
         "web": {"listen": f"127.0.0.1:{visitor.port}"},
     }
-    with running_agent(tmp_path, broker.port, clock, simulated, **settings) as config:
+    with Listener(broker_port) as mqtt, running_agent(folder, broker_port, clock, simulated, **settings) as config:
         await_history(mqtt, names, NOW)
         wait_for(lambda: is_listening(visitor), PATIENCE)
         texts = settled(lambda: topics(mqtt, names) | pages(visitor, language), recorded)
         for name, commands in COMMANDS[language].items():
-            texts |= without_version({name: "".join(transcript(command, config, capsys) for command in commands)})
-        if language == "en":
-            texts |= bookings(mqtt, state)
+            texts |= without_version({name: "".join(transcript(command, config) for command in commands)})
+        return texts | (bookings(mqtt, state) if language == "en" else {})
 
+
+@pytest.mark.parametrize("language", PLANTS)
+def test_the_output_is_as_recorded(language, broker, tmp_path):
+    folder = OUTPUT / language
+    recorded = {} if IS_RECORDING else {file.name: file.read_text(encoding="utf-8") for file in folder.iterdir()}
+    # The agent gets a new process, since the page's templates keep the language of a process's first agent.
+    with multiprocessing.get_context("spawn").Pool(1) as process:
+        texts = process.apply_async(output_of_the_plant, (language, tmp_path, broker.port, recorded)).get(5 * PATIENCE)
     if IS_RECORDING:
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
@@ -218,8 +232,3 @@ def test_the_output_is_as_recorded(language, broker, mqtt, tmp_path, capsys):
         pytest.skip("recorded anew")
     if found := differences(recorded, dict.fromkeys(recorded, "") | texts):
         pytest.fail("\n".join(["The output has changed. If that is meant, run with RECORD_OUTPUT=1.", *found]), False)
-
-
-def is_listening(visitor):
-    with contextlib.suppress(OSError):
-        return visitor.get("/api/meters").status == 200

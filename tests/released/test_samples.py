@@ -10,12 +10,16 @@ from pathlib import Path
 import pytest
 
 from agent.cli.main import main
+from agent.simulator.us800_4 import SimulatedUs8004
+from agent.simulator.world import Pipe
 from tests.released.plant import (
     METERS,
     NOW,
     PATIENCE,
     SAMPLES,
+    ZONE,
     FrozenClock,
+    RunningClock,
     archived_hours,
     at,
     await_history,
@@ -24,6 +28,7 @@ from tests.released.plant import (
     simulated_meters,
     summary,
 )
+from tests.support.configs import us800_4
 from tests.support.mqtt import BASE
 from tests.support.process import COMMAND, write_config
 from tests.support.waiting import wait_for
@@ -67,15 +72,13 @@ def test_a_device_in_discovery_json_is_removed_when_its_meter_is_gone(ledger_for
 @pytest.mark.parametrize("ledger_format", [1, 2, 3])
 def test_a_clock_in_auto_sync_json_is_not_set_twice_in_a_day(ledger_format, start, mqtt, tmp_path):
     copy_sample(ledger_format, tmp_path)
-    clock = FrozenClock(at("04-01 05:19:59.9"))
-    well = simulated_meters(clock)["well"]
-    well.drift = 200
-    start(clock, {"well": well}, clock={"auto_sync": True})
-    wait_for(lambda: sum(bool(state["clock_drift"]) for state in mqtt.states("well/state")) > 1, PATIENCE)
-    mqtt.send("well", "read_clock", {"id": "behind any correction"})
-    assert mqtt.final("behind any correction", PATIENCE)["status"] == "ok"
-    mqtt.state("well/last_command", lambda last: last["command"] == "read_clock", PATIENCE)
-    assert (well.clock_writes, {last["command"] for last in mqtt.states("well/last_command")}) == ([], {"read_clock"})
+    clock = RunningClock(at("04-01 05:19:56"))
+    well, spare = (SimulatedUs8004(pipes=[Pipe(5)], serial=n, clock=clock, zone=ZONE, drift=200) for n in (123456, 7))
+    meters = {name: us800_4(bus=name) for name in ("well", "spare")}
+    start(clock, {"well": well, "spare": spare}, meters=meters, clock={"auto_sync": True})
+    mqtt.state("well/state", lambda state: state["clock_drift"], PATIENCE)
+    mqtt.state("spare/last_command", lambda last: last["status"] == "ok", PATIENCE)
+    assert (len(well.clock_writes), len(spare.clock_writes)) == (0, 1)
 
 
 @pytest.mark.parametrize("ledger_format", [2, 3])

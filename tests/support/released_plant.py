@@ -1,4 +1,4 @@
-"""The plant whose ledger the first release wrote for the migration's tests. It lives through the end of daylight saving."""
+"""The plant whose ledger the first release wrote. It lives through the end of daylight saving."""
 
 from zoneinfo import ZoneInfo
 
