@@ -107,14 +107,22 @@ def cells(workbook):
             yield " | ".join(shown)
 
 
+def run(arguments):
+    """The embedded broker now and then drops a new client. The command then says to try again, which this does."""
+    for _ in range(3):
+        with contextlib.redirect_stdout(io.StringIO()) as stdout, contextlib.redirect_stderr(io.StringIO()) as stderr:
+            status = main(arguments)
+        if "the connection to the broker was lost" not in stderr.getvalue():
+            break
+    return status, stdout.getvalue(), stderr.getvalue()
+
+
 def transcript(command, config):
     """The command line, its status and all that it printed or wrote."""
     arguments = command.split()
     if is_written := "--output" in arguments:
         arguments[-1] = str(config.with_name(arguments[-1]))
-    with contextlib.redirect_stdout(io.StringIO()) as stdout, contextlib.redirect_stderr(io.StringIO()) as stderr:
-        status = main([*arguments, "--config", str(config)])
-    printed, notes = stdout.getvalue(), stderr.getvalue()
+    status, printed, notes = run([*arguments, "--config", str(config)])
     if is_written and status == 0:
         content = Path(arguments[-1]).read_bytes()
         printed = "\n".join(cells(content)) + "\n" if command.endswith(".xlsx") else content.decode()
