@@ -108,11 +108,11 @@ def cells(workbook):
 
 
 def run(arguments):
-    """The embedded broker now and then drops a new client. The command then says to try again, which this does."""
+    """Repeats a command that missed the agent: the embedded broker may drop a new client, and a busy one be late."""
     for _ in range(3):
         with contextlib.redirect_stdout(io.StringIO()) as stdout, contextlib.redirect_stderr(io.StringIO()) as stderr:
             status = main(arguments)
-        if "the connection to the broker was lost" not in stderr.getvalue():
+        if not re.search("the connection to the broker was lost|no agent is online", stderr.getvalue()):
             break
     return status, stdout.getvalue(), stderr.getvalue()
 
