@@ -3,10 +3,10 @@
 from enum import Enum, auto
 from typing import NamedTuple
 
-from agent.language.text import Text
+from agent.language import Text
 
 
-class Calming(Enum):
+class Throttle(Enum):
     """Keeps a diagnostic that changes with each poll from adding as many rows to Home Assistant's recorder."""
 
     ROUND = auto()  # to a tenth
@@ -20,8 +20,10 @@ class Quantity(NamedTuple):
     state_class: str | None = None
     decimals: int | None = None
     diagnostic: bool = False
-    calming: Calming | None = None
+    calming: Throttle | None = None
 
+
+Calming = Throttle  # its released name
 
 QUANTITIES = {
     # of a channel
@@ -30,13 +32,13 @@ QUANTITIES = {
     "level": Quantity(Text("quantity.level"), "m", "distance", "measurement", 3),
     "stored_volume": Quantity(Text("quantity.stored_volume"), "m³", "volume_storage", "measurement", 2),
     "problem": Quantity(Text("quantity.problem"), device_class="problem"),
-    "run_time": Quantity(Text("quantity.run_time"), "h", "duration", "total_increasing", 2, True, Calming.ROUND),
-    "signal": Quantity(Text("quantity.signal"), "%", None, "measurement", 0, diagnostic=True, calming=Calming.HOLD),
+    "run_time": Quantity(Text("quantity.run_time"), "h", "duration", "total_increasing", 2, True, Throttle.ROUND),
+    "signal": Quantity(Text("quantity.signal"), "%", None, "measurement", 0, diagnostic=True, calming=Throttle.HOLD),
     "fault_code": Quantity(Text("quantity.fault_code"), diagnostic=True),
     "fault": Quantity(Text("quantity.fault"), diagnostic=True),
     # of a meter
     "powered_time": Quantity(
-        Text("quantity.powered_time"), "h", "duration", "total_increasing", 2, True, Calming.ROUND
+        Text("quantity.powered_time"), "h", "duration", "total_increasing", 2, True, Throttle.ROUND
     ),
     "clock": Quantity(Text("quantity.clock"), device_class="timestamp", diagnostic=True),
     "clock_drift": Quantity(Text("quantity.clock_drift"), "s", "duration", "measurement", 0, diagnostic=True),
@@ -44,7 +46,7 @@ QUANTITIES = {
     "max_level": Quantity(Text("quantity.max_level"), "m", "distance", None, 3, diagnostic=True),
     "history_until": Quantity(Text("quantity.history_until"), device_class="timestamp", diagnostic=True),
     "failed_polls": Quantity(
-        Text("quantity.failed_polls"), state_class="total_increasing", diagnostic=True, calming=Calming.HOLD
+        Text("quantity.failed_polls"), state_class="total_increasing", diagnostic=True, calming=Throttle.HOLD
     ),
     "warning": Quantity(Text("quantity.warning"), diagnostic=True),
     # of an archive row

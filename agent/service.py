@@ -6,29 +6,27 @@ from collections.abc import Callable
 
 from agent.clock import Clock
 from agent.commands.dispatcher import Dispatcher
-from agent.config.schema import Settings, WebSettings
-from agent.history.bookkeeper import Bookkeeper
-from agent.history.books import Books
-from agent.history.catch_up import CatchUp
-from agent.history.host_time import HostTime
-from agent.history.ledger import Ledger
-from agent.history.recorder import Recorder
-from agent.history.topic_feed import TopicFeed
-from agent.homeassistant.announcer import Announcer
-from agent.incidents.watch import Watch
+from agent.history.collect.archive_sync import ArchiveSync
+from agent.history.collect.bookkeeper import Bookkeeper
+from agent.history.collect.recorder import HostTime, Recorder
+from agent.history.incidents.monitor import IncidentMonitor
+from agent.history.store.books import Books
+from agent.history.store.ledger import Ledger
+from agent.homeassistant.discovery_publisher import DiscoveryPublisher
 from agent.meters.driver import Ability
-from agent.mqtt.command_door import accept_commands
-from agent.mqtt.connection import Connection
-from agent.mqtt.incident_topics import IncidentTopics
-from agent.mqtt.publisher import Publisher
+from agent.mqtt.client.connection import Connection
+from agent.mqtt.command_topics import accept_commands
+from agent.mqtt.history_feed import HistoryFeed
+from agent.mqtt.states import IncidentTopics, StatePublisher
 from agent.mqtt.topics import Topics
-from agent.notebook import Notebook
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 from agent.polling.poller import Poller
-from agent.strict_json import encode
+from agent.settings import Settings, WebSettings
+from agent.util.files import StateFile
+from agent.util.strict_json import encode
 
-_STOP_PATIENCE = 2.0
+_STOP_TIMEOUT = 2.0
 
 
 class Service:
@@ -48,7 +46,7 @@ class Service:
         self._services: dict[str, Callable[[], bool]] = {"broker": lambda: self._connection.is_connected}
         self._add_thread("mqtt", self._connection.run)
         self._wire_home_assistant()
-        self._publisher = Publisher(self.plant, self._connection)
+        self._publisher = StatePublisher(self.plant, self._connection)
         self._wire_commands()
         self._watch = self._wire_incidents()
         self._wire_history()
@@ -67,10 +65,10 @@ class Service:
         return all(poller.is_advancing() for poller in self._pollers)
 
     def stop(self) -> None:
-        deadline = time.monotonic() + _STOP_PATIENCE
+        deadline = time.monotonic() + _STOP_TIMEOUT
         self._stopping.set()
         self._watch.note_readings()  # or it would sleep on for a second
-        self._dispatcher.stop(_STOP_PATIENCE)
+        self._dispatcher.stop(_STOP_TIMEOUT)
         for thread in self._worth_waiting_for:
             thread.join(max(0.0, deadline - time.monotonic()))
         for meter in self.plant.meters.values():
@@ -86,13 +84,13 @@ class Service:
         if self._settings.clock.auto_sync:
             from agent.commands.auto_sync import AutoSync
 
-            auto_sync = AutoSync(self._dispatcher, Notebook.of(self._settings, "auto-sync"))
+            auto_sync = AutoSync(self._dispatcher, StateFile.of(self._settings, "auto-sync"))
             for meter in self.plant.meters.values():
                 meter.on_state.append(auto_sync.consider)
 
-    def _wire_incidents(self) -> Watch:
+    def _wire_incidents(self) -> IncidentMonitor:
         meters, topics = list(self.plant.meters.values()), IncidentTopics(self._connection, self._topics)
-        watch = Watch(meters, self._bookkeeper.books, self._settings.incidents.after, topics, self._stopping)
+        watch = IncidentMonitor(meters, self._bookkeeper.books, self._settings.incidents.after, topics, self._stopping)
         self._on_fetched.append(watch.note_fetch)
         self._add_thread("incidents", watch.run, wait_for=True)
         if self._settings.reports.monthly:
@@ -106,32 +104,32 @@ class Service:
 
     def _wire_history(self) -> None:
         meters, bookkeeper = self.plant.meters, self._bookkeeper
-        notebook = None if self._settings.clock.trust_host else Notebook.of(self._settings, "host-clock")
-        host_time = HostTime(self.plant.clock, notebook)
+        state_file = None if self._settings.clock.trust_host else StateFile.of(self._settings, "host-clock")
+        host_time = HostTime(self.plant.clock, state_file)
         self._services["clock"] = host_time.is_trusted
         recorder = Recorder(list(meters.values()), self._ledger, host_time, self._stopping)
         recorder.on_saved += [bookkeeper.wake, self._watch.note_readings]
         self._add_thread("recorder", recorder.run, wait_for=True)
         for bus, on_bus in self.plant.buses.items():
             if archiving := [meter for meter in on_bus if Ability.ARCHIVE in meter.driver.abilities]:
-                catch_up = CatchUp(archiving, recorder, bookkeeper, self._settings, self._stopping)
+                catch_up = ArchiveSync(archiving, recorder, bookkeeper, self._settings, self._stopping)
                 catch_up.on_fetched += self._on_fetched
                 self._add_thread(f"catch up {bus.name}", catch_up.run, wait_for=True)
-        unconfirmed, gets_through = Notebook.of(self._settings, "unconfirmed"), self._connection.gets_through
-        feed = TopicFeed(meters, bookkeeper, self._deliver_history, self._stopping, unconfirmed, gets_through)
+        unconfirmed, gets_through = StateFile.of(self._settings, "unconfirmed"), self._connection.gets_through
+        feed = HistoryFeed(meters, bookkeeper, self._deliver_history, self._stopping, unconfirmed, gets_through)
         self._add_thread("history topic", feed.run)
         self._add_thread("bookkeeper", bookkeeper.run)
 
     def _wire_home_assistant(self) -> None:
         if self._settings.homeassistant.discovery:
-            announcer = Announcer(
-                self.plant, self._connection, Notebook.of(self._settings, "discovery"), self._stopping
+            announcer = DiscoveryPublisher(
+                self.plant, self._connection, StateFile.of(self._settings, "discovery"), self._stopping
             )
             self._add_thread("discovery", announcer.run)
         if self._settings.homeassistant.url:
-            from agent.homeassistant.mirror import Mirror
+            from agent.homeassistant.statistics import StatisticsSync
 
-            mirror = Mirror(self.plant, self._bookkeeper, self._stopping)
+            mirror = StatisticsSync(self.plant, self._bookkeeper, self._stopping)
             self._services["home_assistant"] = mirror.is_well
             self._add_thread("statistics", mirror.run)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from agent.cli.console import Console
+from agent.cli.runner import CommandRunner
 from agent.config.load import validate
 from agent.polling.plant import Plant
 from agent.service import Service
@@ -122,10 +122,10 @@ def connect(stack, make_settings):
 
     def start(wire, meter_settings, **overrides):
         plant = Plant(make_settings(config(wire, {"m": meter_settings}, **overrides)), wire.meters[0].clock)
-        console = stack.enter_context(Console(plant))
+        runner = stack.enter_context(CommandRunner(plant))
 
         def ask(name, **body):
-            return console.run(plant.meters["m"], name, {key.rstrip("_"): value for key, value in body.items()})
+            return runner.run(plant.meters["m"], name, {key.rstrip("_"): value for key, value in body.items()})
 
         ask.meter = plant.meters["m"]
         return ask

@@ -11,25 +11,24 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from agent import settings
 from agent.commands.catalogue import COMMANDS
 from agent.commands.requests import parse_payload
-from agent.config import schema
 from agent.config.load import load, validate
 from agent.config.mistakes import ConfigError
 from agent.errors import BadReply, BadRequest, Failure
 from agent.history.rows import as_row
+from agent.history.rules.points import ChannelSpec
+from agent.history.rules.reconcile import ChannelHistory, as_stamped, reconcile, survey
 from agent.history.statement import in_order
-from agent.meters import echo as echo_driver
-from agent.meters.echo_entries import EchoEntries
-from agent.meters.echo_interruptions import read_interruptions
+from agent.meters.echo import driver
+from agent.meters.echo.archive import EchoEntries, read_interruptions
 from agent.naming import slug, statistic_id
 from agent.observation import Observation, Source
 from agent.periods import Period
 from agent.polling.plant import Plant
 from agent.protocols import dcon, echo, echo_records, modbus, us800_frames, us800_registers
-from agent.reconciler.points import Terms
-from agent.reconciler.reconcile import Evidence, as_stamped, reconcile, survey
-from agent.strict_json import encode
+from agent.util.strict_json import encode
 from tests.support.configs import us800_4
 
 NOW = datetime(2026, 6, 15)
@@ -41,8 +40,8 @@ EXCHANGES = [
     (4, us800_frames.read_total(1, 0, Period.HOUR, NOW)),
     (6, echo.read_record(None, echo.Read.IDENTITY, echo_records.decode_identity)),
     (9, echo.read_record(1, echo.Read.MAXIMA, echo_records.decode_maxima)),
-    (18, echo.read_record(None, echo.Read.LIVE, echo_driver._decode_flow)),
-    (18, echo.read_record(1, echo.Read.LIVE, echo_driver._decode_level)),
+    (18, echo.read_record(None, echo.Read.LIVE, driver._decode_flow)),
+    (18, echo.read_record(1, echo.Read.LIVE, driver._decode_level)),
 ]
 WORDS = [
     "hour",
@@ -107,9 +106,11 @@ def test_an_echos_tables(entries, is_level):
 
     fields, weight = (["level"], None) if is_level else (["volume", "total", "mean_flow"], 10**6)
     archive = EchoEntries(read_page, None, UTC, NOW, Observation(own_weight=weight), fields)
-    said = [entry[1] for entry in archive.between(Period.HOUR, datetime(2001, 1, 1), NOW, [1])]
-    evidence = Evidence(Terms(UTC, 1, False, True), lambda source: enumerate(said * (source is Source.HOURLY)), None)
-    stamped = in_order(as_stamped(enumerate(said), Source.HOURLY, evidence.terms, None))
+    observation = [entry[1] for entry in archive.between(Period.HOUR, datetime(2001, 1, 1), NOW, [1])]
+    evidence = ChannelHistory(
+        ChannelSpec(UTC, 1, False, True), lambda source: enumerate(observation * (source is Source.HOURLY)), None
+    )
+    stamped = in_order(as_stamped(enumerate(observation), Source.HOURLY, evidence.terms, None))
     for rows in (list(stamped), list(reconcile(evidence, survey(evidence)))):
         assert [row.end for row in rows] == sorted({row.end for row in rows})
         assert all((row.water or 0) >= 0 and encode(as_row(1, row, fields, UTC)) for row in rows)
@@ -141,11 +142,11 @@ def test_requests(name, data):
 
 @given(
     table(
-        schema.Settings,
-        mqtt=table(schema.MqttSettings) | VALUES,
-        homeassistant=table(schema.HomeAssistantSettings),
-        buses=tables(schema.BusSettings),
-        meters=tables(schema.MeterSettings, channels=tables(schema.ChannelSettings)),
+        settings.Settings,
+        mqtt=table(settings.MqttSettings) | VALUES,
+        homeassistant=table(settings.HomeAssistantSettings),
+        buses=tables(settings.BusSettings),
+        meters=tables(settings.MeterSettings, channels=tables(settings.ChannelSettings)),
     )
 )
 def test_settings(data):

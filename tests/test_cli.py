@@ -147,7 +147,7 @@ def test_the_demo_fits_80_columns_and_names_its_page():
         person.sees("well/2")
         person.sees("reservoir/1")
         person.types("\x03")
-        assert person.waits() == 0
+        assert person.timeouts() == 0
     assert max(map(len, re.split(r"\x1b\[[HJK]|\r\n", person.screen))) < 80
 
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from agent.config.keys import ALL_KEYS
 from agent.config.load import load
-from agent.config.misplaced import ALL_KEYS
 from agent.config.mistakes import ConfigError
 from tests.support.configs import to_toml
 from tests.support.process import run_command

@@ -7,7 +7,7 @@ from datetime import timedelta, timezone
 
 import pytest
 
-from agent import service_user
+from agent.cli import systemd
 from agent.config.load import load
 from agent.config.mistakes import ConfigError
 from agent.simulator.echo import SimulatedEcho
@@ -143,9 +143,9 @@ def test_a_port_that_exists_loads_whatever_its_name(read, tmp_path, monkeypatch)
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can try a file as another user")
 def test_check_judges_as_the_services_user(read, tmp_path, monkeypatch):
-    monkeypatch.setattr(service_user, "NAME", pwd.getpwnam("nobody").pw_name)
+    monkeypatch.setattr(systemd, "NAME", pwd.getpwnam("nobody").pw_name)
     settings = read(CLEAN.replace('token = "abc.def"', 'token_file = "/etc/shadow"\nca_file = "/etc/passwd"'))
-    found = service_user.out_of_its_reach(settings, tmp_path.parents[-1] / "etc/hosts", is_sandboxed=True)
+    found = systemd.out_of_its_reach(settings, tmp_path.parents[-1] / "etc/hosts", is_sandboxed=True)
     assert [mistake.key for mistake in found] == ["homeassistant.token_file"]
 
 

@@ -9,13 +9,13 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from agent.bus.turns import Priority
+from agent.bus.bus import Priority
 from agent.errors import Undecided
 from agent.periods import HOUR, Period
+from agent.polling.weighing import weigh_from_archives
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
-from agent.weighing import weigh_from_archives
 from tests.support.clocks import MovableClock, instant
 from tests.support.configs import config, echo, us800_4
 from tests.support.process import run_command

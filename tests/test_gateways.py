@@ -18,13 +18,13 @@ import serial
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent.bus import telnet
 from agent.bus.connector import Connector, open_port
-from agent.bus.gateway_probe import probes
+from agent.bus.ports import rfc2217
+from agent.bus.ports.diagnosis import probes
 from agent.cli.main import main
-from agent.config.schema import BusSettings
 from agent.errors import PortUnavailable
 from agent.protocols.crc import crc16
+from agent.settings import BusSettings
 from agent.simulator.broker import free_port
 from agent.simulator.ends import Gateway
 from agent.simulator.us800_4 import SimulatedUs8004
@@ -192,15 +192,15 @@ def test_nonsense_from_an_rfc2217_gateway_is_skipped(server, connect):
     simulated = meter()
 
     def serve(client):
-        decoder = telnet.Decoder()
+        decoder = rfc2217.Decoder()
         client.sendall(b"\xff\xf0\xff\xfd\x2c\xff\xfb\x55")
         while chunk := client.recv(300):
             request, commands = decoder.feed(chunk)
             for verb, body in commands:
-                if verb == telnet.SUBNEGOTIATION:
-                    client.sendall(telnet.Command(verb, bytes([body[0], body[1] + 100]) + body[2:]).encode())
+                if verb == rfc2217.SUBNEGOTIATION:
+                    client.sendall(rfc2217.Command(verb, bytes([body[0], body[1] + 100]) + body[2:]).encode())
             reply = (request and simulated.answer(request)) or b""
-            client.sendall(telnet.escape(reply[:4]) + b"\xff\xf0\xff\xfa\xff\xf0\xff\xf1" + telnet.escape(reply[4:]))
+            client.sendall(rfc2217.escape(reply[:4]) + b"\xff\xf0\xff\xfa\xff\xf0\xff\xf1" + rfc2217.escape(reply[4:]))
 
     gateway = SimpleNamespace(port=f"rfc2217://127.0.0.1:{server(serve)}", baud=9600, meters=[simulated])
     assert connect(gateway, us800_4())("read")["channels"][0]["volume"] == 65.535
@@ -219,11 +219,11 @@ def test_a_gateway_that_keeps_its_own_baud_rate_is_named(server):
 
 @given(st.lists(st.sampled_from(b"\xff\xff\xff\xfa\xf0\xfb\x2c\x01")).map(bytes))
 def test_telnet_reads_any_bytes_alike_whole_and_one_by_one(stream):
-    decoder = telnet.Decoder()
+    decoder = rfc2217.Decoder()
     pieces = [decoder.feed(bytes([byte])) for byte in stream]
     joined = b"".join(data for data, _ in pieces), [command for _, commands in pieces for command in commands]
-    assert joined == telnet.Decoder().feed(stream)
-    assert telnet.Decoder().feed(telnet.escape(stream)) == (stream, [])
+    assert joined == rfc2217.Decoder().feed(stream)
+    assert rfc2217.Decoder().feed(rfc2217.escape(stream)) == (stream, [])
 
 
 def test_rts_is_released_by_the_frames_own_time(wire, monkeypatch):
@@ -231,7 +231,7 @@ def test_rts_is_released_by_the_frames_own_time(wire, monkeypatch):
     settings = BusSettings(port=line.port, direction="rts", stop_bits=2)
     monkeypatch.setattr(serial.Serial, "_update_rts_state", lambda port: events.append(port.rts))
     monkeypatch.setattr(termios, "tcdrain", lambda _: events.append("tcdrain"))
-    monkeypatch.setattr("agent.bus.ports.time", SimpleNamespace(sleep=events.append))
+    monkeypatch.setattr("agent.bus.ports.port.time", SimpleNamespace(sleep=events.append))
     with contextlib.closing(Connector(settings)) as connector:
         connector.open().write(bytes(8))
     assert events[-3:] == [True, pytest.approx(8.5 * 11 / 9600), False]
@@ -240,7 +240,7 @@ def test_rts_is_released_by_the_frames_own_time(wire, monkeypatch):
 def test_verify_holds_the_bus_while_it_probes_a_silent_gateway(wire, connect, monkeypatch):
     line, held = wire(SimulatedUs8004(pipes=[], is_dead=True), end=Gateway()), []
     ask = connect(line, us800_4(), commands={"attempts": 1})
-    monkeypatch.setattr(Connector, "_probe", lambda *arguments: held.append(ask.meter.bus.turns._taken))
+    monkeypatch.setattr(Connector, "_probe", lambda *arguments: held.append(ask.meter.bus.lock._taken))
     assert (ask("verify")["trusted"], held) == (False, [True])
 
 

@@ -140,8 +140,8 @@ def test_a_flow_that_quickens_as_the_counter_crosses_zero_is_no_reset(wire, site
 def test_newer_rules_send_only_the_hour_that_they_put_right(wire, site):
     line = wire(meter := make_meter("us800-4", Pipe(0, 300), now=(end := instant("2026-11-14T10:00Z")) + 600))
     with pytest.MonkeyPatch.context() as older:
-        older.setattr("agent.history.revision.RULES_VERSION", 1)
-        older.setattr("agent.reconciler.counter._QUICKENING", 1)
+        older.setattr("agent.history.store.revision.RULES_VERSION", 1)
+        older.setattr("agent.history.rules.counter._QUICKENING", 1)
         assert site(line, us800_4(), days=1).rows()[-1].is_broken
     site.consumers.messages.clear()
     site(line, us800_4(), days=1)

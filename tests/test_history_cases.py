@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from agent.history.bookkeeper import MOST_ASKINGS_AGAIN
+from agent.history.collect.bookkeeper import MOST_ASKINGS_AGAIN
 from agent.periods import DAY, HOUR
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.faults import _blank
@@ -27,7 +27,7 @@ LIVE = 0.03  # m³ that pass in the seconds which a test takes
 
 @pytest.fixture(autouse=True)
 def _no_silence(monkeypatch):
-    monkeypatch.setattr("agent.meters.us800.FRAME_SILENCE", 0)
+    monkeypatch.setattr("agent.meters.us800.driver.FRAME_SILENCE", 0)
 
 
 def make_meter(kind, now=NOON + 10, pipe=None, **more):
@@ -328,7 +328,7 @@ def test_the_ledger_answers_for_a_dead_meter_and_beyond_its_archive(wire, site, 
 def test_an_ordinary_hour_imports_one_hour_and_reads_only_the_ledgers_end(wire, site, monkeypatch):
     running = site(wire(make_meter("us800-4")), us800_4(), days=31)
     running.live(12)
-    monkeypatch.delattr("agent.history.revision.Reviser.rebuild")
+    monkeypatch.delattr("agent.history.store.revision.Reviser.rebuild")
     imported, sent = running.consumers.home.imported, len(running.consumers.messages)
     running.live(3)
     assert (running.consumers.home.imported - imported, len(running.consumers.messages) - sent) == (3, 3)

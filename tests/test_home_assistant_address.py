@@ -10,10 +10,10 @@ from http import HTTPStatus
 import pytest
 from websockets.sync.server import serve
 
-from agent.config.schema import HomeAssistantSettings, MqttSettings
-from agent.homeassistant.websocket_api import HomeAssistant, HomeAssistantUnavailable
-from agent.mqtt.dialling import connect_as_visitor
-from agent.mqtt.session import BrokerUnavailable
+from agent.homeassistant.api import HomeAssistant, HomeAssistantUnavailable
+from agent.mqtt.client.connect import connect_as_visitor
+from agent.mqtt.client.session import BrokerUnavailable
+from agent.settings import HomeAssistantSettings, MqttSettings
 from tests.support.mqtt import Broker, needs_mosquitto
 
 

@@ -9,8 +9,8 @@ from zoneinfo import TZPATH
 import pytest
 
 from agent.clock import host_zone, kernel_is_synchronised
-from agent.history.host_time import HostTime
-from agent.notebook import Notebook
+from agent.history.collect.recorder import HostTime
+from agent.util.files import StateFile
 from tests.support.clocks import MovableClock
 
 TIME_ERROR = 5
@@ -35,20 +35,20 @@ def test_the_kernel_is_judged_by_its_maximum_error(monkeypatch, state, max_error
 
 
 def test_a_clock_that_was_synchronised_stays_trusted_until_it_is_set_or_the_host_restarts(tmp_path, monkeypatch):
-    clock, notebook = MovableClock(is_trusted=False), Notebook(tmp_path / "notes.json")
-    host = HostTime(clock, notebook)
+    clock, state_file = MovableClock(is_trusted=False), StateFile(tmp_path / "notes.json")
+    host = HostTime(clock, state_file)
     assert not host.is_trusted()
     clock.trusted = True
     assert host.is_trusted()
     host.remember()
     clock.trusted = False
     assert host.is_trusted()
-    assert HostTime(clock, notebook).is_trusted()
+    assert HostTime(clock, state_file).is_trusted()
     with monkeypatch.context() as patch:
-        patch.setattr("agent.history.host_time._boot_id", lambda: "another")
-        assert not HostTime(clock, notebook).is_trusted()
+        patch.setattr("agent.history.collect.recorder._boot_id", lambda: "another")
+        assert not HostTime(clock, state_file).is_trusted()
     clock.advance(3600)
-    assert not HostTime(clock, notebook).is_trusted()
+    assert not HostTime(clock, state_file).is_trusted()
 
 
 @pytest.mark.parametrize("setting", ["Europe/Berlin", str(BERLIN), f":{BERLIN}", "CET-1CEST,M3.5.0,M10.5.0/3"])

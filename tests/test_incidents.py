@@ -5,9 +5,9 @@ import time
 
 import pytest
 
-from agent.history.books import Books
-from agent.history.database import LedgerUnavailable
-from agent.history.ledger import Ledger
+from agent.history.store.books import Books
+from agent.history.store.database import LedgerUnavailable
+from agent.history.store.ledger import Ledger
 from agent.periods import HOUR
 from agent.reports.evidence import Evidence
 from agent.simulator.echo import SimulatedEcho
@@ -195,7 +195,7 @@ def test_a_fetch_is_still_looked_through_after_the_ledger_failed(wire, site, mon
     site(line, echo()).skip(8 * HOUR + 600)
     meter.outages.append((may(10, 17.5), may(10, 19.5)))
     with monkeypatch.context() as patch:
-        patch.setattr("agent.incidents.inquiry.Inquiry.after_fetch", fail)
+        patch.setattr("agent.history.incidents.detector.IncidentDetector.after_fetch", fail)
         running = site(line, echo())
     assert told(site) == []
     running.skip(60)

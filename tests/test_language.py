@@ -6,7 +6,7 @@ from typing import get_args
 
 import agent
 from agent.homeassistant.discovery import describe_agent, describe_meter
-from agent.language.text import CATALOGUE, LanguageCode
+from agent.language import CATALOGUE, LanguageCode
 from agent.polling.plant import Plant
 from tests.support.configs import us800_4
 

@@ -13,9 +13,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent.history.database import LedgerUnavailable
-from agent.history.ledger import Ledger
-from agent.history.pages import pack, unpack
+from agent.history.store.database import LedgerUnavailable
+from agent.history.store.format import pack, unpack
+from agent.history.store.ledger import Ledger
 from agent.observation import Observation, Source
 from agent.periods import HOUR
 from agent.simulator.us800_4 import SimulatedUs8004
@@ -125,7 +125,10 @@ while True:
             process.kill()
     ledger = Ledger(make_settings(settings))
     count = ledger.extents(("well", 1))[Source.LIVE].last + 1
-    stored = [(position, said.counts) for position, said in ledger.read(("well", 1), Source.LIVE, 0, count + 1000)]
+    stored = [
+        (position, observation.counts)
+        for position, observation in ledger.read(("well", 1), Source.LIVE, 0, count + 1000)
+    ]
     assert (stored, count % 500) == ([(n, n) for n in range(count)], 0)
 
 
@@ -137,7 +140,7 @@ def test_a_page_gives_back_what_it_was_given(observations):
 def test_the_ledger_and_its_views_import_no_poller_and_no_driver():
     script = "import sys, agent.history.statement; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
-    assert "agent.history.ledger" in modules
+    assert "agent.history.store.ledger" in modules
     assert not [name for name in modules if name.startswith(("agent.polling", "agent.meters", "agent.bus"))]
 
 

@@ -13,7 +13,7 @@ import pytest
 import serial
 import serial.rfc2217
 
-from agent.bus.diagnosis import explain_open_error, host_suspects
+from agent.bus.ports.diagnosis import explain_open_error, host_suspects
 from agent.errors import BadReply, PortHeld, PortUnavailable
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.ends import Gateway
@@ -221,8 +221,8 @@ def test_the_serial_console_the_pi_5s_debug_port_and_other_readers_are_named(tmp
     (proc / "1/fd/3").symlink_to(device)
     (proc / "1/comm").write_text("agetty\n")
     (proc / "consoles").write_text("ttyAMA10             -W- (EC p a)  204:74\n")
-    pi_5, console, reader = host_suspects(str(tmp_path / "serial0"), proc)
+    pi_5, runner, reader = host_suspects(str(tmp_path / "serial0"), proc)
     assert "/dev/ttyAMA0" in pi_5
-    assert "raspi-config" in console
+    assert "raspi-config" in runner
     assert "agetty (process 1)" in reader
     assert host_suspects(str(tmp_path / "ttyUSB0"), proc) == []

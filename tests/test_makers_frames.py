@@ -86,7 +86,7 @@ def test_echo_over_modbus(wire, connect):
         26225.3,
         531.1,
     )
-    assert ask.meter.details.nameplate == ("ЭХО-Р-03", "12345", "4")
+    assert ask.meter.device.nameplate == ("ЭХО-Р-03", "12345", "4")
 
 
 def test_echo_page_requests():

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import pytest
 
-from agent.history.books import Books
-from agent.history.ledger import Ledger
+from agent.history.rules.dating import FOREVER
 from agent.history.statement import booked
+from agent.history.store.books import Books
+from agent.history.store.ledger import Ledger
 from agent.periods import HOUR
 from agent.polling.plant import Plant
-from agent.reconciler.dating import FOREVER
 from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.world import Pipe
 from tests.support.clocks import instant
@@ -56,7 +56,7 @@ def values(rows):
 
 @pytest.mark.parametrize("name", METERS)
 def test_every_row_survives_and_its_consumers_notice_nothing(released, path, wire, site, name, monkeypatch):
-    monkeypatch.setattr("agent.meters.us800.FRAME_SILENCE", 0)
+    monkeypatch.setattr("agent.meters.us800.driver.FRAME_SILENCE", 0)
     old, (*_, meter) = released[1][name], hours_of_its_life(name)
     line, meter.is_dead = wire(meter), True
     site.consumers.home.hours = {start: (state, total) for start, state, total in old["hours"]}

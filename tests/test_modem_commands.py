@@ -86,8 +86,8 @@ def test_check_reads_all_that_simulate_dials_in_with(stack, tmp_path, broker):
 
 
 def test_a_command_says_what_to_check_when_no_modem_comes(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("agent.cli.console._MODEM_WAIT", 0.6)
-    monkeypatch.setattr("agent.bus.dial_in._CALL_IS_LIKELY", 0)
+    monkeypatch.setattr("agent.cli.runner._MODEM_WAIT", 0.6)
+    monkeypatch.setattr("agent.bus.modems.dial_in._CALL_IS_LIKELY", 0)
     bus = {"port": f"listen://127.0.0.1:{free_port()}", "greeting": f"{IMEI},PSW={PASSWORD}"}
     path = write_config(tmp_path, {"buses": {"far": bus}, "meters": {"m": us800_4()}, "commands": {"attempts": 1}})
     assert main(["read", "m", "--config", str(path)]) == 1
@@ -104,4 +104,6 @@ def test_an_agent_with_no_listening_bus_loads_none_of_it():
         print(*sys.modules)"""
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "agent.bus.connector" in loaded
-    assert not {f"agent.bus.{name}" for name in ("dial_in", "switchboard", "greeting", "rfc2217")} & set(loaded)
+    assert not {
+        f"agent.bus.{name}" for name in ("modems.dial_in", "modems.listener", "modems.greeting", "ports.rfc2217")
+    } & set(loaded)

@@ -12,12 +12,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent.bus import callers
 from agent.bus.connector import Connector
-from agent.bus.greeting import IRZ_HEARTBEAT as BEAT
-from agent.bus.greeting import Greeting, GreetingFilter
-from agent.config.schema import BusSettings
+from agent.bus.modems import listener
+from agent.bus.modems.greeting import IRZ_HEARTBEAT as BEAT
+from agent.bus.modems.greeting import Greeting, GreetingFilter
 from agent.errors import PortUnavailable
+from agent.settings import BusSettings
 from agent.simulator.broker import free_port
 from tests.support.waiting import wait_for
 
@@ -165,7 +165,7 @@ def test_a_redial_ends_an_exchange_and_is_taken_with_no_backoff(bus, dial):
 
 
 def test_strangers_get_nothing_evict_nobody_and_fill_no_log(bus, dial, caplog, monkeypatch):
-    monkeypatch.setattr(callers, "_PATIENCE", 1.0)
+    monkeypatch.setattr(listener, "_GREETING_TIMEOUT", 1.0)
     connector, _, modem = bus(), bus("well-7"), dial(IRZ)
     port = answered(connector)
     strangers = [dial(IRZ.replace(b"001,", b"%03d," % n), pause=0) for n in range(2, 22)]
@@ -179,13 +179,13 @@ def test_strangers_get_nothing_evict_nobody_and_fill_no_log(bus, dial, caplog, m
 
 
 def test_a_flood_is_capped_and_locks_no_modem_out(bus, dial, monkeypatch):
-    monkeypatch.setattr(callers, "_PATIENCE", 60.0)
+    monkeypatch.setattr(listener, "_GREETING_TIMEOUT", 60.0)
     connector, flood = bus(), [dial() for _ in range(100)]
     modem = dial(IRZ[:10], pause=0.2)
     flood += [dial() for _ in range(100)]
     modem.sendall(IRZ[10:])
     assert_joined(answered(connector), modem)
-    assert sum(not is_dropped(stranger) for stranger in flood) <= callers.MOST_STRANGERS + 1
+    assert sum(not is_dropped(stranger) for stranger in flood) <= listener.MOST_STRANGERS + 1
 
 
 def test_a_port_that_is_taken_is_named_and_tried_again(stack, number, dial):

@@ -7,12 +7,12 @@ import time
 import pytest
 
 from agent.bus import attribution
-from agent.bus.late_replies import LateReplies, Sent
-from agent.bus.waits import Waits
-from agent.config.schema import BusSettings
+from agent.bus.replies.late import LateReplies, Sent
+from agent.bus.replies.timeouts import AdaptiveTimeout
 from agent.polling.plant import Plant
 from agent.polling.poller import Poller
 from agent.protocols.dcon import read
+from agent.settings import BusSettings
 from agent.simulator.faults import Faults
 from agent.simulator.us800_4 import SimulatedUs8004
 from tests.support.clocks import MovableClock
@@ -124,7 +124,7 @@ def test_noise_does_not_hide_a_steady_lag(poll, kind, lag):
     ],
 )
 def test_which_missing_replies_cast_doubt(is_damaged, is_answered, proved, is_in_doubt):
-    late = LateReplies(Waits(BusSettings(port=DEVICE, timeout=0.25)))
+    late = LateReplies(AdaptiveTimeout(BusSettings(port=DEVICE, timeout=0.25)))
     sent = Sent(read(3, 0xB2), "m", time.monotonic() - 1, 0.25)
     late.note_silence(sent)
     if is_damaged:

@@ -3,8 +3,8 @@ from decimal import Decimal
 import pytest
 
 from agent.meters.values import Reading
-from agent.polling.plausibility import Guard, Sample
-from agent.polling.weight_check import WeightCheck
+from agent.polling.plausibility import PlausibilityFilter, Sample
+from agent.polling.weighing import WeightCheck
 
 LITRE = Decimal("0.001")
 
@@ -17,7 +17,7 @@ BLANK = reading(0, None, 0, is_blank=True)
 
 
 def verdicts(*readings, every=10, backwards=True):
-    guard = Guard(can_run_backwards=backwards, confirm_first=False)
+    guard = PlausibilityFilter(can_run_backwards=backwards, confirm_first=False)
     return [guard.believes(Sample(i * every, r), is_reread=False) for i, r in enumerate(readings)]
 
 

@@ -55,19 +55,19 @@ def test_every_form_says_the_same_and_names_stay_text(wire, site, language):
         "csv": " ".join(cell for row in rows for cell in row),
         "workbook": " ".join(str(cell.value) for row in cells(book) for cell in row),
     }
-    said = [
+    observation = [
         *page.notes,
         *(row[-1] for row in (*page.periods.rows, *page.incidents.rows)),
         page.show(HOSTILE),
         "<r>&</r>",
     ]
-    assert [(form, text) for form, whole in texts.items() for text in said if text not in whole] == []
+    assert [(form, text) for form, whole in texts.items() for text in observation if text not in whole] == []
     assert not re.search(r"<script|\x1b|(src|href)=\"(?!data:)", printable.decode())
     assert not [cell for row in rows for cell in row if cell.startswith(("=", "@"))]
     assert {cell.data_type for row in cells(book) for cell in row} == {"s", "n", "d"}
     first_day = ["01.05.2026", "771108,9"] if language == "ru" else ["2026-05-01", "771108.9"]
     assert first_day in [row[:2] for row in rows]
-    assert bool(re.search("[a-z]{4}", " ".join(said[:-2]))) == (language == "en")
+    assert bool(re.search("[a-z]{4}", " ".join(observation[:-2]))) == (language == "en")
 
 
 def test_the_workbook_has_numbers_and_dates_and_is_set_up_for_printing(wire, site):

@@ -11,7 +11,7 @@ from agent.meters.driver import Ability
 from agent.meters.mark import Mark
 from agent.meters.registry import MODELS
 from agent.meters.rows import Row
-from agent.meters.us800 import Us800
+from agent.meters.us800.driver import Us800
 from agent.periods import HOUR
 from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.world import Pipe

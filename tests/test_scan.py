@@ -97,9 +97,9 @@ def test_an_archive_gives_weights_outright(wire, capsys, is_by_end, is_closing):
 
 
 def test_a_counter_that_fits_no_power_of_ten_gets_no_weight(wire, monkeypatch, capsys):
-    monkeypatch.setattr("agent.scanning.scanner._WEIGHING_SECONDS", 5)
-    monkeypatch.setattr("agent.weighing._PAUSE", 0.05)
-    monkeypatch.setattr("agent.polling.weight_check._LEAST_SECONDS", 1)
+    monkeypatch.setattr("agent.cli.scan.scanner._WEIGHING_SECONDS", 5)
+    monkeypatch.setattr("agent.polling.weighing._PAUSE", 0.05)
+    monkeypatch.setattr("agent.polling.weighing._LEAST_SECONDS", 1)
     meter = SimulatedUs8004(pipes=[Pipe(300, 10, 0.003), Pipe(300, 10, 0.001)], installed=time.time() - 60)
     assert main(["scan", wire(meter, baud=9600, is_paced=False).port, "--addresses", "1", "--baud", "9600"]) == 0
     assert weights(capsys.readouterr().out) == [[None, 0.001]]
@@ -117,7 +117,7 @@ def test_a_point_to_point_echo_hears_nothing_else(wire):
 
 
 def test_no_probe_of_any_address_could_write_to_an_echo(wire, monkeypatch, capsys):
-    monkeypatch.setattr("agent.scanning.scanner.FRAME_SILENCE", 0)
+    monkeypatch.setattr("agent.cli.scan.scanner.FRAME_SILENCE", 0)
     monkeypatch.setattr("agent.protocols.modbus.frame_gap", lambda *_: 0)
     line = wire(
         *(SimulatedUs8004(address=address, pipes=pipes(4)) for address in range(0, 256, 2)), baud=9600, is_paced=False

@@ -8,8 +8,8 @@ from datetime import timedelta
 
 import pytest
 
-from agent.bus import unasked
-from agent.bus.turns import Priority
+from agent.bus.bus import Priority
+from agent.bus.replies import unasked
 from agent.errors import BadReply, NoReply
 from agent.observation import Source
 from agent.periods import Period, to_seconds, to_stamp
@@ -115,7 +115,7 @@ def test_nothing_is_kept_of_a_download_in_which_a_second_master_began(gateway, s
     running.step(2 * 3600)
     assert meter.answer is answer
     stored = running.books.ledger.read(("m", 1), Source.HOURLY, 0, 9)
-    assert [said.counts for _, said in stored] == [meter.counts(1, to_seconds(turn))]
+    assert [observation.counts for _, observation in stored] == [meter.counts(1, to_seconds(turn))]
     running.step(60)
     assert running.rows()[-1].counts == meter.counts(1, to_seconds(turn) + 2 * 3600)
 

@@ -8,16 +8,17 @@ from decimal import Decimal
 
 import pytest
 
-from agent.config.editing import ConfigFile
+from agent.cli import systemd
+from agent.cli.config_editor import ConfigEditor
+from agent.cli.setup import mosquitto
+from agent.cli.setup.dialogue import Dialogue
+from agent.cli.setup.finish import carry_out
+from agent.cli.setup.meters import id_from, weight_from_display
+from agent.cli.setup.ports import serial_ports
 from agent.config.load import load
 from agent.errors import BadRequest, Failure
-from agent.language.text import ENGLISH
-from agent.mqtt.dialling import LoginRefused, connect_as_visitor
-from agent.setup import host, mosquitto
-from agent.setup.dialogue import Dialogue
-from agent.setup.finale import carry_out
-from agent.setup.meters import id_from, weight_from_display
-from agent.setup.ports import serial_ports
+from agent.language import ENGLISH
+from agent.mqtt.client.connect import LoginRefused, connect_as_visitor
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.us800_4 import SimulatedUs8004
@@ -83,7 +84,7 @@ def test_a_first_run_in_russian_and_a_second_that_changes_one_answer(wire, stack
         ("Записать", ""),
     )
     person.sees('Скважина "1", Канал 2: расход 0,000 м³/ч, объём 28006,4 м³')
-    assert (person.waits(), PASSWORD in person.screen or "тайна" in person.screen) == (0, False)
+    assert (person.timeouts(), PASSWORD in person.screen or "тайна" in person.screen) == (0, False)
     settings = load(path)
     well = settings.meters["skvazhina_1"]
     assert (list(settings.meters), well.name, settings.timezone) == (["skvazhina_1", "vypusk"], 'Скважина "1"', MOSCOW)
@@ -102,7 +103,7 @@ def test_a_first_run_in_russian_and_a_second_that_changes_one_answer(wire, stack
     person.answers(
         *((question, "-") for question in ("организации", "Включить страницу")), ("Новый пароль", ""), ("Записать", "")
     )
-    assert (person.waits(), path.with_suffix(".toml.previous").read_text()) == (0, first)
+    assert (person.timeouts(), path.with_suffix(".toml.previous").read_text()) == (0, first)
     assert path.read_text().replace("monthly = true\n", "") == first
 
 
@@ -121,7 +122,7 @@ def test_ctrl_c_leaves_the_file_as_it_was(wire, stack, path, moment):
     person.sees(moment)
     time.sleep(0.1)
     person.types("\x03")
-    assert (person.waits(), list(path.parent.glob("*config*")), path.read_bytes()) == (130, [path], before)
+    assert (person.timeouts(), list(path.parent.glob("*config*")), path.read_bytes()) == (130, [path], before)
 
 
 @pytest.mark.parametrize("over_modbus", [False, True])
@@ -198,7 +199,7 @@ def test_scan_adds_each_port_once_and_a_working_file_keeps_working(wire, path):
 )
 def test_a_key_is_set_however_the_tables_are_written(path, text):
     path.write_bytes(text.replace("\n", "\r\n").encode("utf-16"))
-    file, expected = ConfigFile(path), tomllib.loads(text)
+    file, expected = ConfigEditor(path), tomllib.loads(text)
     for keys in (
         ("timezone",),
         ("mqtt", "username"),
@@ -254,7 +255,7 @@ def install(tmp_path, path, stack, monkeypatch):
         monkeypatch.setattr(mosquitto, name, tmp_path / name)
     monkeypatch.setattr("shutil.chown", lambda *arguments: None)
     broker = Broker(tmp_path, f"password_file {mosquitto._PASSWORDS}\nacl_file {mosquitto._ACCESS}")
-    really_run = host.run
+    really_run = systemd.run
 
     def start(password, before_the_start=lambda: None):
         def run(*command, **options):
@@ -264,13 +265,13 @@ def install(tmp_path, path, stack, monkeypatch):
                 stack.enter_context(broker)
             return really_run(*command, **options) if command[0] == "mosquitto_passwd" else ""
 
-        monkeypatch.setattr(host, "run", run)
+        monkeypatch.setattr(systemd, "run", run)
         path.write_text(f'[mqtt]\nhost = "127.0.0.1"\nport = {broker.port}\n')
-        file = ConfigFile(path)
+        file = ConfigEditor(path)
         new = mosquitto.NewMosquitto(file.section("homeassistant"), file.section("mqtt"), password)
         for key, value in new.login.items():
             file.set("mqtt", key, to=value)
-        carry_out(Dialogue(ENGLISH, is_unattended=True), file, host.InstalledService(path), new)
+        carry_out(Dialogue(ENGLISH, is_unattended=True), file, systemd.InstalledService(path), new)
         return file
 
     start.commands = []

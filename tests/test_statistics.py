@@ -1,7 +1,7 @@
 """The sums that go to Home Assistant."""
 
-from agent.homeassistant.statistic import Hour, across_the_gap, differing, hour_of
-from agent.reconciler.booking import Booking
+from agent.history.rules.booking import Booking
+from agent.homeassistant.statistics import Hour, across_the_gap, differing, hour_of
 
 H = 3600
 M3 = 10**6

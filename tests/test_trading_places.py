@@ -7,7 +7,7 @@ from itertools import cycle
 
 import pytest
 
-from agent.bus.turns import Priority
+from agent.bus.bus import Priority
 from agent.commands.catalogue import COMMANDS
 from agent.commands.context import Context
 from agent.errors import MixUp, Unproved
@@ -156,7 +156,7 @@ def test_another_meters_clock_is_not_shown(north):
     meter.place.other.drift = 7200
     meter.poll()
     meter.place.follow("XxO")
-    meter.meter.details.refresh_if_due(meter.poll_link())
+    meter.meter.device.refresh_if_due(meter.poll_link())
     assert abs(meter.meter.state()["clock_drift"]) <= 60
 
 

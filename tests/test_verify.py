@@ -112,7 +112,7 @@ def test_a_slow_meter_and_a_lossy_line_are_handled(wire, connect):
 
 
 def test_it_ends_when_its_time_is_up(wire, connect, monkeypatch):
-    monkeypatch.setattr("agent.verification.trial._SECONDS", 1)
+    monkeypatch.setattr("agent.meters.checks._SECONDS", 1)
     data = connect(wire(well(lag=0.1)), us800_4())("verify")
     assert (verdict(data, "monthly archive names"), data["trusted"], len(data["channels"])) == (OPEN, True, 1)
 
@@ -130,8 +130,8 @@ def test_a_us800_4_that_is_taken_for_a_us800_differs(wire, connect):
 
 @pytest.mark.parametrize(("pace", "expected"), [(1, "confirmed"), (0.36, DIFFERS), (0, OPEN)])
 def test_the_unit_of_dcon_times(wire, connect, monkeypatch, pace, expected):
-    monkeypatch.setattr("agent.verification.us800._LEAST_SECONDS", 3)
-    monkeypatch.setattr("agent.verification.us800._MOST_SECONDS", 5)
+    monkeypatch.setattr("agent.meters.us800.checks._LEAST_SECONDS", 3)
+    monkeypatch.setattr("agent.meters.us800.checks._MOST_SECONDS", 5)
     meter = well(address=3, dcon=True, pipes=[still(5)])
     meter.powered_hours = lambda at: 1 + pace * (at - meter.installed) / HOUR
     assert verdict(connect(wire(meter), dcon())("verify"), "times count") == expected

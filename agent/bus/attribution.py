@@ -14,8 +14,8 @@ from itertools import islice
 from typing import Any, Generic, NamedTuple
 
 from agent.bus.line import Line
-from agent.bus.unasked import reply_in
-from agent.bus.waits import LONGEST_LAG
+from agent.bus.replies.timeouts import LONGEST_LAG
+from agent.bus.replies.unasked import reply_in
 from agent.errors import BadReply, NoReply, Unproved
 from agent.protocols.exchange import Exchange, T
 
@@ -40,7 +40,7 @@ def ask(line: Line, exchange: Exchange[T], meter: str = "", between: Callable[[]
         return line.exchange(exchange, meter)
     if not _is_confusable(line, exchange):
         value = line.exchange(exchange, meter)
-        is_first = line.may_be_shared and line.waits.proved_lag(meter) is None
+        is_first = line.may_be_shared and line.timeouts.proved_lag(meter) is None
         if not (exchange.is_crucial or is_first or line.unasked.are_coming):
             return value
         if _stays_alone(line, exchange, meter, between) and not _is_confusable(line, exchange):
@@ -57,7 +57,7 @@ def ask(line: Line, exchange: Exchange[T], meter: str = "", between: Callable[[]
 def queueing(line: Line, exchange: Exchange[Any]) -> float:
     """The seconds by which our reply follows the last one, if that was to a request that went just before ours."""
     least = line.least_time(exchange)
-    return 1.25 * max(least, min(line.last_delay, least + line.waits.usual)) + _LEAST_LISTENING
+    return 1.25 * max(least, min(line.last_delay, least + line.timeouts.usual)) + _LEAST_LISTENING
 
 
 def _is_confusable(line: Line, exchange: Exchange[Any]) -> bool:
@@ -67,26 +67,26 @@ def _is_confusable(line: Line, exchange: Exchange[Any]) -> bool:
 
 def _stays_alone(line: Line, exchange: Exchange[Any], meter: str, between: Callable[[], None]) -> bool:
     """If the reply that was taken is another master's, ours is still to come."""
-    waits, lag = line.waits, line.last_delay - line.least_time(exchange)
-    if (expected := waits.proved_lag(meter)) is not None:
+    timeouts, lag = line.timeouts, line.last_delay - line.least_time(exchange)
+    if (expected := timeouts.proved_lag(meter)) is not None:
         wait = expected - lag
     elif not line.may_be_shared:
         wait = _FIRST_LAG - lag
     else:  # the link may be far slower than that reply makes it seem
-        longest = LONGEST_LAG if waits.is_learning else waits.usual
-        if longest > waits.usual > 2 * waits.lags.get(meter, math.inf):  # then a proof is the quicker way
+        longest = LONGEST_LAG if timeouts.is_learning else timeouts.usual
+        if longest > timeouts.usual > 2 * timeouts.lags.get(meter, math.inf):  # then a proof is the quicker way
             with suppress(NoReply, BadReply):
                 longest = 0.0 if any(islice(_trials(line, exchange, meter, between), _FEW_TRIALS)) else longest
         wait = line.opened_at + max(longest, FIRST_LISTENING) - time.monotonic()
     line.listen(max(0.0, wait) + queueing(line, exchange))
     if is_alone := not line.unasked.could_pass_for(exchange):
-        waits.note_proved_lag(meter, lag)
+        timeouts.note_proved_lag(meter, lag)
     return is_alone
 
 
 def _trials(line: Line, exchange: Exchange[T], meter: str, between: Callable[[], None]) -> Iterator[list[T]]:
     """After each trial, the values that make a proof. There are none until they are enough."""
-    spread = _SHORTEST_PAUSES + 2 * max(0.0, line.waits.lags.get(meter, 0.0))
+    spread = _SHORTEST_PAUSES + 2 * max(0.0, line.timeouts.lags.get(meter, 0.0))
     answers: list[_Answer[T] | None] = []
     may_fail = False
     while True:
@@ -101,7 +101,7 @@ def _trials(line: Line, exchange: Exchange[T], meter: str, between: Callable[[],
         answers.append(answer)
         ours = _proved(answers, answer.delay, spread * _SAME_DELAY) if answer else []
         if answer and ours:
-            line.waits.note_proved_lag(meter, answer.delay - line.least_time(exchange))
+            line.timeouts.note_proved_lag(meter, answer.delay - line.least_time(exchange))
             line.late_replies.note_proof(meter)
         yield ours
 

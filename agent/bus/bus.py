@@ -1,8 +1,17 @@
-"""A named line and the queue for it."""
+"""A named line and the queue for it.
+
+Whose turn it is on a bus.
+"""
+
+import contextlib
+import heapq
+import itertools
+import threading
+from collections.abc import Iterator
+from enum import IntEnum
 
 from agent.bus.line import Line
-from agent.bus.turns import Turns
-from agent.config.schema import BusSettings
+from agent.settings import BusSettings
 
 
 class Bus:
@@ -10,7 +19,54 @@ class Bus:
         self.name = name
         self.port = settings.label
         self.line = Line(settings)
-        self.turns = Turns()
+        self.lock = BusLock()
 
     def close(self) -> None:
         self.line.connector.close()
+
+
+class Priority(IntEnum):
+    TIMED = 0  # a clock write, which is only right on the turn of a minute
+    POLL = 1
+    COMMAND = 2
+    BACKGROUND = 3
+
+
+class BusLock:
+    """A lock that passes straight to the most urgent waiter, so its holder cannot take it again first."""
+
+    def __init__(self) -> None:
+        self._guard = threading.Lock()
+        self._taken = False
+        self._waiters: list[tuple[Priority, int, threading.Lock]] = []
+        self._arrivals = itertools.count()
+
+    def take(self, priority: Priority) -> None:
+        with self._guard:
+            if not self._taken:
+                self._taken = True
+                return
+            baton = threading.Lock()
+            baton.acquire()
+            heapq.heappush(self._waiters, (priority, next(self._arrivals), baton))
+        baton.acquire()
+
+    def release(self) -> None:
+        with self._guard:
+            if self._waiters:
+                heapq.heappop(self._waiters)[2].release()
+            else:
+                self._taken = False
+
+    @contextlib.contextmanager
+    def held(self, priority: Priority) -> Iterator[None]:
+        self.take(priority)
+        try:
+            yield
+        finally:
+            self.release()
+
+    def is_wanted(self, by: Priority) -> bool:
+        """Whether anyone at least this urgent is waiting."""
+        with self._guard:
+            return bool(self._waiters) and self._waiters[0][0] <= by

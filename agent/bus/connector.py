@@ -5,14 +5,13 @@ import socket
 import time
 from typing import TYPE_CHECKING
 
-from agent.bus.claim import claim
-from agent.bus.diagnosis import explain_open_error
-from agent.bus.ports import PORT_ERRORS, DevicePort, Port, TransparentPort
-from agent.config.schema import BusSettings
+from agent.bus.ports.diagnosis import explain_open_error
+from agent.bus.ports.port import PORT_ERRORS, DevicePort, Port, TransparentPort, claim
 from agent.errors import PortUnavailable
+from agent.settings import BusSettings
 
 if TYPE_CHECKING:
-    from agent.bus.dial_in import DialIn
+    from agent.bus.modems.dial_in import DialIn
 
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 0.25, 4.0
 _GATEWAY_RELEASE = 0.5  # seconds in which a gateway for one client notices that it has left
@@ -80,7 +79,7 @@ class Connector:
         return None
 
     def _probe(self, addresses: list[int]) -> str | None:
-        from agent.bus.gateway_probe import judge_first_word, try_modbus_tcp
+        from agent.bus.ports.diagnosis import judge_first_word, try_modbus_tcp
 
         name = self._settings.label
         if self.dial_in:  # a new connection cannot be had for the asking
@@ -105,14 +104,14 @@ class Connector:
 
 
 def _dial_in(settings: BusSettings) -> "DialIn":
-    from agent.bus.dial_in import DialIn
+    from agent.bus.modems.dial_in import DialIn
 
     return DialIn(settings)
 
 
 def open_port(settings: BusSettings) -> Port:
     if settings.port.startswith("rfc2217://"):
-        from agent.bus.rfc2217 import Rfc2217Port
+        from agent.bus.ports.rfc2217 import Rfc2217Port
 
         return Rfc2217Port(settings)
     return TransparentPort(settings) if settings.is_remote else DevicePort(settings)

@@ -10,19 +10,18 @@ from collections.abc import Hashable
 from typing import Any
 
 from agent.bus.connector import Connector
-from agent.bus.diagnosis import explain_telnet
-from agent.bus.heartbeat import without_heartbeats
-from agent.bus.late_replies import LateReplies, Sent
-from agent.bus.local_echo import IDLE_NOISE, PROOFS_NEEDED, LocalEcho
-from agent.bus.ports import Port
-from agent.bus.unasked import UnaskedFrames
-from agent.bus.waits import Waits
-from agent.config.schema import BusSettings
+from agent.bus.ports.diagnosis import explain_telnet
+from agent.bus.ports.port import Port
+from agent.bus.replies.filters import IDLE_NOISE, PROOFS_NEEDED, LocalEcho, without_heartbeats
+from agent.bus.replies.late import LateReplies, Sent
+from agent.bus.replies.timeouts import AdaptiveTimeout
+from agent.bus.replies.unasked import UnaskedFrames
 from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply, PortUnavailable, Reconnected, TooLate
-from agent.language.text import Text
+from agent.language import Text
 from agent.protocols import modbus
 from agent.protocols.exchange import Exchange, Frame, T
 from agent.protocols.recognition import frames_in
+from agent.settings import BusSettings
 
 trace = logging.getLogger("agent.trace")
 
@@ -38,8 +37,8 @@ class Line:
         self.settings = settings
         self.may_be_shared = settings.is_remote and not settings.is_dial_in  # with a gateway's other clients
         self.connector = Connector(settings)
-        self.waits = Waits(settings)
-        self.late_replies = LateReplies(self.waits)
+        self.timeouts = AdaptiveTimeout(settings)
+        self.late_replies = LateReplies(self.timeouts)
         self.unasked = UnaskedFrames()
         self.connections = 0
         self.opened_at = 0.0
@@ -68,9 +67,9 @@ class Line:
         size = len(exchange.request) + exchange.reply_size
         return _REST_FACTOR * size * max(self._character, _FASTEST_RESTING_CHARACTER)
 
-    def patience(self, exchange: Exchange[Any], meter: str) -> float:
+    def timeout(self, exchange: Exchange[Any], meter: str) -> float:
         """Seconds from sending a request to giving up on its reply."""
-        return self.least_time(exchange) + self.waits.timeout(meter)
+        return self.least_time(exchange) + self.timeouts.timeout(meter)
 
     def least_time(self, exchange: Exchange[Any]) -> float:
         return (len(exchange.request) + exchange.reply_size) * self._character + exchange.silence
@@ -141,14 +140,14 @@ class Line:
         if exchange.connection not in (None, self.connections):
             raise Reconnected("the port was opened anew at the moment that mattered")
         port.write(exchange.request)
-        sent = Sent(exchange, meter, time.monotonic(), self.patience(exchange, meter))
+        sent = Sent(exchange, meter, time.monotonic(), self.timeout(exchange, meter))
         self._trace(">", exchange.request)
         self.exchanges += 1
         self.unasked.note_request(exchange)
         self._quiet_since = sent.at + len(exchange.request) * self._character
         earliest, late = sent.at + self.least_time(exchange), self.late_replies
         try:
-            frame, heard = self._receive(port, exchange, earliest, sent.at + sent.patience)
+            frame, heard = self._receive(port, exchange, earliest, sent.at + sent.timeout)
         except BadReply:
             late.note_refusal(sent, self._quiet_since, self._quiet_since - earliest)
             raise
@@ -189,7 +188,7 @@ class Line:
             ready_at = self.ready_at(exchange)
             if not self._take_strays(port, max(0.0, max(ready_at, self._quiet_since + gap) - time.monotonic())):
                 return
-            if self._quiet_since > max(ready_at, started) + gap + 2 * (self.least_time(exchange) + self.waits.usual):
+            if self._quiet_since > max(ready_at, started) + gap + 2 * (self.least_time(exchange) + self.timeouts.usual):
                 raise Garbled("the line never falls silent. Look for a second master or a missing bias")
 
     def _take_strays(self, port: Port, wait: float) -> bytes:

@@ -8,8 +8,7 @@ from typing import Any
 from tenacity import Retrying, retry_if_exception_type, stop_after_attempt, wait_exponential, wait_random
 
 from agent.bus import attribution
-from agent.bus.bus import Bus
-from agent.bus.turns import Priority
+from agent.bus.bus import Bus, Priority
 from agent.errors import BadReply, Cancelled, ExchangeFailure, NoReply, Unproved
 from agent.protocols.exchange import Exchange, T
 
@@ -50,7 +49,7 @@ class RetryingLink:
     def confirm(self) -> None:
         """Comes before values are stored or handed on. A gateway's second master shows only after its first reply."""
         if self._unconfirmed:
-            with self._bus.turns.held(self._priority):
+            with self._bus.lock.held(self._priority):
                 self._bus.line.listen(max(0.0, self._confirmed_at - time.monotonic()))
                 self._judge_unconfirmed()
             self._unconfirmed.clear()
@@ -84,7 +83,7 @@ class RetryingLink:
         while True:
             self._give_up_turn()
             self.pause(min(max(0.0, line.ready_at(exchange) - time.monotonic()), _LISTEN_EVERY))
-            self._bus.turns.take(self._priority if exchange.deadline is None else Priority.TIMED)
+            self._bus.lock.take(self._priority if exchange.deadline is None else Priority.TIMED)
             self._has_turn = True
             # Either may have changed while another thread had the turn.
             if not self._cancelled.is_set() and line.ready_at(exchange) <= time.monotonic():
@@ -97,16 +96,16 @@ class RetryingLink:
     def _give_up_turn(self) -> None:
         if self._has_turn:
             self._has_turn = False
-            self._bus.turns.release()
+            self._bus.lock.release()
 
     def _proves_slow(self) -> bool:
         """Listens on for a meter that has never been heard. True if it answered after all."""
-        line, turns, meter = self._bus.line, self._bus.turns, self._meter_id
-        while meter not in line.waits.lags and meter not in line.waits.suspects:
+        line, lock, meter = self._bus.line, self._bus.lock, self._meter_id
+        while meter not in line.timeouts.lags and meter not in line.timeouts.suspects:
             if self._has_listened_on or time.monotonic() > line.late_replies.slow_reply_due(meter):
                 return False
             self.pause(_LISTEN_EVERY)
-            with turns.held(self._priority):
+            with lock.held(self._priority):
                 line.listen()
         is_first, self._has_listened_on = not self._has_listened_on, True
-        return is_first and meter in line.waits.suspects
+        return is_first and meter in line.timeouts.suspects

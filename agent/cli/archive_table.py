@@ -5,7 +5,7 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
-from agent.cli.table import exact, format_table
+from agent.cli.output import exact, format_table
 from agent.periods import Period
 from agent.polling.meter import Meter
 

@@ -6,11 +6,9 @@ from argparse import Namespace
 from typing import Any
 
 from agent.cli.archive_table import archive_report, gap_warnings
-from agent.cli.argument_types import flattened
-from agent.cli.console import Console
-from agent.cli.csv_output import write_csv
-from agent.cli.progress import Progress
-from agent.cli.table import format_table
+from agent.cli.arguments import flattened
+from agent.cli.output import Progress, format_table, write_csv
+from agent.cli.runner import CommandRunner
 from agent.commands.catalogue import find_meter
 from agent.config.load import load
 from agent.errors import BadRequest, Failure
@@ -21,16 +19,16 @@ from agent.polling.plant import Plant
 
 def main(arguments: Namespace) -> bool:
     plant = Plant(load(arguments.config, as_visitor=True))
-    with Console(plant) as console:
+    with CommandRunner(plant) as runner:
         if arguments.meter is None:
-            return _read_all(console, plant, arguments)
+            return _read_all(runner, plant, arguments)
         meter = find_meter(plant.meters, arguments.meter)
         name, body = _request(arguments, meter)
         if name == "set_clock" and arguments.time is None:
             print("The meter has no seconds, so its clock is set on the turn of a minute.", file=sys.stderr)
         progress = Progress(f"{name} {meter.id}")
         try:
-            data = console.run(meter, name, {k: v for k, v in body.items() if v is not None}, progress.show)
+            data = runner.run(meter, name, {k: v for k, v in body.items() if v is not None}, progress.show)
         finally:
             progress.clear()
     if name == "archive" and not data["rows"] and body["from"]:  # the range that is left was not asked for
@@ -48,11 +46,11 @@ def main(arguments: Namespace) -> bool:
     return True
 
 
-def _read_all(console: Console, plant: Plant, arguments: Namespace) -> bool:
+def _read_all(runner: CommandRunner, plant: Plant, arguments: Namespace) -> bool:
     results, rows = {}, []
     for meter in plant.meters.values():
         try:
-            results[meter.id] = console.run(meter, "read", {})
+            results[meter.id] = runner.run(meter, "read", {})
             rows += _channel_rows(meter, results[meter.id])
         except Failure as failure:
             print(failure, file=sys.stderr)

@@ -6,15 +6,14 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from agent.cli.argument_types import flattened
+from agent.cli.arguments import flattened
 from agent.commands.catalogue import find_meter
 from agent.commands.requests import chosen
 from agent.config.load import load
 from agent.errors import BadRequest, Failure
-from agent.files import replacing
-from agent.history.books import Books
-from agent.history.database import LedgerUnavailable
-from agent.history.ledger import Ledger
+from agent.history.store.books import Books
+from agent.history.store.database import LedgerUnavailable
+from agent.history.store.ledger import Ledger
 from agent.meters.driver import Ability
 from agent.periods import Period, to_stamp
 from agent.polling.meter import Meter
@@ -25,6 +24,7 @@ from agent.reports.forms import terminal
 from agent.reports.page import made_on, page_of
 from agent.reports.sheet import sheets_of
 from agent.reports.span import Span
+from agent.util.files import replacing
 
 
 def main(arguments: Namespace) -> bool:
@@ -83,14 +83,14 @@ def _from_the_ledger(plant: Plant, meter: Meter, span: Span, channels: list[int]
 
 
 def _with_the_meter(plant: Plant, evidence: Evidence, lacking: tuple[int, int]) -> Evidence:
-    from agent.cli.console import Console  # it brings the MQTT client, which most reports do without
-    from agent.cli.progress import Progress
+    from agent.cli.output import Progress
+    from agent.cli.runner import CommandRunner  # it brings the MQTT client, which most reports do without
     from agent.commands.report_data import completed, request_for
 
     progress = Progress(f"asking {evidence.meter.id} for what the history lacks")
     try:
-        with Console(plant) as console:
-            data = console.run(evidence.meter, "report_data", request_for(evidence, lacking), progress.show)
+        with CommandRunner(plant) as runner:
+            data = runner.run(evidence.meter, "report_data", request_for(evidence, lacking), progress.show)
         evidence, failure = completed(evidence, data), data["failure"]
     except Failure as error:
         if not evidence.has_begun:

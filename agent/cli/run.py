@@ -6,10 +6,9 @@ import logging
 from argparse import Namespace
 
 from agent import NAME, __version__
-from agent.cli.signals import Stop
+from agent.cli.process import StopSignal, Watchdog
 from agent.config.load import load
 from agent.service import Service
-from agent.supervisor import Supervisor
 
 log = logging.getLogger(__name__)
 
@@ -17,9 +16,9 @@ _M_ARENA_MAX = -8
 
 
 def main(arguments: Namespace) -> bool:
-    stop = Stop()
+    stop = StopSignal()
     service = Service(load(arguments.config))
-    supervisor = Supervisor(arguments.heartbeat)
+    supervisor = Watchdog(arguments.heartbeat)
     log.info("%s %s is polling %s", NAME, __version__, ", ".join(service.plant.meters))
     _share_one_heap()
     service.start()

@@ -8,9 +8,10 @@ from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from itertools import chain
 
-from agent.cli.argument_types import flattened
-from agent.cli.signals import Stop
+from agent.cli.arguments import flattened
+from agent.cli.process import StopSignal
 from agent.clock import host_zone
+from agent.commands.recording import read_recording
 from agent.errors import BadRequest, Failure
 from agent.periods import HOUR
 from agent.simulator import waterworks
@@ -18,11 +19,9 @@ from agent.simulator.echo import SimulatedEcho
 from agent.simulator.ends import End, Gateway, Terminal
 from agent.simulator.faults import Faults
 from agent.simulator.modem import Modem
-from agent.simulator.replay import ReplayedMeter
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.wire import Wire
-from agent.simulator.world import SimulatedMeter
-from agent.verification.recording import read_recording
+from agent.simulator.world import ReplayedMeter, SimulatedMeter
 
 _UNPLUGGED_SECONDS = 3.0
 _FIRST_IMEI = 860000000000001
@@ -37,7 +36,7 @@ def main(arguments: Namespace) -> bool:
     recording = arguments.replay and read_recording(arguments.replay)
     if recording:
         arguments.baud = recording.baud
-    stop = Stop()
+    stop = StopSignal()
     lines = {"replay": [ReplayedMeter(recording.exchanges(), recording.lag)]} if recording else _meters(arguments)
     end_at = time.monotonic() + (arguments.seconds or math.inf)
 

@@ -6,15 +6,14 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
-from agent.cli.console import Console
-from agent.cli.progress import Progress
-from agent.cli.table import format_table
+from agent.cli.output import Progress, format_table
+from agent.cli.runner import CommandRunner
 from agent.commands.catalogue import find_meter
 from agent.config.load import load
 from agent.errors import Failure
-from agent.files import replacing
+from agent.meters.checks import Verdict
 from agent.polling.plant import Plant
-from agent.verification.verdicts import Verdict
+from agent.util.files import replacing
 
 
 def main(arguments: Namespace) -> bool:
@@ -22,9 +21,9 @@ def main(arguments: Namespace) -> bool:
     meter, path = find_meter(plant.meters, arguments.meter), arguments.output
     progress = Progress(f"verify {meter.id}")
     try:
-        with replacing(path) if path else contextlib.nullcontext() as file, Console(plant) as console:
+        with replacing(path) if path else contextlib.nullcontext() as file, CommandRunner(plant) as runner:
             print(f"Reading {meter.id}, which takes up to two minutes.", file=sys.stderr)
-            data = console.run(meter, "verify", {"record": bool(path)}, progress.show)
+            data = runner.run(meter, "verify", {"record": bool(path)}, progress.show)
             progress.clear()
             if file:
                 file.write(data["recording"].encode())

@@ -6,20 +6,19 @@ from collections.abc import Iterator
 from datetime import datetime
 from decimal import Decimal
 
-from agent.commands.archive_sources import Sources
-from agent.commands.context import Context, Data
-from agent.commands.parts import Parts
+from agent.commands.archive_sources import ArchiveSources
+from agent.commands.context import Context, Data, PartialResponses
 from agent.commands.requests import ArchiveRequest
 from agent.errors import BadRequest
-from agent.history.books import Books
-from agent.history.ledger import Ledger
 from agent.history.rows import as_row, without_own_mean
+from agent.history.rules.booking import Booking
 from agent.history.statement import Boundary, rolled_up
+from agent.history.store.books import Books
+from agent.history.store.ledger import Ledger
 from agent.meters.values import TICK
 from agent.observation import BEFORE_FIRST_START, Observation, to_cubic_metres
 from agent.periods import HOUR, Period, to_instant, to_iso, to_stamp
 from agent.polling.meter import Meter
-from agent.reconciler.booking import Booking
 
 
 def archive(context: Context, request: ArchiveRequest) -> Data:
@@ -27,7 +26,7 @@ def archive(context: Context, request: ArchiveRequest) -> Data:
     ledger = Ledger(context.settings, only_reading=meter.id)
     with contextlib.closing(ledger.database):
         channels = request.channels or meter.driver.channels
-        sources, parts = Sources(meter, context.link, Books(ledger), channels), Parts(context)
+        sources, parts = ArchiveSources(meter, context.link, Books(ledger), channels), PartialResponses(context)
         fields = [field for field in sources.fields if field in (request.fields or sources.fields)]
         if not fields:
             raise BadRequest(f"fields: this meter's archive has only {', '.join(sources.fields)}")
@@ -54,21 +53,21 @@ def archive(context: Context, request: ArchiveRequest) -> Data:
 
 
 def _rows(
-    sources: Sources, meter: Meter, channel: int, period: Period, fields: list[str], start: int, end: int
+    sources: ArchiveSources, meter: Meter, channel: int, period: Period, fields: list[str], start: int, end: int
 ) -> Iterator[tuple[int, int, Data]]:
     for opening, row in rolled_up(sources.rows(channel), period, meter.zone):
         if not start < row.end <= end or row.powered_time == BEFORE_FIRST_START:
             continue
-        said = sources.meters_word(channel, row)
-        if said is None:
+        observation = sources.own_entry(channel, row)
+        if observation is None:
             sources.note_from_the_ledger(row)
         known = without_own_mean(row, meter.driver.row_fields)
         if opening is not None:
-            said_before = sources.meters_word(channel, opening)
+            observation_before = sources.own_entry(channel, opening)
             for name in ("run_time", "powered_time"):
-                known[name] = _hours(name, said_before or opening, said or row, row)
-        if said is not None and said.flow is not None and (opening or row.is_whole):
-            known["mean_flow"] = said.flow
+                known[name] = _hours(name, observation_before or opening, observation or row, row)
+        if observation is not None and observation.flow is not None and (opening or row.is_whole):
+            known["mean_flow"] = observation.flow
         yield row.end, channel, as_row(channel, row, fields, meter.zone, **known)
 
 
@@ -95,7 +94,7 @@ def _total(channel: int, opening: Boundary, closing: Boundary, meter: Meter) -> 
     }
 
 
-def _range(request: ArchiveRequest, sources: Sources, meter: Meter) -> tuple[datetime, datetime, list[str]]:
+def _range(request: ArchiveRequest, sources: ArchiveSources, meter: Meter) -> tuple[datetime, datetime, list[str]]:
     """The boundaries of the finished periods that the request touches, and what had to be cut off."""
     period, zone = request.period, meter.zone
     earliest, latest = sources.earliest(period), period.floor(sources.now)

@@ -10,10 +10,10 @@ from agent.commands.context import Context, Data
 from agent.commands.dispatcher import Dispatcher
 from agent.commands.requests import SetClockRequest
 from agent.errors import Failure, Forbidden
-from agent.notebook import Notebook
 from agent.periods import DAY
-from agent.polling.details import ClockReading
+from agent.polling.device_info import ClockReading
 from agent.polling.meter import Meter
+from agent.util.files import StateFile
 
 log = logging.getLogger(__name__)
 
@@ -21,16 +21,16 @@ _LEAST_DRIFT = 110  # two minutes, less a margin: the meter shows no seconds
 
 
 class AutoSync:
-    def __init__(self, dispatcher: Dispatcher, notebook: Notebook) -> None:
+    def __init__(self, dispatcher: Dispatcher, state_file: StateFile) -> None:
         self._dispatcher = dispatcher
-        self._notebook = notebook
+        self._state_file = state_file
         self._lock = threading.Lock()
-        self._tried_at = {key: at for key, at in notebook.read().items() if isinstance(at, int | float)}
+        self._tried_at = {key: at for key, at in state_file.read().items() if isinstance(at, int | float)}
         self._considered: dict[str, ClockReading] = {}
         self._running: set[str] = set()
 
     def consider(self, meter: Meter) -> None:
-        reading = meter.details.clock_reading
+        reading = meter.device.clock_reading
         if reading is None or reading is self._considered.get(meter.id) or meter.id in self._running:
             return
         self._considered[meter.id] = reading
@@ -55,8 +55,8 @@ class AutoSync:
             meter.warn("clock", f"its clock has drifted, and is not corrected: {failure}")
             raise
         finally:
-            if meter.details.clock_reading:
-                self._considered[meter.id] = meter.details.clock_reading
+            if meter.device.clock_reading:
+                self._considered[meter.id] = meter.device.clock_reading
             self._running.discard(meter.id)
         meter.warn("clock", None)
         log.info("%s: corrected the clock, which showed %s", meter.id, data["before"])
@@ -65,7 +65,7 @@ class AutoSync:
     def _note_write(self, meter: Meter) -> None:
         with self._lock:
             self._tried_at[meter.id] = meter.clock.now()
-            self._notebook.write(self._tried_at)
+            self._state_file.write(self._tried_at)
 
 
 def _has_drifted(reading: ClockReading) -> bool:

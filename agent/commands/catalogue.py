@@ -7,10 +7,10 @@ from typing import Any
 from agent.commands import clock, readings, requests
 from agent.commands.context import Context, Data
 from agent.config.mistakes import unknown
-from agent.config.schema import Settings
 from agent.errors import BadRequest
 from agent.meters.driver import Ability
 from agent.polling.meter import Meter
+from agent.settings import Settings
 
 CANCEL = "cancel"  # acts on the queue, so the dispatcher handles it itself
 
@@ -46,7 +46,7 @@ def _report_data(context: Context, request: requests.ReportDataRequest) -> Data:
 
 
 def _verify(context: Context, request: requests.VerifyRequest) -> Data:
-    from agent.verification.verify import verify
+    from agent.commands.verify import verify
 
     return verify(context, request)
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 from agent.commands.context import Context, Data
 from agent.commands.requests import Request, SetClockRequest
-from agent.config.schema import Settings
 from agent.errors import (
     BadReply,
     BadRequest,
@@ -16,8 +15,9 @@ from agent.errors import (
     TooLate,
 )
 from agent.periods import hour_start, to_iso, to_stamp
-from agent.polling.details import ClockReading
+from agent.polling.device_info import ClockReading
 from agent.polling.meter import Meter
+from agent.settings import Settings
 
 _LARGEST_STEP = 30 * 60
 # Seconds past the turn of a minute in which a write may go out. A typed time is less exact than the host's.
@@ -25,9 +25,9 @@ _HOST_WINDOW, _TYPED_WINDOW = 2.0, 5.0
 
 
 def read_clock(context: Context, request: Request) -> Data:
-    reading = context.meter.details.read_clock(context.link)
+    reading = context.meter.device.read_clock(context.link)
     context.meter.state_changed()
-    return context.meter.details.describe_clock(reading)
+    return context.meter.device.describe_clock(reading)
 
 
 def check_set_clock(meter: Meter, settings: Settings, request: SetClockRequest) -> None:
@@ -49,7 +49,7 @@ def set_clock(
 ) -> Data:
     """The meter has no seconds, so it is written to when the wanted time turns a minute."""
     meter, link = context.meter, context.link
-    before = meter.details.read_clock(link)
+    before = meter.device.read_clock(link)
     read_at = time.monotonic()
     window = _HOST_WINDOW if request.time is None else _TYPED_WINDOW
 
@@ -82,11 +82,11 @@ def set_clock(
         except (ExchangeFailure, TooLate):
             # Perhaps only the reply was lost. Reading back shows that, unless the clock was nearly right.
             can_tell = before.shown is None or abs(before.shown + written_at - read_at - minute) >= 120
-        after = meter.details.read_clock(link)
+        after = meter.device.read_clock(link)
         meter.state_changed()
         if can_tell and _shows(after, minute, time.monotonic() - written_at):
-            return {"before": meter.details.describe_clock(before)["clock"], **meter.details.describe_clock(after)}
-    shown = meter.details.describe_clock(after)["clock"]
+            return {"before": meter.device.describe_clock(before)["clock"], **meter.device.describe_clock(after)}
+    shown = meter.device.describe_clock(after)["clock"]
     raise BadReply(f"{meter.id} did not take the time in {link.attempts} attempts: it shows {shown}")
 
 

@@ -1,13 +1,21 @@
-"""What a handler has to work with."""
+"""What a handler has to work with.
 
+Gathers a slow command's rows, and hands them to the caller every second.
+"""
+
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from agent.config.schema import Settings
 from agent.polling.meter import Meter
 from agent.polling.vouched_links import VouchedLink
+from agent.settings import Settings
 
 Data = dict[str, object]
+
+
+_PART_ROWS = 200
+_PART_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -18,3 +26,19 @@ class Context:
     received_at: float  # monotonic
     # Hands rows and the share done to the caller, and blocks while the caller cannot keep up.
     send_part: Callable[[list[Data], float], None]
+
+
+class PartialResponses:
+    def __init__(self, context: Context) -> None:
+        self.rows: list[Data] = []
+        self._context = context
+        self._progress = 0.001
+        self._send_at = time.monotonic() + _PART_SECONDS
+
+    def advance(self, progress: float) -> None:
+        self._context.link.pause(0)  # the ledger makes no exchange that would notice a cancellation
+        self._progress = max(self._progress, progress)
+        if len(self.rows) >= _PART_ROWS or time.monotonic() > self._send_at:
+            self._context.link.confirm()
+            self._context.send_part(self.rows, self._progress)
+            self.rows, self._send_at = [], time.monotonic() + _PART_SECONDS

@@ -2,28 +2,67 @@
 
 Each meter has a lane for each kind of command, so a long download holds up neither another meter nor
 this one's `read`. Lanes take turns on the bus exchange by exchange, and have a thread only while busy.
+
+The envelope of a response, and its delivery in messages as small as the caller needs.
 """
 
 import contextlib
+import logging
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
-from agent.bus.turns import Priority
+from agent.bus.bus import Priority
 from agent.commands.catalogue import CANCEL, Command, find_command, find_meter
 from agent.commands.context import Context, Data
 from agent.commands.requests import CancelRequest, Request, RequestId, parse_payload
-from agent.commands.responses import Caller, deliver_in_parts, error_response, response
-from agent.delivery import Undelivered
-from agent.errors import BadRequest, Busy, Cancelled
+from agent.errors import BadRequest, Busy, Cancelled, Failure, TooLarge, Undelivered
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 
+log = logging.getLogger(__name__)
+
+
 _MOST_WAITING = 16
 _REPEAT_SECONDS = 10.0
+
+
+class Responder(Protocol):
+    def tell(self, response: Data) -> None:
+        """Must not block."""
+
+    def deliver(self, response: Data, abandon: threading.Event) -> None:
+        """May block until the response has arrived, or `abandon` is set. May raise Undelivered."""
+
+
+def response(request_id: RequestId | None, status: str, **rest: object) -> Data:
+    return {**({} if request_id is None else {"id": request_id}), "status": status, **rest}
+
+
+def error_response(request_id: RequestId | None, error: Exception) -> Data:
+    if not isinstance(error, Failure):
+        log.error("a command failed unexpectedly", exc_info=error)
+        error = Failure(f"a fault in the agent ({type(error).__name__}). Its log has the details")
+    return response(request_id, "error", error={"code": error.code, "message": str(error)})
+
+
+def deliver_in_parts(responder: Responder, whole: dict[str, Any], abandon: threading.Event) -> Data:
+    """Rows that do not fit go ahead in partial responses. Returns the last response, as it was sent."""
+    try:
+        responder.deliver(whole, abandon)
+    except TooLarge:
+        data = whole.get("data", {})
+        rows = data.get("rows", ())
+        if len(rows) < (2 if whole["status"] == "partial" else 1):
+            raise
+        half = (len(rows) + 1) // 2
+        ahead = {"rows": rows[:half], "progress": data.get("progress", 1.0)}
+        deliver_in_parts(responder, {**whole, "status": "partial", "data": ahead}, abandon)
+        return deliver_in_parts(responder, {**whole, "data": {**data, "rows": rows[half:]}}, abandon)
+    return whole
 
 
 @dataclass(eq=False)
@@ -33,7 +72,7 @@ class _Job:
     command: Command
     request: Request
     id: RequestId | None
-    caller: Caller
+    responder: Responder
     received_at: float = field(default_factory=time.monotonic)
     cancelled: threading.Event = field(default_factory=threading.Event)
     final: Data | None = None
@@ -49,18 +88,18 @@ class Dispatcher:
         self._stopping = threading.Event()
         self.on_end: list[Callable[[Meter, str, Data], None]] = []
 
-    def submit(self, meter_id: str, name: str, payload: bytes, caller: Caller) -> None:
+    def submit(self, meter_id: str, name: str, payload: bytes, responder: Responder) -> None:
         request_id = meter = None
         try:
             request_id, body = parse_payload(payload)
             meter = find_meter(self._plant.meters, meter_id)
             if name == CANCEL:
-                caller.tell(response(request_id, "ok", data=self._cancel(meter, body)))
+                responder.tell(response(request_id, "ok", data=self._cancel(meter, body)))
             else:
-                self.enqueue(meter, name, find_command(name), body, request_id, caller)
+                self.enqueue(meter, name, find_command(name), body, request_id, responder)
         except Exception as error:
             refusal = error_response(request_id, error)
-            caller.tell(refusal)
+            responder.tell(refusal)
             if meter is not None:
                 self._announce_end(meter, name[:60], refusal)
 
@@ -71,12 +110,12 @@ class Dispatcher:
         command: Command,
         body: dict[str, Any],
         request_id: RequestId | None,
-        caller: Caller,
+        responder: Responder,
     ) -> None:
-        job = _Job(meter, name, command, command.prepare(meter, self._plant.settings, body), request_id, caller)
+        job = _Job(meter, name, command, command.prepare(meter, self._plant.settings, body), request_id, responder)
         with self._lock:
             if original := self._original_of(job):
-                caller.tell(original.final or response(request_id, "accepted"))
+                responder.tell(original.final or response(request_id, "accepted"))
                 return
             if self._stopping.is_set():
                 raise Cancelled("the agent is stopping")
@@ -84,7 +123,7 @@ class Dispatcher:
                 raise Busy(f"{_MOST_WAITING} commands are waiting for bus {meter.bus.name}. Try later, or cancel some")
             lane = self._lanes.setdefault((meter.id, name), deque())
             if command.is_slow or lane:
-                caller.tell(response(request_id, "accepted"))
+                responder.tell(response(request_id, "accepted"))
             lane.append(job)
             if request_id is not None:
                 self._recent.append(job)
@@ -121,7 +160,7 @@ class Dispatcher:
                         error_response(job.id, Cancelled("the command was cancelled")),
                         time.monotonic(),
                     )
-                    job.caller.tell(job.final)
+                    job.responder.tell(job.final)
                     self._announce_end(meter, job.name, job.final)
         return {"target": target}
 
@@ -142,7 +181,7 @@ class Dispatcher:
     def _finish(self, job: _Job, final: Data) -> None:
         job.final, job.ended_at = final, time.monotonic()
         self._announce_end(job.meter, job.name, final)
-        job.final = deliver_in_parts(job.caller, final, self._stopping)
+        job.final = deliver_in_parts(job.responder, final, self._stopping)
 
     def _run(self, job: _Job) -> Data:
         settings, meter = self._plant.settings, job.meter
@@ -150,7 +189,7 @@ class Dispatcher:
 
         def send_part(rows: list[Data], progress: float) -> None:
             part = response(job.id, "partial", data={"rows": rows, "progress": round(progress, 3)})
-            deliver_in_parts(job.caller, part, job.cancelled)
+            deliver_in_parts(job.responder, part, job.cancelled)
 
         try:
             context = Context(meter, link, settings, job.received_at, send_part)

@@ -2,7 +2,7 @@
 
 import time
 
-from agent.bus.turns import Priority
+from agent.bus.bus import Priority
 from agent.commands.context import Context, Data
 from agent.commands.requests import ParametersRequest, Request
 from agent.errors import BadReply, NoReply, PortUnavailable
@@ -18,7 +18,7 @@ def read(context: Context, request: Request) -> Data:
     try:
         _poll_until_believed(context)
     except (NoReply, BadReply, PortUnavailable) as failure:
-        with meter.bus.turns.held(Priority.COMMAND):
+        with meter.bus.lock.held(Priority.COMMAND):
             raise type(failure)(explain_silence(meter, failure)) from failure
     meter.state_changed()
     data: Data = {"channels": [{"channel": channel, **meter.readings[channel]} for channel in meter.driver.channels]}

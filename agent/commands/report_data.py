@@ -5,20 +5,19 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from agent.commands.archive_sources import Sources
-from agent.commands.context import Context, Data
-from agent.commands.parts import Parts
+from agent.commands.archive_sources import ArchiveSources
+from agent.commands.context import Context, Data, PartialResponses
 from agent.commands.requests import ReportDataRequest
 from agent.errors import ExchangeFailure
-from agent.history.books import Books
-from agent.history.interruptions import complete_until, continued
-from agent.history.ledger import Ledger
+from agent.history.collect.interruptions import complete_until, continued
+from agent.history.rules.booking import Booking
 from agent.history.statement import supplemented
-from agent.language.text import from_stored, to_stored
+from agent.history.store.books import Books
+from agent.history.store.ledger import Ledger
+from agent.language import from_stored, to_stored
 from agent.meters.driver import Ability
 from agent.meters.values import Interruption
 from agent.periods import Period, from_seconds, to_iso, to_seconds, to_stamp
-from agent.reconciler.booking import Booking
 from agent.reports.evidence import Evidence
 from agent.reports.run_time import Interval, gaps
 
@@ -30,11 +29,11 @@ def request_for(evidence: Evidence, lacking: Interval) -> dict[str, object]:
 
 
 def report_data(context: Context, request: ReportDataRequest) -> Data:
-    meter, parts = context.meter, Parts(context)
+    meter, parts = context.meter, PartialResponses(context)
     ledger = Ledger(context.settings, only_reading=meter.id)
     with contextlib.closing(ledger.database):
         channels = request.channels or meter.driver.channels
-        sources = Sources(meter, context.link, Books(ledger), channels)
+        sources = ArchiveSources(meter, context.link, Books(ledger), channels)
 
         def ask(period: Period, lacking: Interval) -> dict[int, list[Booking]]:
             first, last, since, until = (to_stamp(at, meter.zone) for at in (request.start, request.end, *lacking))

@@ -6,7 +6,7 @@ from pydantic.fields import FieldInfo
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from agent.config.mistakes import ConfigError, Mistake
-from agent.config.schema import ENV_PREFIX, Settings
+from agent.settings import ENV_PREFIX, Settings
 
 
 class _Environment(BaseSettings, Settings):

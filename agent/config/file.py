@@ -1,15 +1,22 @@
-"""Reads a TOML file however an editor saved it, and refuses to guess where that is unclear."""
+"""Reads a TOML file however an editor saved it, and refuses to guess where that is unclear.
+
+A configuration line by line: which key stands where, and what may be quoted from it.
+
+Mends a line that is not the TOML that its writer meant, if it can mean only one thing.
+"""
 
 import codecs
+import json
 import re
 import tomllib
+from collections.abc import Callable, Iterator, Sequence
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from agent.config.lines import quote, statements
-from agent.config.misplaced import ALL_KEYS
+from agent.config.keys import ALL_KEYS
 from agent.config.mistakes import ConfigError, Mistake
-from agent.config.repairs import Unclear, repaired, with_text_as_typed
+from agent.settings.spelling import latin
 
 _LARGEST = 1_000_000
 _MARKS = {  # UTF-32's marks begin with UTF-16's, so they come first
@@ -22,19 +29,32 @@ _MARKS = {  # UTF-32's marks begin with UTF-16's, so they come first
 _PUNCTUATION = "«»№°–—“”„‘’…\xa0·"
 _MOST_REPAIRS = 500
 
+HEADER = re.compile(r"(\s*\[)([^\[\]]+)(\]\s*(?:#.*)?)")
+ASSIGNMENT = re.compile(r"""(\s*)((?:"[^"]*"|'[^']*'|[^=#"'\[])+?)(\s*=\s*)(.*?)\s*""")
+_PART = re.compile(r"""\s*("[^"]*"|'[^']*'|[^.]+)""")
+_SECRET_WORDS = ("password", "token", "secret", "greeting", "пароль", "токен")
+_LOOKS_SECRET = re.compile(r"=.*=|pass|pwd|psw|token|secret|парол|токен|@|eyJ|[A-Za-z0-9+_-]{32}", re.IGNORECASE)
+_LONGEST_QUOTE = 100
+
+_TEXT_KEYS = ("password", "token", "username", "name", "place", "organisation", "serial")
+_UNQUOTED_TEXT = re.compile(rf"((?:^\s*|[.{{,]\s*)(?:{'|'.join(_TEXT_KEYS)})\s*=\s*)([-+\w.:]+)(?=\s*(?:$|[,}}])|\s+#)")
+_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'[^']*')""")
+_BARE = re.compile(r"[A-Za-z0-9_-]+")
+_SPACES = str.maketrans("\xa0\u202f\u2009", "   ", "\u200b\ufeff")
+
 
 class _Unreadable(Exception):
     def __init__(self, problem: str, place: str = "") -> None:
         self.problem, self.place = problem, place
 
 
-class Source(NamedTuple):
+class ParsedFile(NamedTuple):
     data: dict[str, Any]
     lines: list[str]  # as valid TOML
     typed: list[str]
 
 
-def read_file(path: Path) -> Source:
+def read_file(path: Path) -> ParsedFile:
     place = ""
     try:
         with path.open("rb") as file:
@@ -75,7 +95,7 @@ def _is_russian(text: str) -> bool:
     return not (foreign or mixed or inverted)
 
 
-def _parse(text: str) -> Source:
+def _parse(text: str) -> ParsedFile:
     typed = re.split(r"\r*\n|\r", text.rstrip("\x1a\0"))
     lines, index = list(typed), 0
     try:
@@ -83,7 +103,7 @@ def _parse(text: str) -> Source:
             lines[index] = with_text_as_typed(lines[index])
         for _ in range(_MOST_REPAIRS):
             try:
-                return Source(tomllib.loads("\n".join(lines) + "\n"), lines, typed)
+                return ParsedFile(tomllib.loads("\n".join(lines) + "\n"), lines, typed)
             except ValueError as error:
                 place = re.search(r"at line (\d+)", str(error))
                 index = min(int(place[1]), len(lines)) - 1 if place else len(lines) - 1
@@ -105,3 +125,119 @@ def _explain(error: str) -> str:
         'is not valid TOML. Write key = value, with text in "straight quotes", '
         "or in 'single quotes' if it holds a quote or a backslash"
     )
+
+
+def key_parts(dotted: str) -> list[str]:
+    return [part.strip().strip("\"'") for part in _PART.findall(dotted)] or [""]
+
+
+def statements(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
+    """The index and the whole dotted key of each header and assignment."""
+    table: list[str] = []
+    is_inside_a_text = False
+    for index, line in enumerate(lines):
+        if is_inside_a_text:
+            pass
+        elif header := HEADER.fullmatch(line):
+            yield index, ".".join(table := key_parts(header[2]))
+        elif assignment := ASSIGNMENT.fullmatch(line):
+            yield index, ".".join(table + key_parts(assignment[2]))
+        is_inside_a_text ^= bool((line.count('"""') + line.count("'''")) % 2) and not line.lstrip().startswith("#")
+
+
+def line_of(key: str, lines: Sequence[str]) -> int | None:
+    """Where the key stands, or else the table that lacks it."""
+    found = list(statements(lines))
+    parts = key.split(".")
+    for length in range(len(parts), 0, -1):
+        wanted = ".".join(parts[:length])
+        exact = (index for index, own in found if own == wanted)
+        inner = (index for index, own in found if own.startswith(f"{wanted}."))
+        if (index := next(exact, next(inner, None))) is not None:
+            return index
+    return None
+
+
+def quote(lines: Sequence[str], index: int, known_keys: Sequence[str]) -> str:
+    """Its number, and its text unless that may hold a secret. A key that is not known may be a mistyped `password`."""
+    line, place = lines[index].strip(), f"line {index + 1}"
+    if assignment := ASSIGNMENT.fullmatch(line):
+        key = key_parts(assignment[2])[-1]
+        if key not in known_keys or get_close_matches(key, _SECRET_WORDS, 1, 0.8):
+            return place
+    elif not line.startswith("["):
+        return place
+    line = line.partition(" #")[0].rstrip()
+    is_safe = line.isprintable() and len(line) <= _LONGEST_QUOTE and not _LOOKS_SECRET.search(line)
+    return f"{place}: {line}" if is_safe else place
+
+
+class Unclear(Exception):
+    """Its message has the cause and the cure."""
+
+
+def with_text_as_typed(line: str) -> str:
+    """TOML would take password = 1234.50 for a number, and drop its last digit."""
+    assignment = ASSIGNMENT.fullmatch(line)
+    if assignment and key_parts(assignment[2])[-1] in ("password", "token") and re.match(r"[^\s\"'#]+#", assignment[4]):
+        raise Unclear("has a # that would cut the secret short. Put the secret in 'single quotes'")
+    if not assignment or (key_parts(assignment[2])[-1] in _TEXT_KEYS and "," in assignment[4]):
+        return line
+    return _outside_quotes(line, lambda part: _UNQUOTED_TEXT.sub(r'\1"\2"', part))
+
+
+def repaired(line: str) -> str:
+    """One that TOML has refused. Each call mends one thing."""
+    # Odd spaces come with text pasted from a web page. Inside quotes they are the user's own.
+    if (spaced := _outside_quotes(line, lambda part: part.translate(_SPACES))) != line:
+        return spaced
+    if header := HEADER.fullmatch(line):
+        return f"{header[1]}{_key(header[2])}{header[3]}"
+    if not (assignment := ASSIGNMENT.fullmatch(line)):
+        return line
+    indent, key, equals, value = assignment.groups()
+    mended = (_key(key), _value(value, key_parts(key)[-1] in _TEXT_KEYS))
+    return line if mended == (key, value) else f"{indent}{mended[0]}{equals}{mended[1]}"
+
+
+def _key(dotted: str) -> str:
+    """What is quoted here is judged later, with the other mistakes."""
+    if all(_BARE.fullmatch(part.strip()) for part in _QUOTED.sub("quoted", dotted).split(".")):
+        return dotted
+    parts = map(latin, key_parts(dotted))
+    return ".".join(part if _BARE.fullmatch(part) else _quoted(part) for part in parts)
+
+
+def _value(typed: str, is_text: bool) -> str:
+    if typed.startswith(('"""', "'", "[", "{")) or not typed:
+        return typed
+    if typed.startswith('"'):
+        return _inside_quotes(typed)
+    value, comment = re.split(r"(?=\s+#)|$", typed, maxsplit=1)
+    if curly := re.fullmatch(r"[“”„‘’](.*)[“”‘’]" if is_text else r"[“”„‘’«](.*)[“”‘’»]", value):
+        return _quoted(curly[1]) + comment
+    if is_text:
+        return _quoted(value) + comment
+    if value.lower() in ("true", "false"):
+        return value.lower() + comment
+    if re.fullmatch(r"[0-9]{1,9}", value):
+        return str(int(value)) + comment
+    return typed if re.fullmatch(r"[+-]?[0-9]+(\.[0-9]+)?", value) or '"' in value else _quoted(value) + comment
+
+
+def _inside_quotes(typed: str) -> str:
+    """A backslash that escapes nothing, or a pair of quotes within the quotes."""
+    if (match := re.fullmatch(r'"([^"]*|[^#]*)"(\s*(?:#.*)?)', typed)) is None:
+        return typed
+    text, comment = match.groups()
+    if "\\\\" in text or '\\"' in text or text.count('"') % 2:
+        return typed
+    return _quoted(text) + comment
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _outside_quotes(line: str, change: Callable[[str], str]) -> str:
+    return "".join(part if index % 2 else change(part) for index, part in enumerate(_QUOTED.split(line)))

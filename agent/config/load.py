@@ -8,15 +8,12 @@ from typing import Any
 
 from pydantic import SecretStr, ValidationError
 
-from agent.config import spelling
 from agent.config.conflicts import find_conflicts, find_doubts
-from agent.config.draft import draft, keys_at, without_orphans
-from agent.config.file import read_file
-from agent.config.lines import line_of, quote
-from agent.config.misplaced import ALL_KEYS, lift_general_keys
-from agent.config.mistakes import ConfigError, Mistake, describe, unknown_key
-from agent.config.schema import ENV_PREFIX, BusSettings, MqttSettings, Settings
+from agent.config.file import line_of, quote, read_file
+from agent.config.keys import ALL_KEYS, lift_general_keys
+from agent.config.mistakes import ConfigError, Mistake, describe, draft, keys_at, unknown_key, without_orphans
 from agent.meters.registry import find_driver
+from agent.settings import ENV_PREFIX, BusSettings, MqttSettings, Settings, spelling
 
 log = logging.getLogger(__name__)
 

@@ -1,175 +1,51 @@
-"""Every configuration key, with its type and default. `conflicts` checks them against each other."""
+"""A released path to the configuration's keys, which live in `agent.settings`."""
 
-import json
-import os
-from datetime import tzinfo
-from decimal import Decimal
-from pathlib import Path
-from typing import Annotated, Literal
+from agent.settings import (
+    ENV_PREFIX,
+    BusSettings,
+    ChannelSettings,
+    ClockSettings,
+    CommandSettings,
+    HistorySettings,
+    HomeAssistantSettings,
+    IncidentSettings,
+    Interval,
+    Keyword,
+    MeterSettings,
+    MqttSettings,
+    Password,
+    ReportSettings,
+    Seconds,
+    Section,
+    Settings,
+    Token,
+    Topic,
+    WebSettings,
+    Whole,
+    Zone,
+)
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, SecretStr
-
-from agent import NAME
-from agent.clock import host_zone
-from agent.config import addresses, spelling
-from agent.language.text import LanguageCode
-
-ENV_PREFIX = "FLOWMETER2MQTT_"
-
-Whole = Annotated[int, BeforeValidator(spelling.not_a_flag)]
-Seconds = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(spelling.seconds)]
-Interval = Annotated[Seconds, Field(gt=0, le=86400)]
-Zone = Annotated[tzinfo, PlainValidator(spelling.zone)]
-Topic = Annotated[str, AfterValidator(addresses.topic)]
-Password = Annotated[SecretStr, BeforeValidator(spelling.password)]
-Token = Annotated[SecretStr, AfterValidator(lambda token: SecretStr(spelling.token(token.get_secret_value())))]
-Keyword = BeforeValidator(spelling.keyword)
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, defer_build=True)
-
-
-class MqttSettings(Section):
-    host: Annotated[str, AfterValidator(addresses.host)] = "localhost"
-    port: Annotated[Whole, Field(ge=1, le=65535)] = 1883
-    base_topic: Topic = NAME
-    username: str | None = None
-    password: Password | None = None
-    password_file: Path | None = None
-    tls: bool = False
-    ca_file: Path | None = None
-    cert_file: Path | None = None
-    key_file: Path | None = None
-    client_id: str | None = None
-
-
-class HomeAssistantSettings(Section):
-    discovery: bool = True
-    discovery_prefix: Topic = "homeassistant"
-    url: Annotated[str, AfterValidator(addresses.web_address)] | None = None
-    token: Token | None = None
-    token_file: Path | None = None
-    ca_file: Path | None = None
-
-
-class ClockSettings(Section):
-    allow_set: bool = True
-    auto_sync: bool = False
-    trust_host: bool = False
-
-
-class CommandSettings(Section):
-    attempts: Annotated[Whole, Field(ge=1, le=100)] = 5
-
-
-class HistorySettings(Section):
-    # None is "all".
-    backfill_days: Annotated[Annotated[Whole, Field(ge=0, le=3660)] | None, BeforeValidator(spelling.days)] = 31
-
-
-class IncidentSettings(Section):
-    after: Annotated[Seconds, Field(ge=0, le=86400)] = 300.0
-
-
-class ReportSettings(Section):
-    monthly: bool = False
-    organisation: str | None = None
-
-
-class WebSettings(Section):
-    listen: Annotated[tuple[str, int], PlainValidator(addresses.listening_address)] = ("127.0.0.1", 8080)
-    password: Password | None = None
-    password_file: Path | None = None
-
-    @property
-    def url(self) -> str:
-        host, port = self.listen
-        return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
-
-
-class BusSettings(Section):
-    port: Annotated[str, AfterValidator(addresses.port)]
-    baud: Annotated[Whole, Field(ge=300, le=4_000_000)] = 9600
-    parity: Annotated[Literal["none", "even", "odd"], BeforeValidator(spelling.parity)] = "none"
-    stop_bits: Annotated[Whole, Field(ge=1, le=2)] = 1
-    timeout: Annotated[Seconds, Field(gt=0, le=60)] | None = None
-    frame_gap: Annotated[Seconds, Field(ge=0, le=60)] | None = None
-    local_echo: bool | None = None
-    direction: Annotated[Literal["auto", "kernel", "rts", "gpio"], Keyword] = "auto"
-    transmit_level: Annotated[Literal["high", "low"], Keyword] = "high"
-    gpio_pin: Annotated[Whole, Field(ge=0, le=1023)] | None = None
-    gpio_chip: str = "/dev/gpiochip0"
-    greeting: Annotated[str, PlainValidator(spelling.greeting)] | None = None
-    heartbeat: Annotated[bytes, PlainValidator(spelling.hex_bytes)] | None = None
-
-    @property
-    def label(self) -> str:
-        """The port for messages. Where buses share one, the greeting tells them apart."""
-        if self.greeting is None:
-            return self.port
-        return f"{self.port} {json.dumps(spelling.before_password(self.greeting), ensure_ascii=False)}"
-
-    @property
-    def is_remote(self) -> bool:
-        return "://" in self.port
-
-    @property
-    def is_dial_in(self) -> bool:
-        return self.port.startswith("listen://")
-
-    @property
-    def bits_per_character(self) -> int:
-        return 9 + (self.parity != "none") + self.stop_bits
-
-
-class ChannelSettings(Section):
-    name: str | None = None
-    volume_weight: Annotated[Decimal, PlainValidator(spelling.volume_weight)] | None = None
-
-
-class MeterSettings(Section):
-    model: Annotated[str, BeforeValidator(spelling.model)]
-    name: str | None = None
-    place: str | None = None
-    bus: str | None = None
-    protocol: Annotated[str, Keyword] | None = None
-    address: Whole | None = None
-    serial: Annotated[str, AfterValidator(str.strip)] | None = None
-    interval: Interval | None = None
-    timezone: Zone | None = None
-    gsm: bool = False
-    strict_rest: bool = False
-    channels: dict[int, ChannelSettings] = {}
-
-
-def _default_state_dir() -> Path:
-    if from_systemd := os.environ.get("STATE_DIRECTORY"):
-        return Path(from_systemd.split(":")[0])
-    return Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"), NAME)
-
-
-class Settings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-    language: Annotated[LanguageCode, Keyword] = "en"
-    interval: Interval = 10.0
-    timezone: Zone = Field(default_factory=host_zone)
-    state_dir: Path = Field(default_factory=_default_state_dir)
-    mqtt: MqttSettings = Field(default_factory=MqttSettings.model_construct)
-    homeassistant: HomeAssistantSettings = Field(default_factory=HomeAssistantSettings.model_construct)
-    clock: ClockSettings = Field(default_factory=ClockSettings.model_construct)
-    commands: CommandSettings = Field(default_factory=CommandSettings.model_construct)
-    history: HistorySettings = Field(default_factory=HistorySettings.model_construct)
-    incidents: IncidentSettings = Field(default_factory=IncidentSettings.model_construct)
-    reports: ReportSettings = Field(default_factory=ReportSettings.model_construct)
-    web: WebSettings | None = None
-    buses: dict[str, BusSettings] = {}
-    meters: dict[str, MeterSettings] = {}
-
-    def zone_of(self, meter_id: str) -> tzinfo:
-        own = self.meters.get(meter_id)
-        return own.timezone if own and own.timezone else self.timezone
-
-    def bus_of(self, meter: MeterSettings) -> str | None:
-        return meter.bus or (next(iter(self.buses)) if len(self.buses) == 1 else None)
+__all__ = [
+    "ENV_PREFIX",
+    "BusSettings",
+    "ChannelSettings",
+    "ClockSettings",
+    "CommandSettings",
+    "HistorySettings",
+    "HomeAssistantSettings",
+    "IncidentSettings",
+    "Interval",
+    "Keyword",
+    "MeterSettings",
+    "MqttSettings",
+    "Password",
+    "ReportSettings",
+    "Seconds",
+    "Section",
+    "Settings",
+    "Token",
+    "Topic",
+    "WebSettings",
+    "Whole",
+    "Zone",
+]

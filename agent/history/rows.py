@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from datetime import tzinfo
 from decimal import Decimal
 
+from agent.history.rules.booking import Booking
 from agent.observation import Source, to_cubic_metres
 from agent.periods import HOUR, to_iso
-from agent.reconciler.booking import Booking
 
 _GAUGES = ("level", "stored_volume")
 

@@ -5,15 +5,15 @@ from datetime import tzinfo
 from itertools import chain, groupby, takewhile
 from typing import NamedTuple
 
-from agent.history.books import Books
-from agent.history.ledger import Key
-from agent.history.revision import Reviser
+from agent.history.rules.booking import Booking
+from agent.history.rules.counter import difference
+from agent.history.rules.merging import fits_between
+from agent.history.rules.points import ChannelSpec, Point, to_point
+from agent.history.store.books import Books
+from agent.history.store.ledger import Key
+from agent.history.store.revision import Reviser
 from agent.observation import Observation, Source
 from agent.periods import HOUR, Period, to_instant, to_stamp
-from agent.reconciler.booking import Booking
-from agent.reconciler.counter import difference
-from agent.reconciler.merging import fits_between
-from agent.reconciler.points import Point, Terms, to_point
 
 
 class Boundary(NamedTuple):
@@ -23,20 +23,20 @@ class Boundary(NamedTuple):
     water: int  # up to it, from any fixed beginning
 
 
-def booked(books: Books, key: Key, terms: Terms | None, start: int, end: int) -> Iterator[Booking]:
+def booked(books: Books, key: Key, spec: ChannelSpec | None, start: int, end: int) -> Iterator[Booking]:
     """The bookings of a range and the nearest beyond each end.
 
     With terms, they are as today's evidence and configuration make them. Without, they are as stored.
     """
     before = next(books.bookings_back(key, start), None)
     bookings: Iterator[Booking] = books.bookings(key, before.end - 1 if before else start)
-    if terms and (revision := Reviser(books, key, terms).revise()):  # the agent has yet to store that
+    if spec and (revision := Reviser(books, key, spec).revise()):  # the agent has yet to store that
         since = revision.since
         bookings = chain(takewhile(lambda booking: booking.end <= since, bookings), revision.bookings)
     return _around(bookings, start, end)
 
 
-def supplemented(own: Iterable[Booking], fresh: Iterable[Booking], terms: Terms) -> Iterator[Booking]:
+def supplemented(own: Iterable[Booking], fresh: Iterable[Booking], spec: ChannelSpec) -> Iterator[Booking]:
     """The ledger's bookings, and those of a download where the ledger has none. The ledger has seen more."""
     others = iter(fresh)
     candidate, passed = next(others, None), None
@@ -44,8 +44,8 @@ def supplemented(own: Iterable[Booking], fresh: Iterable[Booking], terms: Terms)
     last: Booking | None = None
     for after in chain(own, [None]):
         while candidate is not None and (after is None or candidate.end < after.end):
-            if _fits(before, candidate, after, terms):
-                yield (last := candidate if _is_same(last, passed) else _continuing(last, candidate, terms))
+            if _fits(before, candidate, after, spec):
+                yield (last := candidate if _is_same(last, passed) else _continuing(last, candidate, spec))
             candidate, passed = next(others, None), candidate
         if after is None:
             return
@@ -54,7 +54,7 @@ def supplemented(own: Iterable[Booking], fresh: Iterable[Booking], terms: Terms)
         elif candidate is not None and _is_same(candidate, after) and _is_same(last, passed):
             last = candidate
         else:
-            last = _continuing(last, after, terms)
+            last = _continuing(last, after, spec)
         yield (before := last)
 
 
@@ -97,18 +97,18 @@ def stand_in(books: Books, key: Key, edge: int) -> Booking | None:
     return found[0].booking if found else None
 
 
-def water_since(booking: Booking, live: Observation, terms: Terms) -> int | None:
+def water_since(booking: Booking, live: Observation, spec: ChannelSpec) -> int | None:
     """Up to a live reading. None if the counter was reset or replaced meanwhile."""
-    step = difference(_point(booking, terms), to_point(live, Source.LIVE, 0, terms))
+    step = difference(_point(booking, spec), to_point(live, Source.LIVE, 0, spec))
     return None if step is None else step * booking.weight
 
 
-def moved(boundary: Boundary, booking: Booking, terms: Terms) -> Boundary:
+def moved(boundary: Boundary, booking: Booking, spec: ChannelSpec) -> Boundary:
     """To another reading nearby, unless a reset lies between the two."""
     if booking.end < boundary.booking.end:
-        water = _water(booking, boundary.booking, terms)
+        water = _water(booking, boundary.booking, spec)
         return boundary if water is None else Boundary(booking, boundary.water - water)
-    water = _water(boundary.booking, booking, terms)
+    water = _water(boundary.booking, booking, spec)
     return boundary if water is None else Boundary(booking, boundary.water + water)
 
 
@@ -135,12 +135,12 @@ def _around(bookings: Iterable[Booking], start: int, end: int) -> Iterator[Booki
         yield before
 
 
-def _fits(before: Booking | None, booking: Booking, after: Booking | None, terms: Terms) -> bool:
-    if before is not None and after is not None and _water(before, after, terms) != after.water:
+def _fits(before: Booking | None, booking: Booking, after: Booking | None, spec: ChannelSpec) -> bool:
+    if before is not None and after is not None and _water(before, after, spec) != after.water:
         return False  # a reset lies between, of which the ledger knows more
     if before is None and after is not None and after.serial is None and booking.serial is not None:
-        return _water(booking, after, terms) is not None  # format 1 kept no serial numbers
-    return fits_between(before and _point(before, terms), _point(booking, terms), after and _point(after, terms))
+        return _water(booking, after, spec) is not None  # format 1 kept no serial numbers
+    return fits_between(before and _point(before, spec), _point(booking, spec), after and _point(after, spec))
 
 
 def _is_same(one: Booking | None, other: Booking | None) -> bool:
@@ -149,23 +149,30 @@ def _is_same(one: Booking | None, other: Booking | None) -> bool:
     )
 
 
-def _continuing(previous: Booking | None, booking: Booking, terms: Terms) -> Booking:
+def _continuing(previous: Booking | None, booking: Booking, spec: ChannelSpec) -> Booking:
     if previous is None:
         return booking
-    water = _water(previous, booking, terms)
+    water = _water(previous, booking, spec)
     is_whole = water is not None and previous.end == booking.start and previous.is_exact and booking.is_exact
     return booking._replace(water=water or 0, is_whole=is_whole, is_broken=water is None)
 
 
-def _water(earlier: Booking, later: Booking, terms: Terms) -> int | None:
-    step = difference(_point(earlier, terms), _point(later, terms))
+def _water(earlier: Booking, later: Booking, spec: ChannelSpec) -> int | None:
+    step = difference(_point(earlier, spec), _point(later, spec))
     return None if step is None else step * later.weight
 
 
-def _point(booking: Booking, terms: Terms) -> Point:
-    said = Observation(booking.read_at, booking.serial, booking.counts, booking.run_time, booking.powered_time)
+def _point(booking: Booking, spec: ChannelSpec) -> Point:
+    observation = Observation(booking.read_at, booking.serial, booking.counts, booking.run_time, booking.powered_time)
     pace = (booking.water or 0) / booking.weight * HOUR / (booking.end - booking.start)
     source = Source(booking.source)
     return Point(
-        said, source, 0, booking.read_at, booking.weight, terms.can_run_backwards, pace_before=pace, pace_after=pace
+        observation,
+        source,
+        0,
+        booking.read_at,
+        booking.weight,
+        spec.can_run_backwards,
+        pace_before=pace,
+        pace_after=pace,
     )

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from agent import NAME, __version__
-from agent.config.schema import Settings
-from agent.language.text import Language, Text, capitalised
+from agent.language import Language, Text, capitalised
 from agent.meters.driver import Ability
 from agent.mqtt.topics import AGENT, Topics
 from agent.naming import entity_prefix, site_id, slug
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
-from agent.quantities import QUANTITIES, Calming, Quantity
+from agent.quantities import QUANTITIES, Quantity, Throttle
+from agent.settings import Settings
 
 Config = dict[str, Any]
 
@@ -44,7 +44,7 @@ def birth_topics(settings: Settings) -> list[str]:
 
 
 def describe_meter(plant: Plant, meter: Meter) -> Config:
-    nameplate = meter.details.nameplate
+    nameplate = meter.device.nameplate
     assert nameplate is not None
     settings = plant.settings
     topics = Topics(settings.mqtt.base_topic)
@@ -80,9 +80,9 @@ def describe_agent(plant: Plant) -> Config:
     components = {"start_time": _sensor(started, state, ".start_time")}
     for bus in plant.buses:
         path = f".buses[{json.dumps(bus.name, ensure_ascii=False)}]"
-        load = Quantity(Text("entity.bus_load", bus=bus.name), "%", None, "measurement", 0, True, Calming.HOLD)
+        load = Quantity(Text("entity.bus_load", bus=bus.name), "%", None, "measurement", 0, True, Throttle.HOLD)
         errors = Quantity(
-            Text("entity.bus_errors", bus=bus.name), None, None, "total_increasing", None, True, Calming.HOLD
+            Text("entity.bus_errors", bus=bus.name), None, None, "total_increasing", None, True, Throttle.HOLD
         )
         components[f"{slug(bus.name)}_load"] = _sensor(load, state, f"{path}.load")
         components[f"{slug(bus.name)}_errors"] = _sensor(errors, state, f"{path}.errors.values() | sum")
@@ -127,7 +127,7 @@ def _sensor(quantity: Quantity, topic: str, path: str) -> Config:
         device_class=quantity.device_class,
         state_class=quantity.state_class,
         unit_of_measurement=quantity.unit,
-        suggested_display_precision=1 if quantity.calming is Calming.ROUND else quantity.decimals,
+        suggested_display_precision=1 if quantity.calming is Throttle.ROUND else quantity.decimals,
         entity_category="diagnostic" if quantity.diagnostic else None,
     )
 
@@ -135,9 +135,9 @@ def _sensor(quantity: Quantity, topic: str, path: str) -> Config:
 def _expression(quantity: Quantity, value: str) -> str:
     if quantity.device_class == "problem":
         return f"'ON' if {value} else 'OFF'"
-    if quantity.calming is Calming.ROUND:
+    if quantity.calming is Throttle.ROUND:
         return f"{value} and {value} | round(1)"  # null cannot be rounded
-    if quantity.calming is Calming.HOLD:
+    if quantity.calming is Throttle.HOLD:
         return f"this.state if {_IS_HELD} else {value}"
     return value
 

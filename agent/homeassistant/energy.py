@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from typing import Any
 
-from agent.config.schema import Settings
-from agent.history.ledger import Key
+from agent.history.store.ledger import Key
+from agent.homeassistant.api import HomeAssistant, NotFound
 from agent.homeassistant.discovery import entity_ids
-from agent.homeassistant.websocket_api import HomeAssistant, NotFound
 from agent.naming import statistic_id
+from agent.settings import Settings
 
 
 def uncounted(home: HomeAssistant, settings: Settings, channels: Iterable[Key]) -> list[Key]:

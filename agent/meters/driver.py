@@ -1,22 +1,48 @@
-"""What the rest of the agent knows about a model. Nothing outside this package tests a model's name."""
+"""What the rest of the agent knows about a model. Nothing outside this package tests a model's name.
+
+What time a meter thinks it is, even one whose clock cannot be read.
+
+What a driver has measured about its meter, as numbers that a JSON file can keep.
+"""
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Container, Iterator, Sequence
-from datetime import datetime, tzinfo
+from collections.abc import Callable, Container, Iterator, Sequence
+from datetime import datetime, timedelta, tzinfo
 from decimal import Decimal
 from enum import StrEnum
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
-from agent.config.schema import MeterSettings
 from agent.errors import Unsupported
-from agent.meters.archive import Archive
+from agent.meters.archive import Archive, RowEntries
 from agent.meters.entries import Entries
-from agent.meters.findings import Findings
-from agent.meters.row_entries import RowEntries
 from agent.meters.rows import COUNTER_FIELDS
 from agent.meters.values import Interruption, Nameplate, Parameter, Reading
+from agent.periods import HOUR, Period
 from agent.protocols.exchange import Link
+from agent.settings import MeterSettings
+
+
+class Findings:
+    def __init__(self) -> None:
+        self.known: dict[str, object] = {}
+        self.on_news: list[Callable[[str], None]] = []
+
+    def belong_to(self, serial: str | None) -> None:
+        """Another meter may have another firmware."""
+        if serial is not None and serial != self.known.get("serial"):
+            self.known = {"serial": serial}
+
+    def number(self, subject: str) -> int | None:
+        value = self.known.get(subject)
+        return value if isinstance(value, int) else None
+
+    def note(self, values: dict[str, int], news: str) -> None:
+        before = {subject: self.number(subject) for subject in values}
+        if before != values:
+            self.known = self.known | values
+            for listener in self.on_news:
+                listener(news if None in before.values() else f"what was measured before fits no longer. Now {news}")
 
 
 class Ability(StrEnum):
@@ -97,3 +123,20 @@ class Driver(ABC):
 
     def read_interruptions(self, link: Link) -> list[Interruption]:
         raise self.lacks(Ability.INTERRUPTIONS)
+
+
+class Drift(NamedTuple):
+    seconds: float  # ahead of the time that it was compared with
+    is_exact: bool  # or else it is in whole hours, and too low if the meter has not been metering
+
+
+def measure_drift(driver: Driver, link: Link, now: datetime) -> Drift | None:
+    if Ability.CLOCK in driver.abilities:
+        shown = driver.read_clock(link)
+        return None if shown is None else Drift((shown - now).total_seconds(), is_exact=True)
+    if Ability.ARCHIVE not in driver.abilities:
+        return None
+    # An archive with no entry takes the time that it is given for its newest.
+    newest = driver.open_entries(link, datetime.min).latest(Period.HOUR)
+    hours = (newest - Period.HOUR.floor(now)) / timedelta(hours=1)
+    return None if newest == datetime.min else Drift(hours * HOUR, is_exact=False)

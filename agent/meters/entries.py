@@ -52,10 +52,14 @@ class Entries(ABC):
 
     def after(self, period: Period, tails: Mapping[int, Known]) -> Iterator[Entry]:
         """Those written since the known ones."""
-        tail, latest = [said for _, said in next(iter(tails.values()))], self.latest(period)
+        tail, latest = [observation for _, observation in next(iter(tails.values()))], self.latest(period)
         first = period.shift(from_seconds(tail[-1].date or 0), 1)
-        timed = [said for said in tail if not said.is_blank and (said.powered_time or 0) <= (self.powered_time or 0)]
-        known = max(timed, key=lambda said: said.powered_time or 0, default=Observation())
+        timed = [
+            observation
+            for observation in tail
+            if not observation.is_blank and (observation.powered_time or 0) <= (self.powered_time or 0)
+        ]
+        known = max(timed, key=lambda observation: observation.powered_time or 0, default=Observation())
         if known.powered_time and self.powered_time:
             # If the clock was set back, more was written since than the stamps have room for.
             ago = timedelta(hours=(self.powered_time - known.powered_time) / TICKS_IN_AN_HOUR)
@@ -67,8 +71,8 @@ class Entries(ABC):
             first = latest
 
         def is_known(entry: Entry) -> bool:
-            said = next(iter(entry.values()), Observation())
-            return (said.date or 0) <= (tail[-1].date or 0) and 0 < (said.powered_time or 0) <= (
+            observation = next(iter(entry.values()), Observation())
+            return (observation.date or 0) <= (tail[-1].date or 0) and 0 < (observation.powered_time or 0) <= (
                 known.powered_time or 0
             )
 
@@ -96,7 +100,7 @@ class Entries(ABC):
     def _unless_rewritten(self, entry: Entry, following: Known) -> Entry:
         """A clock that was set back writes over old entries. What stands there now does not belong in their place."""
         powered = next(iter(entry.values()), Observation()).powered_time or 0
-        newest = max((said.powered_time or 0 for _, said in following[:2]), default=0)
+        newest = max((observation.powered_time or 0 for _, observation in following[:2]), default=0)
         if not 0 < newest < powered <= (self.powered_time or 0):
             return entry
-        return {channel: Observation(said.date, said.serial) for channel, said in entry.items()}
+        return {channel: Observation(observation.date, observation.serial) for channel, observation in entry.items()}

@@ -1,11 +1,11 @@
 """The supported models."""
 
-from agent.config.schema import MeterSettings
 from agent.meters.driver import Driver
-from agent.meters.echo import EchoDirect, EchoModbus
-from agent.meters.us800 import Us800
-from agent.meters.us800_4 import Us8004
-from agent.meters.us800_4_dcon import Us8004Dcon
+from agent.meters.echo.driver import EchoDirect, EchoModbus
+from agent.meters.us800.driver import Us800
+from agent.meters.us800_4.dcon import Us8004Dcon
+from agent.meters.us800_4.driver import Us8004
+from agent.settings import MeterSettings
 
 # A model's first protocol is its default.
 DRIVERS: tuple[type[Driver], ...] = (Us800, Us8004, Us8004Dcon, EchoDirect, EchoModbus)

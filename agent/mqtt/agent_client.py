@@ -10,13 +10,13 @@ from typing import Any, Self
 
 from paho.mqtt.client import MQTTMessage
 
-from agent.config.schema import MqttSettings
 from agent.errors import Failure
-from agent.mqtt.dialling import connect_as_visitor
-from agent.mqtt.sender import judge
-from agent.mqtt.session import ConnectionLost
+from agent.mqtt.client.connect import connect_as_visitor
+from agent.mqtt.client.sender import judge
+from agent.mqtt.client.session import ConnectionLost
 from agent.mqtt.topics import AGENT, ANNOUNCE, ONLINE, Topics
-from agent.strict_json import encode
+from agent.settings import MqttSettings
+from agent.util.strict_json import encode
 
 _RETAINED_TIMEOUT = 1.5
 _FIRST_RESPONSE_TIMEOUT = 90.0
@@ -70,7 +70,7 @@ class AgentClient:
 
     def _retained(self, topic: str) -> bytes | None:
         self._session.subscribe(topic, 1)
-        if not self._session.terms.can_retain:
+        if not self._session.capabilities.can_retain:
             self._session.publish(self._topics.command(AGENT, ANNOUNCE), b"")
         try:
             while (message := self._inbox.get(timeout=_RETAINED_TIMEOUT)).topic != topic:

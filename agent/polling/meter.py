@@ -7,26 +7,24 @@ from collections import Counter
 from collections.abc import Callable
 from decimal import Decimal
 
-from agent.bus.bus import Bus
-from agent.bus.turns import Priority
+from agent.bus.bus import Bus, Priority
 from agent.clock import Clock
-from agent.config.schema import Settings
 from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply
-from agent.language.text import Language, Text, cause_of
+from agent.history.rules.points import ChannelSpec
+from agent.language import Language, Text, cause_of
 from agent.meters.driver import Ability
 from agent.meters.registry import find_driver
 from agent.meters.values import Reading
-from agent.notices import Trouble
 from agent.observation import to_millilitres
 from agent.periods import to_iso
-from agent.polling.details import Details
-from agent.polling.identity import Identity
-from agent.polling.plausibility import Guard, Sample
-from agent.polling.serials import Serials
+from agent.polling.device_info import DeviceInfo
+from agent.polling.identity import IdentityCheck, SerialNumbers
+from agent.polling.plausibility import PlausibilityFilter, Sample
 from agent.polling.vouched_links import VouchedLink, VouchedPolls
-from agent.polling.weight_check import WeightCheck
+from agent.polling.weighing import WeightCheck
 from agent.protocols.exchange import CrucialLink, Link
-from agent.reconciler.points import Terms
+from agent.settings import Settings
+from agent.util.log_once import LogOnce
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +32,7 @@ _POWERED_TIME = 0  # guarded like a channel that has only a run time
 
 
 class Meter:
-    def __init__(self, meter_id: str, settings: Settings, bus: Bus, clock: Clock, serials: Serials) -> None:
+    def __init__(self, meter_id: str, settings: Settings, bus: Bus, clock: Clock, serials: SerialNumbers) -> None:
         own = settings.meters[meter_id]
         driver = find_driver(own)
         assert driver is not None, "the configuration was validated"
@@ -50,8 +48,8 @@ class Meter:
         self.is_online = False
         self.polled_at: float | None = None
         self.silent_since: float | None = None  # monotonic
-        self.identity = Identity(meter_id, self.driver, bus.line, serials)
-        self.details = Details(self.identity, self.driver, clock)
+        self.identity = IdentityCheck(meter_id, self.driver, bus.line, serials)
+        self.device = DeviceInfo(self.identity, self.driver, clock)
         self.readings: dict[int, dict[str, object]] = {}
         self.history_until: int | None = None
         self.has_all_the_past = False  # that the configuration asks for
@@ -65,11 +63,13 @@ class Meter:
 
         self.lock = threading.RLock()
         self._warnings: dict[str, str] = {}
-        self._logged: dict[str, Trouble] = {}
+        self._logged: dict[str, LogOnce] = {}
         self._weight_checks = {channel: WeightCheck() for channel in self.driver.channels}
         powered_time = [_POWERED_TIME] if "powered_time" in self.driver.meter_values else []
-        self._guards = {
-            channel: Guard(can_run_backwards=driver.can_run_backwards, confirm_first=driver.has_weak_checksum)
+        self._filters = {
+            channel: PlausibilityFilter(
+                can_run_backwards=driver.can_run_backwards, confirm_first=driver.has_weak_checksum
+            )
             for channel in (*self.driver.channels, *powered_time)
         }
 
@@ -91,35 +91,35 @@ class Meter:
         """For commands and history."""
         return VouchedLink(self.identity, self.bus, self.id, priority, attempts, cancelled)
 
-    def terms(self, channel: int) -> Terms:
+    def terms(self, channel: int) -> ChannelSpec:
         driver = self.driver
         weight = to_millilitres(driver.weights[channel] if driver.needs_volume_weight else Decimal(1))
-        return Terms(self.zone, weight, driver.can_run_backwards, Ability.ARCHIVE in driver.abilities)
+        return ChannelSpec(self.zone, weight, driver.can_run_backwards, Ability.ARCHIVE in driver.abilities)
 
     @property
     def powered_time(self) -> Decimal | None:
-        sample = self._guards[_POWERED_TIME].last if _POWERED_TIME in self._guards else None
+        sample = self._filters[_POWERED_TIME].last if _POWERED_TIME in self._filters else None
         return sample.reading.run_time if sample else None
 
     def powered_time_with(self, channel: int) -> Decimal | None:
         """None unless it was read after the channel was, and so in the same poll."""
-        own, powered = self._guards[channel].last, self._guards.get(_POWERED_TIME)
+        own, powered = self._filters[channel].last, self._filters.get(_POWERED_TIME)
         return self.powered_time if own and powered and powered.last and powered.last.at >= own.at else None
 
     def age_of(self, channel: int) -> float | None:
         """Seconds since its last reading."""
-        sample = self._guards[channel].last
+        sample = self._filters[channel].last
         return time.monotonic() - sample.at if sample else None
 
     def last_reading(self, channel: int) -> Reading | None:
-        sample = self._guards[channel].last
+        sample = self._filters[channel].last
         return sample.reading if sample else None
 
     def poll(self, link: Link) -> dict[int, ExchangeFailure]:
         """Returns why each channel without a new reading has none. Raises when the meter gave nothing."""
         missed: dict[int, ExchangeFailure] = {}
         has_answered = False
-        for channel in self._guards:
+        for channel in self._filters:
             try:
                 if not self._read_until_believed(link, channel):
                     missed[channel] = BadReply(f"channel {channel} of {self.id} reads implausibly")
@@ -142,7 +142,7 @@ class Meter:
                 for listener in self.on_availability:
                     listener(self)
         if not is_online:
-            self.details.suspect_replacement()
+            self.device.suspect_replacement()
 
     def warn(self, subject: str, message: str | None) -> None:
         """Shows a lasting trouble in the state, in its latest words, and logs the first few. None ends it."""
@@ -152,7 +152,7 @@ class Meter:
                 self._logged.pop(subject, None)
             else:
                 self._warnings[subject] = message
-                self._logged.setdefault(subject, Trouble(log)).report(f"{self.id}: {message}")
+                self._logged.setdefault(subject, LogOnce(log)).report(f"{self.id}: {message}")
 
     def warnings(self) -> list[str]:
         mix_up = [cause_of(self.identity.mix_up)] if self.identity.mix_up else []
@@ -165,7 +165,7 @@ class Meter:
                     listener(self)
 
     def state(self) -> dict[str, object]:
-        known = {**self.details.values(), "powered_time": self.powered_time}
+        known = {**self.device.values(), "powered_time": self.powered_time}
         return {
             "time": self._iso(self.polled_at),
             "model": known["model"],
@@ -177,9 +177,9 @@ class Meter:
         }
 
     def _read_until_believed(self, link: Link, channel: int) -> bool:
-        vouched, last = VouchedPolls(self.identity, link), self._guards[channel].last
+        vouched, last = VouchedPolls(self.identity, link), self._filters[channel].last
         if last and last.reading.counts is None and channel != _POWERED_TIME:
-            self.identity.vouch(link, since=last.at)  # it has no counter whose jump would show another meter
+            self.identity.verify(link, since=last.at)  # it has no counter whose jump would show another meter
         for is_reread in (False, True):
             if self.driver.must_identify:  # again after a surprise, which may be another meter
                 self.identity.refresh(link)
@@ -195,20 +195,22 @@ class Meter:
 
     def _has_a_witness(self, channel: int) -> bool:
         """Whether the last reading would expose a reply that is another channel's."""
-        guard = self._guards[channel]
-        others = self._guards.values() if self.bus.line.may_be_shared else ()
-        return guard.is_sure and not any(guard.could_mistake(other) for other in others if other is not guard)
+        own_filter = self._filters[channel]
+        others = self._filters.values() if self.bus.line.may_be_shared else ()
+        return own_filter.is_sure and not any(
+            own_filter.could_mistake(other) for other in others if other is not own_filter
+        )
 
     def _consider(self, channel: int, sample: Sample, is_reread: bool) -> bool:
-        guard = self._guards[channel]
+        own_filter = self._filters[channel]
         with self.lock:
-            previous, has_fallen = guard.last, guard.has_fallen(sample)
+            previous, has_fallen = own_filter.last, own_filter.has_fallen(sample)
             if previous and sample.at < previous.at:
                 return True  # a command's read was overtaken by a poll, whose reading stands
-            if not guard.believes(sample, is_reread=is_reread):
+            if not own_filter.believes(sample, is_reread=is_reread):
                 if previous:
                     self.errors["implausible"] += 1
-                    self.details.suspect_replacement()
+                    self.device.suspect_replacement()
                 return False
             if channel == _POWERED_TIME:
                 return True

@@ -6,10 +6,10 @@ from functools import partial
 
 from agent.bus.bus import Bus
 from agent.clock import Clock
-from agent.config.schema import Settings
-from agent.notebook import Notebook
+from agent.polling.identity import SerialNumbers
 from agent.polling.meter import Meter
-from agent.polling.serials import Serials
+from agent.settings import Settings
+from agent.util.files import StateFile
 
 log = logging.getLogger(__name__)
 
@@ -18,7 +18,7 @@ class Plant:
     def __init__(self, settings: Settings, clock: Clock | None = None) -> None:
         self.settings = settings
         self.clock = clock or Clock(settings.clock.trust_host)
-        self._serials = Serials(settings)
+        self._serials = SerialNumbers(settings)
         self.buses: dict[Bus, list[Meter]] = {}
         self.meters: dict[str, Meter] = {}
         for name, bus_settings in settings.buses.items():
@@ -27,8 +27,8 @@ class Plant:
                 bus = Bus(name, bus_settings)
                 self.buses[bus] = [Meter(meter_id, settings, bus, self.clock, self._serials) for meter_id in ids]
                 self.meters.update((meter.id, meter) for meter in self.buses[bus])
-        self._notebook, self._writing = Notebook.of(settings, "firmware"), threading.Lock()
-        for meter_id, known in self._notebook.read().items():
+        self._state_file, self._writing = StateFile.of(settings, "firmware"), threading.Lock()
+        for meter_id, known in self._state_file.read().items():
             if meter_id in self.meters and isinstance(known, dict):
                 self.meters[meter_id].driver.findings.known = known
 
@@ -45,4 +45,4 @@ class Plant:
     def _keep(self, meter: Meter, news: str) -> None:
         log.info("%s: %s", meter.id, news)
         with self._writing:
-            self._notebook.write(self._notebook.read() | {meter.id: meter.driver.findings.known})
+            self._state_file.write(self._state_file.read() | {meter.id: meter.driver.findings.known})

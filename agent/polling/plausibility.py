@@ -33,7 +33,7 @@ class _Doubt:
     polls: int = 1
 
 
-class Guard:
+class PlausibilityFilter:
     def __init__(self, *, can_run_backwards: bool, confirm_first: bool) -> None:
         self._can_run_backwards = can_run_backwards
         self._confirm_first = confirm_first
@@ -44,7 +44,7 @@ class Guard:
     def is_sure(self) -> bool:
         return self.last is not None and self._doubt is None
 
-    def could_mistake(self, other: "Guard") -> bool:
+    def could_mistake(self, other: "PlausibilityFilter") -> bool:
         """Whether the other's reading would pass for its own."""
         return bool(self.last and other.last and self._volume_fits(self.last, other.last._replace(at=time.monotonic())))
 

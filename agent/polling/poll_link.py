@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from agent.bus import attribution
-from agent.bus.turns import Priority
+from agent.bus.bus import Priority
 from agent.errors import BadReply, Cancelled, NoReply, TooLate, Unproved
 from agent.polling.meter import Meter
 from agent.protocols.exchange import Exchange, T
@@ -50,8 +50,8 @@ class PollLink:
 
     def _prepare(self, exchange: Exchange[Any]) -> None:
         bus = self._meter.bus
-        if bus.turns.is_wanted(Priority.TIMED):
-            bus.turns.release()
-            bus.turns.take(Priority.POLL)
-        if not self._may_go_on(bus.line.patience(exchange, self._meter.id)):
+        if bus.lock.is_wanted(Priority.TIMED):
+            bus.lock.release()
+            bus.lock.take(Priority.POLL)
+        if not self._may_go_on(bus.line.timeout(exchange, self._meter.id)):
             raise Cancelled("the agent is stopping")

@@ -8,16 +8,15 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from agent.bus.bus import Bus
-from agent.bus.turns import Priority
-from agent.bus.waits import LONGEST_LAG
+from agent.bus.bus import Bus, Priority
+from agent.bus.replies.timeouts import LONGEST_LAG
 from agent.errors import Cancelled, ExchangeFailure, MixUp, PortUnavailable
-from agent.language.text import Text, cause_of
-from agent.notices import Trouble
+from agent.language import Text, cause_of
 from agent.periods import HOUR, hour_start
 from agent.polling.meter import Meter
 from agent.polling.poll_link import ATTEMPTS, PollLink, Resting
 from agent.polling.silence import explain_silence
+from agent.util.log_once import LogOnce
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +39,7 @@ class _Slot:
     polls: int = 0
     quickest: float = math.inf
     misses: Counter[int] = field(default_factory=Counter)
-    trouble: Trouble = field(default_factory=lambda: Trouble(log))
+    trouble: LogOnce = field(default_factory=lambda: LogOnce(log))
 
 
 class Poller:
@@ -50,27 +49,27 @@ class Poller:
         now = time.monotonic()
         self._slots = [_Slot(meter, now, now) for meter in meters]
         self._expected_by = now
-        self._port_trouble, self._line_trouble = Trouble(log), Trouble(log)
+        self._port_trouble, self._line_trouble = LogOnce(log), LogOnce(log)
         self._has_judged_load = False
 
     def is_advancing(self) -> bool:
         return time.monotonic() < self._expected_by + _GRACE
 
     def run(self) -> None:
-        turns = self._bus.turns
+        lock = self._bus.lock
         wait = 0.0
         while not self._stopping.wait(wait):
-            turns.take(Priority.POLL)
+            lock.take(Priority.POLL)
             started = time.monotonic()
             try:
                 for slot in self._slots:
                     if slot.due <= time.monotonic():
                         self._poll(slot)
-                commands_wait = turns.is_wanted(Priority.COMMAND)
+                commands_wait = lock.is_wanted(Priority.COMMAND)
             except Cancelled:
                 return
             finally:
-                turns.release()
+                lock.release()
             now = time.monotonic()
             wait = max(0.0, min(slot.due for slot in self._slots) - now)
             if commands_wait and not wait:
@@ -79,8 +78,8 @@ class Poller:
                 wait = max(wait, min(now - started, _LONGEST_PROBE_GAP))
             self._expected_by = now + wait
 
-    def _may_go_on(self, patience: float) -> bool:
-        self._expected_by = time.monotonic() + 8 * patience + LONGEST_LAG  # with late replies and echo probes
+    def _may_go_on(self, timeout: float) -> bool:
+        self._expected_by = time.monotonic() + 8 * timeout + LONGEST_LAG  # with late replies and echo probes
         return not self._stopping.is_set()
 
     def _poll(self, slot: _Slot) -> None:
@@ -117,7 +116,7 @@ class Poller:
             if slot.misses[channel] >= _FAILURES_TO_OFFLINE:
                 cause = cause_of(missed[channel])
                 meter.warn(f"channel {channel}", Text("warning.channel", channel=channel, cause=cause))
-        meter.details.refresh_if_due(PollLink(meter, 1, self._may_go_on))
+        meter.device.refresh_if_due(PollLink(meter, 1, self._may_go_on))
         meter.state_changed()
         slot.polls += 1
         slot.quickest = min(slot.quickest, seconds)
@@ -182,7 +181,9 @@ class Poller:
         """And not just slow: a reply that is on its way would be lost with the connection."""
         line, meter = self._bus.line, slot.meter.id
         is_past_due = line.late_replies.slow_reply_due(meter) < time.monotonic()
-        is_heard = meter in line.waits.suspects or line.unasked.are_coming or line.late_replies.is_steadily_late(meter)
+        is_heard = (
+            meter in line.timeouts.suspects or line.unasked.are_coming or line.late_replies.is_steadily_late(meter)
+        )
         return bool(slot.silences) and is_past_due and not is_heard
 
     def _judge_load(self) -> None:

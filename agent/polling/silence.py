@@ -1,6 +1,6 @@
 """Why a meter gives nothing, and what to do about it."""
 
-from agent.bus.diagnosis import host_suspects
+from agent.bus.ports.diagnosis import host_suspects
 from agent.errors import ExchangeFailure, NoReply, PortUnavailable
 from agent.polling.meter import Meter
 

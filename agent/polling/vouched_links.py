@@ -7,18 +7,17 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from agent.bus.bus import Bus
+from agent.bus.bus import Bus, Priority
 from agent.bus.retry import RetryingLink
-from agent.bus.turns import Priority
 from agent.errors import MixUp, NoReply, PortUnavailable, Reconnected
-from agent.polling.identity import Identity
+from agent.polling.identity import IdentityCheck
 from agent.protocols.exchange import Exchange, Link, T
 
 
 class VouchedPolls(NamedTuple):
     """If wires are traded while the port stays open, the counter jumps, and the meter is then asked who it is."""
 
-    identity: Identity
+    identity: IdentityCheck
     link: Link
 
     def ask(self, exchange: Exchange[T]) -> T:
@@ -29,7 +28,13 @@ class VouchedLink:
     """For commands and history. Nothing shows a trade of wires there, so the meter names itself first and last."""
 
     def __init__(
-        self, identity: Identity, bus: Bus, meter_id: str, priority: Priority, attempts: int, cancelled: threading.Event
+        self,
+        identity: IdentityCheck,
+        bus: Bus,
+        meter_id: str,
+        priority: Priority,
+        attempts: int,
+        cancelled: threading.Event,
     ) -> None:
         retrying = partial(RetryingLink, bus, meter_id, attempts=attempts, cancelled=cancelled)
         self._identity = identity
@@ -51,7 +56,7 @@ class VouchedLink:
         """Comes before values are stored or handed on."""
         if self._unconfirmed_at is not None:
             with contextlib.suppress(NoReply, PortUnavailable):  # what it gave before it fell silent stands
-                self._identity.vouch(self._link, self._unconfirmed_at)
+                self._identity.verify(self._link, self._unconfirmed_at)
             if mix_up := self._identity.mix_up:
                 raise MixUp(*mix_up.args)
             self._unconfirmed_at = None
@@ -59,5 +64,5 @@ class VouchedLink:
 
     def _write(self, exchange: Exchange[T]) -> T:
         """It cannot be taken back, so the meter is vouched for beforehand."""
-        self._identity.vouch(self._urgent_link, self._begun_at)
+        self._identity.verify(self._urgent_link, self._begun_at)
         return self._link.ask(replace(exchange, connection=self._identity.connection))

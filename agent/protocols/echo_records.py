@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from agent.errors import BadReply
-from agent.language.text import Text
+from agent.language import Text
 from agent.protocols.numbers import measured
 
 _FAULTS = {

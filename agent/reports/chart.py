@@ -9,14 +9,14 @@ from typing import NamedTuple
 _MOST_LABELS = 31
 
 
-class Mark(NamedTuple):
+class ChartValue(NamedTuple):
     label: str
     value: float | None
     is_rough: bool = False  # it holds water from a gap, or lacks some
 
 
 class Slot(NamedTuple):
-    mark: Mark
+    mark: ChartValue
     left: float
     width: float
     top: float  # of its bar, or where the line passes
@@ -25,7 +25,7 @@ class Slot(NamedTuple):
 
 
 class Chart:
-    def __init__(self, marks: Sequence[Mark], room: int = 0) -> None:
+    def __init__(self, marks: Sequence[ChartValue], room: int = 0) -> None:
         """It has room for that many marks, if they are more."""
         values = [0.0, *(mark.value for mark in marks if mark.value is not None)]
         step = _round_step((max(values) - min(values)) / 4 or 1)

@@ -1,20 +1,24 @@
-"""All that is known of one meter over a span. Reading it from the ledger touches no bus."""
+"""All that is known of one meter over a span. Reading it from the ledger touches no bus.
+
+One channel's incidents over a span: the meter's own log, the agent's, and what the readings show besides.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 from agent.errors import BadRequest
-from agent.history.books import Books
-from agent.history.logbook import Facts, Logbook
+from agent.history.incidents.deduction import from_bookings, from_interruptions
+from agent.history.rules.booking import Booking
+from agent.history.rules.dating import FOREVER, MISDATING
 from agent.history.statement import booked
-from agent.incidents.incident import Incident
-from agent.language.text import Text
+from agent.history.store.books import Books
+from agent.history.store.logbook import Facts, Incident, Kind, Logbook
+from agent.language import Text
 from agent.meters.driver import Ability
 from agent.meters.values import Interruption
 from agent.periods import hour_start, to_instant, to_seconds, to_stamp
 from agent.polling.meter import Meter
-from agent.reconciler.booking import Booking
 from agent.reports.span import Span
 
 
@@ -78,3 +82,26 @@ class Evidence:
             return start if start < begins else ends, end if is_behind else begins
         needs_log = Ability.INTERRUPTIONS in meter.driver.abilities and self.facts.log_complete_until is None
         return (end, end) if needs_log else None
+
+
+def incidents_of(evidence: Evidence, channel: int) -> list[Incident]:
+    """Oldest first, and each once."""
+    zone = evidence.meter.zone
+    found = list(from_interruptions(channel, evidence.interruptions, zone))
+    has_own_log = Ability.INTERRUPTIONS in evidence.meter.driver.abilities
+    found += [
+        logged
+        for logged in evidence.incidents
+        if logged.channel in (None, channel)
+        and not (has_own_log and logged.kind is Kind.POWER)  # it is a copy, dated by the zone of its day
+        and not (logged.end and any(logged.repeats(own, MISDATING) for own in found))
+    ]
+    # Where the agent watched, it can tell a loss of power from a clock that was set forward. An archive cannot.
+    watched = range(evidence.facts.watched_since or FOREVER, evidence.watched_until)
+    found += [
+        shown
+        for shown in from_bookings(channel, evidence.bookings[channel])
+        if not (shown.kind is Kind.POWER and shown.start in watched) and not any(map(shown.repeats, found))
+    ]
+    start, end = evidence.span.instants(zone)
+    return sorted((incident for incident in found if incident.overlaps(start, end)), key=lambda own: own.start)

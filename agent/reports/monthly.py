@@ -9,18 +9,18 @@ from collections.abc import Callable, Iterator
 from datetime import datetime
 from typing import TYPE_CHECKING
 
-from agent.history.bookkeeper import Bookkeeper
-from agent.history.database import LedgerUnavailable
+from agent.history.collect.bookkeeper import Bookkeeper
+from agent.history.rules.dating import FOREVER
+from agent.history.store.database import LedgerUnavailable
 from agent.meters.driver import Ability
-from agent.notebook import Notebook
-from agent.notices import Trouble
 from agent.periods import DAY, HOUR, Period, last_month, to_instant, to_stamp
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
-from agent.reconciler.dating import FOREVER
+from agent.util.files import StateFile
+from agent.util.log_once import LogOnce
 
 if TYPE_CHECKING:
-    from agent.reports.filing import Filing
+    from agent.reports.month_files import MonthFiles
 
 log = logging.getLogger(__name__)
 
@@ -41,13 +41,13 @@ class MonthlyReports:
         self._announce = announce
         self._stopping = stopping
         self._news = bookkeeper.subscribe()
-        self._notebook = Notebook.of(plant.settings, "reports")
+        self._state_file = StateFile.of(plant.settings, "reports")
         # By meter and month, a checksum of what its files say.
-        self._written = {meter_id: own for meter_id, own in self._notebook.read().items() if isinstance(own, dict)}
+        self._written = {meter_id: own for meter_id, own in self._state_file.read().items() if isinstance(own, dict)}
         self._changed_from: dict[str, int] = {}
         self._announced: dict[str, int] = {}
-        self._patience_ends = time.monotonic() + HOUR
-        self._trouble = Trouble(log)
+        self._stop_waiting_at = time.monotonic() + HOUR
+        self._trouble = LogOnce(log)
 
     def wake(self, meter: Meter) -> None:
         """For news that is not in the books, such as an incident's end."""
@@ -84,7 +84,7 @@ class MonthlyReports:
 
     def _is_fetching_its_past(self, meter: Meter) -> bool:
         is_unfinished = Ability.ARCHIVE in meter.driver.abilities and not meter.has_all_the_past
-        return is_unfinished and time.monotonic() < self._patience_ends
+        return is_unfinished and time.monotonic() < self._stop_waiting_at
 
     def _months(self, meter: Meter, latest: datetime, since: int, history_begins: int) -> Iterator[datetime]:
         """Newest first. They begin with the month that was the last one when reports were turned on."""
@@ -106,12 +106,12 @@ class MonthlyReports:
             self._trouble.clear("reports can be written again")
             log.info("%s: %s the report for %s", meter.id, "revised" if before else "wrote", f"{month:%Y-%m}")
             written[f"{month:%Y-%m}"] = checksum
-            self._notebook.write(self._written)
+            self._state_file.write(self._written)
         if is_latest and self._announced.get(meter.id) != checksum:
             self._announced[meter.id] = checksum
             self._announce(meter, filing.payload())
 
-    def _filing(self, meter: Meter, month: datetime) -> "Filing | None":
-        from agent.reports.filing import Filing  # only once a month is over
+    def _filing(self, meter: Meter, month: datetime) -> "MonthFiles | None":
+        from agent.reports.month_files import MonthFiles  # only once a month is over
 
-        return Filing.of(self._books, self._plant.settings, meter, month)
+        return MonthFiles.of(self._books, self._plant.settings, meter, month)

@@ -6,19 +6,18 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from agent import NAME, __version__
-from agent.config.schema import Settings
-from agent.language.text import Language, capitalised, month_name
+from agent.language import Language, capitalised, month_name
 from agent.periods import DAY, HOUR, Period, offset_name
-from agent.reports.chart import Mark
-from agent.reports.rows import Row
-from agent.reports.sheet import Sheet, hours, level_of
+from agent.reports.chart import ChartValue
+from agent.reports.sheet import Sheet, SheetRow, hours, level_of
+from agent.settings import Settings
 
 # None is a value that is not known. A Decimal has the places that are to be shown.
 Cell = str | Decimal | date | datetime | None
 DASH = "—"
 
 
-class Table(NamedTuple):
+class PageTable(NamedTuple):
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[Cell]]
@@ -31,17 +30,17 @@ class Page(NamedTuple):
     title: str
     alerts: Sequence[str]
     heading: Sequence[tuple[str, str]]
-    marks: Sequence[Mark]
+    marks: Sequence[ChartValue]
     is_level: bool
-    periods: Table
-    totals: Table
-    counters: Table
-    incidents: Table
+    periods: PageTable
+    totals: PageTable
+    counters: PageTable
+    incidents: PageTable
     notes: Sequence[str]
     signers: Sequence[str]
 
     @property
-    def tables(self) -> tuple[Table, ...]:
+    def tables(self) -> tuple[PageTable, ...]:
         return (self.periods, self.totals, self.counters, self.incidents)
 
     def show(self, cell: Cell) -> str:
@@ -92,7 +91,7 @@ def _heading(sheet: Sheet, settings: Settings) -> list[tuple[str, str]]:
     return [(meter.language(f"report.{key}"), value) for key, value in values.items()]
 
 
-def _periods(sheet: Sheet, say: Language) -> Table:
+def _periods(sheet: Sheet, say: Language) -> PageTable:
     period, gauge = sheet.evidence.span.period, sheet.gauge
     values = (gauge, "least", "most") if gauge else ("opening", "closing", "volume")
     rows: list[list[Cell]] = [
@@ -106,23 +105,23 @@ def _periods(sheet: Sheet, say: Language) -> Table:
     ]
     sums = ["", *_extremes(sheet.rows)] if gauge else ["", "", sheet.volume]
     columns = [say(f"report.{key}") for key in (period.value, *values, "run_time", "remarks")]
-    return Table("", columns, rows, [say("report.total"), *sums, sheet.run_time, ""])
+    return PageTable("", columns, rows, [say("report.total"), *sums, sheet.run_time, ""])
 
 
-def _values(sheet: Sheet, row: Row) -> list[Decimal | None]:
+def _values(sheet: Sheet, row: SheetRow) -> list[Decimal | None]:
     if sheet.is_level:
         return [sheet.value(row), *_extremes([row])]
     return [sheet.counter(row.opening), sheet.counter(row.closing), sheet.value(row)]
 
 
-def _totals(sheet: Sheet, say: Language) -> Table:
+def _totals(sheet: Sheet, say: Language) -> PageTable:
     values = {} if sheet.is_level else {"volume": sheet.volume}
     values |= {"hours": sheet.hours, "run_time": sheet.run_time, "downtime": sheet.downtime}
     values |= {"unknown_time": sheet.unknown_hours} if sheet.unknown_hours else {}
-    return Table(say("report.totals"), (), [[say(f"report.{key}"), value] for key, value in values.items()])
+    return PageTable(say("report.totals"), (), [[say(f"report.{key}"), value] for key, value in values.items()])
 
 
-def _counters(sheet: Sheet, say: Language) -> Table:
+def _counters(sheet: Sheet, say: Language) -> PageTable:
     value_of = level_of if sheet.is_level else sheet.counter
     rows: list[list[Cell]] = [
         [say(f"report.{key}"), booking and sheet.stamp(booking.read_at), value_of(booking)]
@@ -132,27 +131,27 @@ def _counters(sheet: Sheet, say: Language) -> Table:
         rows.append([say("report.difference"), "", sheet.difference])
     if sheet.adjustment:
         rows.append([say("report.adjustment"), "", sheet.adjustment])
-    return Table(say(f"report.{sheet.gauge or 'counter'}_readings"), (), rows)
+    return PageTable(say(f"report.{sheet.gauge or 'counter'}_readings"), (), rows)
 
 
-def _incidents(sheet: Sheet, say: Language) -> Table:
+def _incidents(sheet: Sheet, say: Language) -> PageTable:
     rows: list[list[Cell]] = [
         [sheet.stamp(start), sheet.stamp(end) if end else say("report.goes_on"), capitalised(say.show(message))]
         for _, _, start, end, message in sheet.incidents
     ]
     if not rows:
-        return Table(say("report.no_interruptions"), (), ())
-    return Table(say("report.interruptions"), [say(f"report.{key}") for key in ("start", "end", "reason")], rows)
+        return PageTable(say("report.no_interruptions"), (), ())
+    return PageTable(say("report.interruptions"), [say(f"report.{key}") for key in ("start", "end", "reason")], rows)
 
 
-def _mark(sheet: Sheet, row: Row) -> Mark:
+def _mark(sheet: Sheet, row: SheetRow) -> ChartValue:
     stamp = sheet.stamp(row.start)
     label = f"{stamp.hour}" if sheet.end - sheet.start <= DAY + HOUR and len(sheet.rows) > 1 else f"{stamp.day}"
     value = sheet.value(row)
-    return Mark(label, None if value is None else float(value), is_rough=not (sheet.is_level or row.is_whole))
+    return ChartValue(label, None if value is None else float(value), is_rough=not (sheet.is_level or row.is_whole))
 
 
-def _extremes(rows: Sequence[Row]) -> list[Decimal | None]:
+def _extremes(rows: Sequence[SheetRow]) -> list[Decimal | None]:
     bookings = (later for row in rows for _, later in row.steps if row.start < later.end <= row.end)
     levels = [level for level in map(level_of, bookings) if level is not None]
     return [min(levels, default=None), max(levels, default=None)]

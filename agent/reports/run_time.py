@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
+from agent.history.rules.booking import ON_THE_HOUR, Booking
+from agent.history.rules.counter import CLOCK_CORRECTION
+from agent.history.rules.dating import FOREVER
 from agent.meters.driver import Ability
 from agent.meters.values import NOT_KNOWN
 from agent.observation import TICKS_IN_AN_HOUR
 from agent.periods import HOUR, from_seconds, to_instant
-from agent.reconciler.booking import ON_THE_HOUR, Booking
-from agent.reconciler.counter import CLOCK_CORRECTION
-from agent.reconciler.dating import FOREVER
 from agent.reports.evidence import Evidence
 
 Interval = tuple[int, int]

@@ -6,7 +6,7 @@ from datetime import date, datetime, time, timedelta, tzinfo
 from typing import NamedTuple, Self
 
 from agent.errors import BadRequest
-from agent.language.text import Text
+from agent.language import Text
 from agent.periods import Period, last_month, to_instant
 
 _YEARS = range(2000, 2100)

@@ -1,6 +1,11 @@
-"""What the simulated meters measure. All of it is a function of time, so archives need no storage."""
+"""What the simulated meters measure. All of it is a function of time, so archives need no storage.
+
+A meter that answers as a recorded one did.
+"""
 
 import math
+from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, tzinfo
 
@@ -85,3 +90,20 @@ class SimulatedMeter:
     def _powered_spans(self, at: float) -> list[tuple[float, float]]:
         edges = [self.installed, *(edge for outage in sorted(self.outages) for edge in outage), math.inf]
         return [(start, min(end, at)) for start, end in zip(edges[::2], edges[1::2], strict=True) if start < at]
+
+
+class ReplayedMeter(SimulatedMeter):
+    """A request gets its recorded replies in their order, and from then on the last one that came."""
+
+    def __init__(self, exchanges: Iterable[tuple[bytes, bytes]], lag: float) -> None:
+        super().__init__(pipes=[], lag=lag)
+        self._replies: dict[bytes, deque[bytes]] = {}
+        self._last: dict[bytes, bytes] = {}
+        for request, reply in exchanges:
+            self._replies.setdefault(request, deque()).append(reply)
+            if reply:
+                self._last[request] = reply
+
+    def answer(self, request: bytes) -> bytes | None:
+        replies = self._replies.get(request)
+        return replies.popleft() if replies else self._last.get(request)

@@ -1,30 +1,69 @@
-"""A meter's past within one window: a chart for each channel, their table, and the incidents."""
+"""A meter's past within one window: a chart for each channel, their table, and the incidents.
 
-from collections.abc import Sequence
+The stretch of time that a meter's page shows: a day by the hour, a month by the day, or a year by the month.
+"""
+
+from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 from decimal import Decimal
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
-from agent.history.books import Books
-from agent.history.logbook import Logbook
+from agent.errors import BadRequest
+from agent.history.rules.booking import Booking
 from agent.history.statement import stand_in
-from agent.incidents.incident import Incident
-from agent.language.text import Text, month_name
+from agent.history.store.books import Books
+from agent.history.store.logbook import Incident, Logbook
+from agent.language import Text, month_name
 from agent.observation import to_cubic_metres
 from agent.periods import HOUR, Period, hour_start, to_instant, to_stamp
 from agent.polling.meter import Meter
-from agent.reconciler.booking import Booking
-from agent.reports.chart import Chart, Mark
-from agent.reports.events import incidents_of
-from agent.reports.evidence import Evidence
+from agent.reports.chart import Chart, ChartValue
+from agent.reports.evidence import Evidence, incidents_of
 from agent.reports.sheet import Sheet, gauge_of, level_of, one_count
-from agent.web.window import Window
+from agent.reports.span import Span, parse_day
 
 _MOST_INCIDENTS = 100
 
 
-class Point(NamedTuple):
+class Window(NamedTuple):
+    period: Period
+    first: datetime
+
+    @classmethod
+    def asked(cls, query: Mapping[str, str], meter: Meter) -> Self:
+        """By default it holds the last finished hour."""
+        if (period := query.get("period", Period.DAY)) not in list(Period):
+            raise BadRequest(Text("range.period"))
+        latest = to_stamp(meter.clock.now(), meter.zone) - timedelta(hours=1)
+        day = parse_day(query["at"]) if "at" in query else None
+        return cls.around(min(Span.of_days(day, day).first, latest) if day else latest, Period(period))
+
+    @classmethod
+    def around(cls, moment: datetime, period: Period) -> Self:
+        first = (Period.DAY if period is Period.HOUR else Period.MONTH).floor(moment)
+        return cls(period, first.replace(month=1) if period is Period.MONTH else first)
+
+    def shifted(self, count: int) -> Self:
+        if self.period is Period.HOUR:
+            return self._replace(first=Period.DAY.shift(self.first, count))
+        return self._replace(first=Period.MONTH.shift(self.first, count * (12 if self.period is Period.MONTH else 1)))
+
+    @property
+    def span(self) -> Span:
+        return Span(self.first, self.shifted(1).first, self.period)
+
+    @property
+    def title(self) -> object:
+        titles = {Period.HOUR: self.first.date(), Period.DAY: month_name(self.first), Period.MONTH: self.first.year}
+        return titles[self.period]
+
+    @property
+    def link(self) -> str:
+        return f"?period={self.period}&at={self.first.date()}"
+
+
+class Bar(NamedTuple):
     start: int
     end: int
     value: Decimal | None
@@ -35,7 +74,7 @@ class Point(NamedTuple):
 class Series(NamedTuple):
     label: str
     gauge: str | None  # None for volumes
-    points: Sequence[Point]
+    points: Sequence[Bar]
     incidents: Sequence[Incident]
 
     @property
@@ -44,7 +83,7 @@ class Series(NamedTuple):
         return sum(known, Decimal(0)) if known and not self.gauge else None
 
 
-class Line(NamedTuple):
+class TableRow(NamedTuple):
     """Of the table."""
 
     when: object
@@ -95,27 +134,30 @@ class HistoryView:
     def chart(self, series: Series) -> Chart:
         """What is still to come keeps its room."""
         marks = [
-            Mark(self._label(p.start), None if p.value is None else float(p.value), p.is_rough) for p in series.points
+            ChartValue(self._label(p.start), None if p.value is None else float(p.value), p.is_rough)
+            for p in series.points
         ]
         return Chart(marks, len(self._edges()) - 1)
 
-    def has_incident(self, series: Series, point: Point) -> bool:
+    def has_incident(self, series: Series, point: Bar) -> bool:
         return any(incident.overlaps(point.start, point.end) for incident in series.incidents)
 
-    def lines(self) -> list[Line]:
+    def lines(self) -> list[TableRow]:
         lines = []
         for points in zip(*(series.points for series in self.series), strict=False):
             stamp, period = self.stamp(points[0].start), self.window.period
             when = {Period.HOUR: f"{stamp:%H:%M}", Period.DAY: stamp.date(), Period.MONTH: month_name(stamp)}[period]
             finer = {Period.DAY: Period.HOUR, Period.MONTH: Period.DAY}.get(period)
             remarks = list(dict.fromkeys(remark for point in points for remark in point.remarks))
-            lines.append(Line(when, finer and Window(finer, stamp).link, [point.value for point in points], remarks))
+            lines.append(
+                TableRow(when, finer and Window(finer, stamp).link, [point.value for point in points], remarks)
+            )
         return lines
 
     def _by_rows(self, channel: int) -> Series:
         sheet = Sheet(Evidence.read(self._books, self._meter, self.window.span, [channel], as_stored=True), channel)
         points = [
-            Point(row.start, row.end, sheet.value(row), not (sheet.is_level or row.is_whole), row.remarks)
+            Bar(row.start, row.end, sheet.value(row), not (sheet.is_level or row.is_whole), row.remarks)
             for row in sheet.rows
         ]
         return Series(self._meter.channel_label(channel), sheet.gauge, points, sheet.incidents)
@@ -137,12 +179,12 @@ class HistoryView:
         return str(getattr(self.stamp(start), self.window.period))
 
 
-def _month(edges: tuple[int, int], readings: tuple[Booking | None, Booking | None]) -> Point:
+def _month(edges: tuple[int, int], readings: tuple[Booking | None, Booking | None]) -> Bar:
     opening, closing = readings
     if opening is None or closing is None or opening == closing:
-        return Point(*edges, None, is_rough=True, remarks=[Text("remark.no_readings")])
+        return Bar(*edges, None, is_rough=True, remarks=[Text("remark.no_readings")])
     if closing.counts is None:
-        return Point(*edges, level_of(closing) if closing.end == edges[1] else None, is_rough=False)
+        return Bar(*edges, level_of(closing) if closing.end == edges[1] else None, is_rough=False)
     volume = to_cubic_metres(closing.running_total - opening.running_total).quantize(one_count(readings))
     is_rough = (opening.end, closing.end) != edges
-    return Point(*edges, volume, is_rough, [Text("remark.stand_in")] * is_rough)
+    return Bar(*edges, volume, is_rough, [Text("remark.stand_in")] * is_rough)

@@ -1,21 +1,91 @@
-"""What the running agent knows now, as the pages show it. It needs no web library."""
+"""What the running agent knows now, as the pages show it. It needs no web library.
+
+Each channel's water today and this month: what is booked, and what the live counter has added since.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
-from agent.history.bookkeeper import Bookkeeper
-from agent.incidents.incident import Incident, Kind, as_payload
-from agent.language.text import Text, duration, month_name
-from agent.periods import last_month, offset_name, to_stamp
+from agent.history.collect.bookkeeper import Bookkeeper
+from agent.history.rules.booking import Booking
+from agent.history.statement import stand_in, water_since
+from agent.history.store.database import LedgerUnavailable
+from agent.history.store.ledger import Key
+from agent.history.store.logbook import Incident, Kind, as_payload
+from agent.language import Text, duration, month_name
+from agent.observation import Observation, to_cubic_metres, to_millilitres
+from agent.periods import Period, last_month, offset_name, to_instant, to_stamp
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 from agent.quantities import QUANTITIES
-from agent.web.volumes import Volumes
+from agent.reports.sheet import one_count
 
 _LIVE = ("flow", "volume", "level", "stored_volume")
 _UNITS = {"flow": "m3h", "level": "m"}
 _LATE_POLL = 30  # seconds, on top of three intervals
+
+
+class Volume(NamedTuple):
+    cubic_metres: Decimal
+    since: int | None  # where that is not the period's start, for lack of a reading there
+
+
+class _Booked(NamedTuple):
+    starts: tuple[int, ...]
+    openings: tuple[Booking | None, ...]
+    first: Booking | None
+    last: Booking | None
+
+
+class Volumes:
+    def __init__(self, bookkeeper: Bookkeeper) -> None:
+        self._books = bookkeeper.books
+        self._news = bookkeeper.subscribe()
+        self._booked: dict[Key, _Booked] = {}
+
+    def of(self, meter: Meter, channel: int) -> list[Volume | None]:
+        """Today's and this month's."""
+        now, key = meter.clock.now(), (meter.id, channel)
+        starts = tuple(to_instant(p.floor(to_stamp(now, meter.zone)), meter.zone) for p in (Period.DAY, Period.MONTH))
+        booked = self._look_up(key, starts) if meter.history_until is not None else None
+        if booked is None or booked.last is None or booked.last.counts is None:
+            return [None, None]
+        last, live = booked.last, None
+        age, reading, nameplate = meter.age_of(channel), meter.last_reading(channel), meter.device.nameplate
+        if age is not None and reading and nameplate and (read_at := int(now - age)) > last.read_at:
+            weight = to_millilitres(reading.weight)
+            observation = Observation(read_at, nameplate.serial, reading.counts, flow=reading.flow, own_weight=weight)
+            live = water_since(last, observation, meter.terms(channel))
+        until, water = last.read_at if live is None else read_at, last.running_total + (live or 0)
+        return [
+            Volume(
+                to_cubic_metres(water - opening.running_total).quantize(one_count([last])),
+                None if opening.read_at == start else opening.read_at,
+            )
+            if opening and until >= start
+            else None
+            for start, opening in zip(starts, booked.openings, strict=True)
+        ]
+
+    def reach_last_month(self, meter: Meter) -> bool:
+        """After `of`."""
+        booked = self._booked.get((meter.id, meter.driver.channels[0]))
+        return booked is not None and booked.first is not None and booked.first.end < booked.starts[-1]
+
+    def _look_up(self, key: Key, starts: tuple[int, ...]) -> _Booked | None:
+        for changed in self._news.take():
+            self._booked.pop(changed, None)
+        if key not in self._booked or self._booked[key].starts != starts:
+            try:
+                openings = tuple(stand_in(self._books, key, start) for start in starts)
+                ends = (
+                    next(bookings, None) for bookings in (self._books.bookings(key), self._books.bookings_back(key))
+                )
+                self._booked[key] = _Booked(starts, openings, *ends)
+            except LedgerUnavailable:  # live values are shown all the same
+                return None
+        return self._booked[key]
 
 
 class Figure(NamedTuple):
@@ -71,7 +141,7 @@ class PlantView:
         month = last_month(to_stamp(meter.clock.now(), meter.zone))
         return Card(
             meter,
-            meter.details.nameplate.model if meter.details.nameplate else meter.driver.label,
+            meter.device.nameplate.model if meter.device.nameplate else meter.driver.label,
             [self._channel(meter, channel) for channel in meter.driver.channels],
             list(self._alerts(meter)),
             (f"{month:%Y-%m}", month_name(month)) if self._volumes.reach_last_month(meter) else None,
@@ -89,7 +159,7 @@ class PlantView:
             yield Part(Text(f"service.{name}"), is_well, Text(key))
 
     def nameplate(self, meter: Meter) -> list[tuple[str, object]]:
-        known, own, clock = meter.details.values(), meter.driver.settings, meter.details.clock_reading
+        known, own, clock = meter.device.values(), meter.driver.settings, meter.device.clock_reading
         values = {
             "report.model": known["model"],
             "report.serial": known["serial"] or own.serial,
@@ -138,7 +208,7 @@ class PlantView:
 
     def _alerts(self, meter: Meter) -> Iterator[Alert]:
         for incident in self._open_incidents(meter):
-            if incident.kind is Kind.CLOCK and meter.details.misdating:
+            if incident.kind is Kind.CLOCK and meter.device.misdating:
                 continue  # its warning says the same, with the command that cures it
             message = Text("web.open_incident", message=incident.message, time=to_stamp(incident.start, meter.zone))
             yield Alert(meter.title(incident.channel), message, Text(f"cure.{incident.kind}"))

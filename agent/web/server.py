@@ -9,10 +9,10 @@ from typing import Any
 
 from waitress.server import create_server
 
-from agent.config.schema import WebSettings
-from agent.notices import Trouble
+from agent.settings import WebSettings
+from agent.util.log_once import LogOnce
 from agent.web.app import App
-from agent.web.doorman import MOST_WAITING
+from agent.web.auth import MOST_WAITING
 from agent.web.plant_view import PlantView
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ def serve(view: PlantView, settings: WebSettings, stopping: threading.Event) -> 
 
 
 def _listen(settings: WebSettings, stopping: threading.Event) -> socket.socket | None:
-    trouble, (host, port) = Trouble(log), settings.listen
+    trouble, (host, port) = LogOnce(log), settings.listen
     while not stopping.is_set():
         try:
             family = socket.AF_INET6 if ":" in host else socket.AF_INET

@@ -11,10 +11,10 @@ from pathlib import Path
 from statistics import median
 
 from agent.config.load import load
-from agent.history.bookkeeper import Bookkeeper
-from agent.history.books import Books
-from agent.history.ledger import Addition, Ledger
+from agent.history.collect.bookkeeper import Bookkeeper
 from agent.history.statement import booked, nearest, rolled_up
+from agent.history.store.books import Books
+from agent.history.store.ledger import Addition, Ledger
 from agent.observation import Continuity, Observation, Source
 from agent.periods import DAY, HOUR, Period
 from agent.polling.plant import Plant

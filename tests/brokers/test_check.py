@@ -37,11 +37,11 @@ def test_the_shipped_list_passes_and_nobody_is_disturbed(scene, version):
     ],
 )
 def test_what_is_denied_is_named(scene, version, access, named):
-    verdict, said = scene(version, access=access).check()
-    assert (verdict, [words for words in named if words not in said]) == ("FAIL", []), said
+    verdict, observation = scene(version, access=access).check()
+    assert (verdict, [words for words in named if words not in observation]) == ("FAIL", []), observation
 
 
 @pytest.mark.parametrize(("version", "limit"), [(5, "message_size_limit"), (3, "max_packet_size")])
 def test_a_limit_below_the_discovery_message_is_named(scene, version, limit):
-    verdict, said = scene(version, f"{limit} 4000").check()
-    assert (verdict, "flowmeter2mqtt_well/config has" in said) == ("FAIL", True), said
+    verdict, observation = scene(version, f"{limit} 4000").check()
+    assert (verdict, "flowmeter2mqtt_well/config has" in observation) == ("FAIL", True), observation

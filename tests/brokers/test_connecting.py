@@ -2,8 +2,8 @@
 
 import pytest
 
-from agent.config.schema import MqttSettings
-from agent.mqtt.dialling import connect_as_agent
+from agent.mqtt.client.connect import connect_as_agent
+from agent.settings import MqttSettings
 from tests.support.mqtt import needs_mosquitto
 from tests.support.relay import HANG_UP, NEW_REFUSAL, OLD_REFUSAL, SILENCE, Relay
 from tests.support.waiting import wait_for

@@ -54,8 +54,8 @@ def test_a_broker_with_the_least_of_everything(scene, version):
     wait_for(lambda: site.mqtt.on("agent/availability"))
     site.mqtt.send("well", "read", {"id": "plain"}, qos=0)
     assert site.mqtt.final("plain")["status"] == "ok"
-    verdict, said = site.check()
-    assert (verdict, "max_qos" in said, "retain_available" in said) == ("note", True, True)
+    verdict, observation = site.check()
+    assert (verdict, "max_qos" in observation, "retain_available" in observation) == ("note", True, True)
     assert site.mqtt.on("other/command/read"), "check has found the agent"
     assert [agent.log.count(words) for words in ("max_qos", "retain_available", "lost the")] == [1, 1, 0]
     agent.kill()

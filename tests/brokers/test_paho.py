@@ -2,9 +2,9 @@
 
 import pytest
 
-from agent.config.schema import MqttSettings
-from agent.mqtt.dialling import connect_as_visitor
-from agent.mqtt.paho_client import TOO_LARGE
+from agent.mqtt.client.connect import connect_as_visitor
+from agent.mqtt.client.session import TOO_LARGE
+from agent.settings import MqttSettings
 from tests.support.mqtt import BASE, ChoosyBroker, needs_mosquitto
 
 pytestmark = needs_mosquitto

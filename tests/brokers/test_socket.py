@@ -6,9 +6,9 @@ import time
 
 import pytest
 
-from agent.config.schema import MqttSettings
-from agent.mqtt.dialling import connect_as_visitor
-from agent.mqtt.session import Session
+from agent.mqtt.client.connect import connect_as_visitor
+from agent.mqtt.client.session import Session
+from agent.settings import MqttSettings
 
 SELECTS_LIMIT = 1024
 
@@ -25,11 +25,11 @@ def low_descriptors_taken(broker, stack):
 
 
 def test_an_idle_session_sleeps_whatever_its_descriptor(broker, low_descriptors_taken, monkeypatch):
-    turns, turn = [], Session._turn
-    monkeypatch.setattr(Session, "_turn", lambda session: (turns.append(session), turn(session)))
+    lock, turn = [], Session._turn
+    monkeypatch.setattr(Session, "_turn", lambda session: (lock.append(session), turn(session)))
     began = time.monotonic()
     session = connect_as_visitor(MqttSettings(host="127.0.0.1", port=broker.port))
     time.sleep(0.3)  # A thread that spins takes thousands of turns meanwhile.
     assert session.is_responsive()
-    assert turns.count(session) < 10 + time.monotonic() - began
+    assert lock.count(session) < 10 + time.monotonic() - began
     session.close()

@@ -2,11 +2,10 @@
 
 import pytest
 
-from agent.config.schema import MqttSettings
-from agent.delivery import Refused
-from agent.mqtt.dialling import connect_as_visitor
-from agent.mqtt.limits import Limits
-from agent.mqtt.sender import Sender
+from agent.errors import Refused
+from agent.mqtt.client.connect import connect_as_visitor
+from agent.mqtt.client.sender import Limits, Sender
+from agent.settings import MqttSettings
 from tests.support.mqtt import BASE
 
 

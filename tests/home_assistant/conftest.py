@@ -14,8 +14,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from agent.config.schema import HomeAssistantSettings
-from agent.homeassistant.websocket_api import HomeAssistant
+from agent.homeassistant.api import HomeAssistant
+from agent.settings import HomeAssistantSettings
 
 
 class Home:

@@ -44,8 +44,8 @@ class Life:
         self.model, self._junk, self._folder = model, junk, Path(folder)
         self._stopwatch = Stopwatch(patch)
         # Or a ledger this young would always be reconciled whole.
-        patch.setattr("agent.history.revision._READINGS_AT_STAKE", 6)
-        patch.setattr("agent.history.revision._ENTRIES_AT_STAKE", 55)
+        patch.setattr("agent.history.store.revision._READINGS_AT_STAKE", 6)
+        patch.setattr("agent.history.store.revision._ENTRIES_AT_STAKE", 55)
         self.host, self.consumers = HostClock(self), Consumers()
         self.weight, self.zone, self.backfill = 0.001, "+03:00", 2
         self.site = self._exchanges_left = None

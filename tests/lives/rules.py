@@ -2,9 +2,9 @@
 
 import math
 
-from agent.history import bookkeeper
-from agent.homeassistant import statistic
-from agent.reconciler import booking, counter, merging, points, reconcile, screening, stretches
+from agent.history.collect import bookkeeper
+from agent.history.rules import booking, counter, dating, merging, points, reconcile, screening
+from agent.homeassistant import statistics
 
 
 def _always(value):
@@ -17,8 +17,8 @@ def _without_the_witness(points, witness=None):
     yield from filter(None, [newest])
 
 
-def _dated_by_any_host(said, *arguments, to_point=points.to_point):
-    return to_point(said._replace(is_host_untrusted=None), *arguments)
+def _dated_by_any_host(observation, *arguments, to_point=points.to_point):
+    return to_point(observation._replace(is_host_untrusted=None), *arguments)
 
 
 def _only_between_neighbours(earlier, later):
@@ -58,13 +58,13 @@ RULES = {
     "a contradicted entry is dropped": (reconcile, "screen", lambda points, *rest: points),
     "the live counter vouches for the newest entry": (reconcile, "screen", _without_the_witness),
     "a doubted hour is asked for again": (reconcile, "unanswered", _always([])),
-    "the host corrects a meter's clock": (stretches, "_shift_by_the_host", _always(None)),
-    "the order of writing outranks the dates": (stretches, "_put_in_order", _always([])),
-    "another meter's earlier archive is another pipe's": (stretches, "_foreign", _always([])),
+    "the host corrects a meter's clock": (dating, "_shift_by_the_host", _always(None)),
+    "the order of writing outranks the dates": (dating, "_put_in_order", _always([])),
+    "another meter's earlier archive is another pipe's": (dating, "_foreign", _always([])),
     "an untrusted host dates nothing": (points, "to_point", _dated_by_any_host),
     "live readings bound each gap": (reconcile, "fill", _without_live_readings),
     "water across a gap is booked": (booking, "difference", _only_between_neighbours),
-    "Home Assistant's hours are revised": (statistic, "differing", _only_new_hours),
-    "an hour that should not be there is flattened": (statistic, "differing", _never_flattened),
+    "Home Assistant's hours are revised": (statistics, "differing", _only_new_hours),
+    "an hour that should not be there is flattened": (statistics, "differing", _never_flattened),
     "a revised hour is sent again": (bookkeeper, "_note_differences", _never_sent_again),
 }

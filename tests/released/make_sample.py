@@ -58,10 +58,11 @@ def leave_hours_unsent(folder, settings):
 
 def leave_an_hour_unconfirmed(folder):
     """Calls the code that notes it, since only an MQTT 3.1.1 broker with an access list would bring that about."""
-    from agent.config.load import load
     from agent.history.books import Unsent
     from agent.history.unconfirmed import Unconfirmed
     from agent.notebook import Notebook
+
+    from agent.config.load import load
 
     notebook = Notebook.of(load(folder / "config.toml"), "unconfirmed")
     Unconfirmed(None, notebook).add("storm", [Unsent(0, int(at("03-31 23:00")), 1, was_sent=True)])

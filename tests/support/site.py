@@ -4,23 +4,22 @@ import threading
 import time
 from types import SimpleNamespace
 
+from agent.bus.bus import Priority
 from agent.bus.retry import RetryingLink
-from agent.bus.turns import Priority
 from agent.commands.catalogue import COMMANDS
 from agent.commands.context import Context
 from agent.errors import ExchangeFailure, NoReply
-from agent.history.bookkeeper import Bookkeeper
-from agent.history.books import Books
-from agent.history.catch_up import CatchUp
-from agent.history.host_time import HostTime
-from agent.history.ledger import Ledger
-from agent.history.recorder import Recorder
+from agent.history.collect.archive_sync import ArchiveSync
+from agent.history.collect.bookkeeper import Bookkeeper
+from agent.history.collect.recorder import HostTime, Recorder
+from agent.history.incidents.monitor import IncidentMonitor
 from agent.history.rows import as_published
-from agent.history.topic_feed import TopicFeed
-from agent.homeassistant.mirror import Mirror
-from agent.incidents.incident import as_payload
-from agent.incidents.watch import Watch
+from agent.history.store.books import Books
+from agent.history.store.ledger import Ledger
+from agent.history.store.logbook import as_payload
+from agent.homeassistant.statistics import StatisticsSync
 from agent.meters.driver import Ability
+from agent.mqtt.history_feed import HistoryFeed
 from agent.periods import HOUR
 from agent.polling.plant import Plant
 from agent.reports.evidence import Evidence
@@ -34,8 +33,13 @@ class Stopwatch:
 
     def __init__(self, patch):
         self.skipped = 0.0
-        polling = ("polling.meter", "polling.details", "polling.identity", "polling.vouched_links")
-        for module in (*polling, "history.catch_up", "history.interruptions", "incidents.watch"):
+        polling = ("polling.meter", "polling.device_info", "polling.identity", "polling.vouched_links")
+        for module in (
+            *polling,
+            "history.collect.archive_sync",
+            "history.collect.interruptions",
+            "history.incidents.monitor",
+        ):
             patch.setattr(f"agent.{module}.time", self)
         patch.setattr("agent.bus.line._REST_FACTOR", 0)
 
@@ -118,10 +122,12 @@ class Site:
         self.bookkeeper = Bookkeeper([self.meter], self.books, stopping)
         self._recorder = Recorder([self.meter], self.books.ledger, HostTime(clock, None), stopping)
         archiving = [self.meter] * (Ability.ARCHIVE in self.meter.driver.abilities)
-        self._catch_up = CatchUp(archiving, self._recorder, self.bookkeeper, settings, stopping)
-        self._feed = TopicFeed(self.plant.meters, self.bookkeeper, self.consumers.deliver, stopping)
-        self._mirror = Mirror(self.plant, self.bookkeeper, stopping)
-        self.watch = Watch([self.meter], self.books, settings.incidents.after, self.consumers.incidents, stopping)
+        self._catch_up = ArchiveSync(archiving, self._recorder, self.bookkeeper, settings, stopping)
+        self._feed = HistoryFeed(self.plant.meters, self.bookkeeper, self.consumers.deliver, stopping)
+        self._mirror = StatisticsSync(self.plant, self.bookkeeper, stopping)
+        self.watch = IncidentMonitor(
+            [self.meter], self.books, settings.incidents.after, self.consumers.incidents, stopping
+        )
         self._recorder.on_saved.append(self.watch.note_readings)
         self._catch_up.on_fetched.append(self.watch.note_fetch)
 
@@ -145,10 +151,10 @@ class Site:
         link = SimpleNamespace(ask=self._ask)
         try:
             for _ in range(30):
-                if not self.meter.poll(link) and not any(guard._doubt for guard in self.meter._guards.values()):
+                if not self.meter.poll(link) and not any(guard._doubt for guard in self.meter._filters.values()):
                     break
                 self.stopwatch.skipped += 3
-            self.meter.details.refresh_if_due(link)
+            self.meter.device.refresh_if_due(link)
         except ExchangeFailure:
             self.meter.silent_since = self.meter.silent_since or self.stopwatch.monotonic()
             self.meter.set_online(False)

@@ -42,7 +42,7 @@ class Person:
     def types(self, text):
         os.write(self._terminal, text.encode())
 
-    def waits(self, timeout=90):
+    def timeouts(self, timeout=90):
         """Returns the exit status."""
         deadline = time.monotonic() + timeout
         while self._read(deadline):

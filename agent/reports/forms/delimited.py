@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterator, Sequence
 
 from agent.reports.page import Cell, Page
-from agent.spreadsheets import as_text
+from agent.util.spreadsheets import as_text
 
 
 def render(pages: Sequence[Page], made: str) -> bytes:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from agent.reports.chart import Chart
 from agent.reports.page import Page
-from agent.templating import templates_in
+from agent.util.templating import templates_in
 
 # At full size: the lines on an A4 sheet, those that every page takes, and the characters in a line.
 _LINES, _FIXED_LINES, _CHARACTERS = 68, 21, 110

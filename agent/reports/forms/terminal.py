@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from itertools import zip_longest
 
-from agent.reports.page import Cell, Page, Table
+from agent.reports.page import Cell, Page, PageTable
 
 _WIDTH = 80
 
@@ -16,14 +16,14 @@ def render(pages: Sequence[Page], made: str) -> str:
 
 def _blocks(page: Page, made: str) -> Iterator[Sequence[str]]:
     yield [page.title, *(line for alert in page.alerts for line in textwrap.wrap(alert, _WIDTH))]
-    yield _lines(page, Table("", (), page.heading))
+    yield _lines(page, PageTable("", (), page.heading))
     yield from ([*filter(None, [table.title]), *_lines(page, table)] for table in page.tables)
     yield [line for note in page.notes for line in textwrap.wrap(page.show(note), _WIDTH)]
     yield [made]
     yield from ([f"{signer:<24}{'_' * 30}"] for signer in page.signers)
 
 
-def _lines(page: Page, table: Table) -> list[str]:
+def _lines(page: Page, table: PageTable) -> list[str]:
     rows = [*table.rows, *filter(None, [table.total])]
     titled = zip_longest(table.columns, zip(*rows, strict=True))
     columns = [_column(page, title or "", cells) for title, cells in titled]

@@ -9,7 +9,7 @@ from typing import Any
 
 from xlsxwriter import Workbook
 
-from agent.reports.page import Cell, Page, Table
+from agent.reports.page import Cell, Page, PageTable
 
 _WIDTHS = (17, 16, 14, 12, 11, 30)  # characters
 _LAST = len(_WIDTHS) - 1
@@ -54,7 +54,7 @@ class _Worksheet:
             self._signature(signer)
         self._set_up_printing(titles)
 
-    def _table(self, table: Table) -> None:
+    def _table(self, table: PageTable) -> None:
         self._row += 1
         if table.title:
             self._line([table.title], bold=True)

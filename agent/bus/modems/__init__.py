@@ -1,0 +1,1 @@
+"""Cellular modems that dial in to a listening port."""

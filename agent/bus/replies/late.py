@@ -1,0 +1,189 @@
+"""Keeps a late reply from being credited to another request.
+
+While a reply is owed, no other request whose reply would look the same goes out. It is owed until it is heard, or
+until it is two timeouts late, or as late as an earlier reply has proved to be. With no configured timeout the line
+also holds out after mere silence, for as long as it takes to show that a meter is only slow.
+"""
+
+import time
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from agent.bus.replies.timeouts import LONGEST_LAG, AdaptiveTimeout
+from agent.bus.replies.unasked import reply_in
+from agent.protocols.exchange import Exchange
+
+_LATE_TIMEOUTS = 2
+_MOST_SILENT_REQUESTS = 256
+_SLOWEST_LINK = 3 * LONGEST_LAG  # a reply that never came casts doubt for this long
+_RUN_MEMORY = 120.0  # seconds; above the gap between probes
+# Late replies in a row that make a steady lag. While a wait is being learnt, each attempt of a command gives one.
+_STEADY, _STEADY_WHILE_LEARNING = 3, 7
+
+
+class Sent(NamedTuple):
+    exchange: Exchange[Any]
+    meter: str
+    at: float  # monotonic
+    timeout: float
+
+
+@dataclass
+class _Debt:
+    """The replies that are owed for one request and its repeats."""
+
+    last: Sent
+    sent_at: list[float] = field(default_factory=list)
+    replies: int = 0
+    damaged: int = 0
+    may_repeat: bool = True
+    if_slow_until: float = 0.0
+    heard: bytes = b""
+
+    @property
+    def until(self) -> float:
+        return max(self.last.at + (1 + _LATE_TIMEOUTS) * self.last.timeout, self.if_slow_until)
+
+    @property
+    def is_accounted_for(self) -> bool:
+        """Whether every reply came, though some were damaged. It takes a good one to tell those from mere noise."""
+        return self.replies > 0 and self.replies + self.damaged >= len(self.sent_at)
+
+    @property
+    def if_slowest_until(self) -> float:
+        return self.last.at + self.last.timeout + LONGEST_LAG
+
+
+class LateReplies:
+    def __init__(self, timeouts: AdaptiveTimeout) -> None:
+        self._timeouts = timeouts
+        self._debts: dict[Hashable, _Debt] = {}
+        self._silent_since: dict[bytes, float] = {}
+        self._given_up: dict[tuple[str, Hashable], Sent] = {}  # the latest, by meter and shape
+        self._proved_at: dict[str, float] = {}  # by meter
+        self._late_runs: dict[str, tuple[int, float]] = {}  # by meter: how many in a row, and when the last came
+
+    def clear_at(self, exchange: Exchange[Any]) -> float:
+        """The monotonic time from which its reply could not be confused."""
+        debt = self._debts.get(exchange.shape)
+        return 0.0 if debt is None or (debt.may_repeat and _is_repeat(debt, exchange)) else debt.until
+
+    def slow_reply_due(self, meter: str) -> float:
+        """Until this monotonic time a silent meter may yet prove to be only slow."""
+        return max((debt.if_slow_until for debt in list(self._debts.values()) if debt.last.meter == meter), default=0.0)
+
+    def has_given_up_on(self, exchange: Exchange[Any]) -> bool:
+        """Whether another request's look-alike reply never came, and may still be on its way over a very slow link."""
+        owed = [debt.last for debt in self._debts.values() if not debt.is_accounted_for]
+        since = time.monotonic() - _SLOWEST_LINK
+        return any(
+            sent.at > max(since, self._proved_at.get(sent.meter, since))
+            for sent in (*owed, *self._given_up.values())
+            if sent.exchange.shape == exchange.shape and sent.exchange.request != exchange.request
+        )
+
+    def is_steadily_late(self, meter: str) -> bool:
+        count, at = self._late_runs.get(meter, (0, 0.0))
+        enough = _STEADY_WHILE_LEARNING if self._timeouts.is_learning else _STEADY
+        return count >= enough and at > time.monotonic() - _RUN_MEMORY
+
+    def note_new_connection(self) -> None:
+        self._silent_since.clear()
+
+    def note_silence(self, sent: Sent) -> None:
+        debt = self._charge(sent)
+        self._timeouts.suspects.discard(sent.meter)
+        if self._timeouts.is_learning:
+            if len(self._silent_since) > _MOST_SILENT_REQUESTS:
+                self._silent_since.clear()
+            # A slow meter's first reply gives it away, so a dead one holds up the others only once.
+            first = self._silent_since.setdefault(sent.exchange.request, sent.at)
+            debt.if_slow_until = first + self._timeouts.usual + max(sent.timeout, LONGEST_LAG)
+
+    def note_damage(self, sent: Sent) -> None:
+        """Follows `note_silence` if garbled bytes came. The reply stays owed, since they may have been noise."""
+        if debt := self._debts.get(sent.exchange.shape):
+            debt.damaged += 1
+
+    def note_proof(self, meter: str) -> None:
+        """Ends the doubt about the meter's missing replies. It answers in order, so they would have come by now."""
+        self._proved_at[meter] = time.monotonic()
+
+    def note_reply(self, sent: Sent, now: float, lag: float) -> None:
+        self._silent_since.pop(sent.exchange.request, None)
+        if self._debts and len((debt := self._charge(sent)).sent_at) > 1:
+            # It may be an earlier request's. Then the next comes as much later as that request's repeat did.
+            first, second = debt.sent_at[:2]
+            debt.if_slow_until = now + second - first + sent.timeout
+            debt.may_repeat = False  # one more repeat would only pass the doubt on
+            self._pay(debt)
+            return
+        self._timeouts.note_lag(sent.meter, lag)
+        self._late_runs.pop(sent.meter, None)
+        self._debts.pop(sent.exchange.shape, None)
+        for shape, debt in list(self._debts.items()):
+            if debt.last.meter == sent.meter:
+                debt.if_slow_until = 0.0  # a steadily slow meter answers in order
+            if now > self._forgotten_at(debt):
+                self._give_up(self._debts.pop(shape))
+
+    def note_refusal(self, sent: Sent, now: float, lag: float) -> None:
+        """It does not say what it refuses, so it is this request's only if the meter owes nothing else."""
+        own = [debt for debt in self._debts.values() if debt.last.meter == sent.meter and debt.until > sent.at]
+        if any(not _is_repeat(debt, sent.exchange) for debt in own):
+            self._charge(sent)
+        else:
+            self.note_reply(sent, now, lag)
+
+    def overhear(self, stray: bytes) -> list[bytes]:
+        """Takes bytes that were not taken for a reply, and returns the owed replies that end in them."""
+        paid, now = [], time.monotonic()
+        for debt in list(self._debts.values()):
+            exchange = debt.last.exchange
+            heard = (debt.heard + stray).replace(exchange.request, b"")  # an echo can pass for a reply
+            while (reply := reply_in(exchange, heard)) and self._debts.get(exchange.shape):
+                heard = heard.partition(reply)[2]
+                paid.append(reply)
+                self._note_late_reply(debt, now)
+            debt.heard = heard[-exchange.reply_size :]
+        return paid
+
+    def _note_late_reply(self, debt: _Debt, now: float) -> None:
+        meter = debt.last.meter
+        self._timeouts.note_late_reply(meter)
+        self._late_runs[meter] = (self._late_runs.get(meter, (0, now))[0] + 1, now)
+        lateness = LONGEST_LAG if self._timeouts.is_learning else min(now - debt.sent_at[debt.replies], LONGEST_LAG)
+        debt.if_slow_until, debt.may_repeat = debt.last.at + debt.last.timeout + lateness, False
+        self._pay(debt)
+
+    def _charge(self, sent: Sent) -> _Debt:
+        debt = self._debts.get(sent.exchange.shape)
+        if debt is None or not _is_repeat(debt, sent.exchange) or sent.at >= self._forgotten_at(debt):
+            if debt is not None:
+                self._give_up(debt)
+            debt = self._debts[sent.exchange.shape] = _Debt(sent)
+        reach = self._forgotten_at(debt) - debt.last.at
+        recent = [at for at in debt.sent_at if at > sent.at - reach]
+        if len(debt.sent_at) - len(recent) > debt.replies:
+            self._given_up[sent.meter, sent.exchange.shape] = sent._replace(at=debt.sent_at[-len(recent) - 1])
+        debt.replies = max(0, debt.replies - (len(debt.sent_at) - len(recent)))
+        debt.last, debt.sent_at, debt.may_repeat = sent, [*recent, sent.at], True
+        return debt
+
+    def _give_up(self, debt: _Debt) -> None:
+        if not debt.is_accounted_for:
+            self._given_up[debt.last.meter, debt.last.exchange.shape] = debt.last
+
+    def _forgotten_at(self, debt: _Debt) -> float:
+        return max(debt.until, debt.if_slowest_until) if debt.may_repeat else debt.until
+
+    def _pay(self, debt: _Debt) -> None:
+        debt.replies += 1
+        if debt.replies >= len(debt.sent_at):
+            del self._debts[debt.last.exchange.shape]
+            self._silent_since.pop(debt.last.exchange.request, None)
+
+
+def _is_repeat(debt: _Debt, exchange: Exchange[Any]) -> bool:
+    return debt.last.exchange.request == exchange.request

@@ -1,0 +1,1 @@
+"""`demo`: the real agent on simulated meters."""

@@ -1,0 +1,74 @@
+"""Keys under the wrong table, as when a line is added at the file's end: TOML gives it to the last table."""
+
+import logging
+from collections.abc import Iterator
+from typing import Any, get_args
+
+from pydantic import BaseModel
+
+from agent.settings import BusSettings, ChannelSettings, MeterSettings, Section, Settings
+
+log = logging.getLogger(__name__)
+
+Table = dict[str, Any]
+
+SECTIONS: dict[str, type[Section]] = {
+    name: kind
+    for name, field in Settings.model_fields.items()
+    for kind in (field.annotation, *get_args(field.annotation)[:1])
+    if isinstance(kind, type) and issubclass(kind, Section)
+}
+_HOMES: dict[str, type[BaseModel]] = {
+    "at the top of the file, above the first [table]": Settings,
+    **{f"under [{name}]": kind for name, kind in SECTIONS.items()},
+    "under a bus's [buses.NAME]": BusSettings,
+    "under a meter's [meters.ID]": MeterSettings,
+    "under a channel's [meters.ID.channels.N]": ChannelSettings,
+}
+ALL_KEYS = [key for kind in _HOMES.values() for key in kind.model_fields]
+
+
+def homes_of(key: str) -> list[str]:
+    return [home for home, kind in _HOMES.items() if key in kind.model_fields]
+
+
+def lift_general_keys(data: Table) -> None:
+    """Moves them to the top where that is certain. One of several meters may have its own zone or interval."""
+    is_alone = len(tables_under(data, "meters")) == 1
+    for name, table, kind in list(_tables(data)):
+        for key in [key for key in table if key in Settings.model_fields and key not in kind.model_fields]:
+            is_certain = is_alone or kind is not ChannelSettings or key not in MeterSettings.model_fields
+            if is_certain and _fits(data, key, table[key]):
+                _put(data, key, table.pop(key))
+                log.warning(
+                    "%s stands under [%s], and is taken as a general key. Move it above the first [table]", key, name
+                )
+
+
+def _tables(data: Table) -> Iterator[tuple[str, Table, type[Section]]]:
+    yield from ((name, data[name], kind) for name, kind in SECTIONS.items() if isinstance(data.get(name), dict))
+    yield from ((f"buses.{name}", bus, BusSettings) for name, bus in tables_under(data, "buses").items())
+    for meter_id, meter in tables_under(data, "meters").items():
+        yield f"meters.{meter_id}", meter, MeterSettings
+        for number, channel in tables_under(meter, "channels").items():
+            yield f"meters.{meter_id}.channels.{number}", channel, ChannelSettings
+
+
+def tables_under(table: Table, key: str) -> dict[str, Table]:
+    entries = table.get(key)
+    return {name: own for name, own in entries.items() if isinstance(own, dict)} if isinstance(entries, dict) else {}
+
+
+def _fits(table: Table, key: str, value: object) -> bool:
+    """Without replacing anything."""
+    if isinstance(value, dict) and isinstance(table.get(key), dict):
+        return all(_fits(table[key], *own) for own in value.items())
+    return key not in table
+
+
+def _put(table: Table, key: str, value: object) -> None:
+    if isinstance(value, dict) and key in table:
+        for own in value.items():
+            _put(table[key], *own)
+    else:
+        table[key] = value

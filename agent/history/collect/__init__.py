@@ -1,0 +1,1 @@
+"""Fills the ledger from live readings and archives, and keeps its bookings up to date."""

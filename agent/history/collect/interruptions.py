@@ -1,0 +1,70 @@
+"""Copies a meter's log of interruptions into the ledger, whenever it may have grown."""
+
+import time
+from collections.abc import Sequence
+from datetime import datetime
+from typing import NamedTuple
+
+from agent.history.store.logbook import Facts, Logbook
+from agent.meters.values import NOT_KNOWN, Interruption
+from agent.observation import may_be_one_meter
+from agent.periods import HOUR, from_seconds, to_seconds, to_stamp
+from agent.polling.meter import Meter
+from agent.polling.vouched_links import VouchedLink
+
+_LEAST_STOP = 90  # seconds, as the run time counts whole minutes
+
+
+class _Look(NamedTuple):
+    serial: str | None
+    idle: float  # seconds in which the meter did not run, from any fixed beginning
+
+
+class InterruptionCopier:
+    def __init__(self, logbook: Logbook) -> None:
+        self._logbook = logbook
+        self._looks: dict[str, _Look] = {}
+
+    def update(self, meter: Meter, link: VouchedLink, serial: str | None) -> None:
+        """A log takes eight pages, so it is read only if the meter's run time has fallen behind, or is not known."""
+        reading, before = meter.last_reading(meter.driver.channels[0]), self._looks.get(meter.id)
+        if reading is None:
+            return
+        look = _Look(serial, time.monotonic() - float(reading.run_time or 0) * HOUR)
+        facts, now = self._logbook.facts(meter.id), to_stamp(meter.clock.now(), meter.zone)
+        rows: list[Interruption] = []
+        if before is None or before.serial != serial or facts.log_complete_until is None or _has_stopped(before, look):
+            rows = meter.driver.read_interruptions(link)
+            link.confirm()
+            facts, rows = continued(facts, rows, meter.driver.interruptions_held, serial, now)
+            before = look
+        until = complete_until(facts, rows, now, reading.problem)
+        self._logbook.note(
+            meter.id, rows, log_serial=facts.log_serial, log_begins=facts.log_begins, log_complete_until=until
+        )
+        self._looks[meter.id] = before
+
+
+def _has_stopped(before: _Look, now: _Look) -> bool:
+    return abs(now.idle - before.idle) > _LEAST_STOP
+
+
+def complete_until(facts: Facts, rows: Sequence[Interruption], now: datetime, has_a_fault: bool) -> int:
+    """An interruption is logged when it ends, so the log says nothing of one that goes on."""
+    if not has_a_fault:
+        return to_seconds(now)
+    return max([facts.log_complete_until or 0, *(to_seconds(min(row.end or row.start, now)) for row in rows)])
+
+
+def continued(
+    facts: Facts, rows: Sequence[Interruption], depth: int, serial: str | None, now: datetime
+) -> tuple[Facts, list[Interruption]]:
+    """The rows that are this pipe's, and one for the time between the last reading of the log and its oldest row."""
+    known_until = from_seconds(facts.log_complete_until or 0)
+    if not may_be_one_meter(facts.log_serial, serial):
+        facts, begins = facts._replace(log_begins=to_seconds(now)), now
+    else:
+        begins = rows[0].start if len(rows) >= depth else known_until
+    own = [row for row in rows if to_seconds(row.end or row.start) > (facts.log_begins or 0)]
+    lost = [Interruption(known_until, begins, NOT_KNOWN, None)] if known_until < begins else []
+    return facts._replace(log_serial=serial or facts.log_serial), [*lost, *own]

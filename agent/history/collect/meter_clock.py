@@ -1,0 +1,52 @@
+"""Sets a meter's clock against the host's: as evidence on its entries, and as a warning."""
+
+from agent.history.rules.counter import ROUNDING
+from agent.history.rules.dating import MISDATING, clock_error
+from agent.history.rules.points import Point
+from agent.language import Text
+from agent.meters.driver import Ability
+from agent.meters.entries import Entries
+from agent.observation import TICKS_IN_AN_HOUR, Observation
+from agent.periods import DAY, HOUR, nearest_instant, to_seconds
+from agent.polling.meter import Meter
+
+_WORRYING_LAG = 2 * HOUR + MISDATING
+
+
+def witnessed(observation: Observation, archive: Entries, now: int, last_look: int | None) -> Observation:
+    """Adds when the entry was written by the host's clock, which showed `now` as the archive was opened."""
+    if observation.powered_time is None or archive.powered_time is None:
+        return observation._replace(written_after=last_look, written_by=now) if observation.is_newest else observation
+    age = to_seconds(archive.now) - (observation.date or 0)
+    if abs((archive.powered_time - observation.powered_time) / TICKS_IN_AN_HOUR - age / HOUR) > ROUNDING:
+        return observation  # the power failed since, or the clock was set
+    return observation._replace(written_after=now - age - 60, written_by=now - age)  # the meter shows no seconds
+
+
+def clock_amount(seconds: int) -> Text:
+    if abs(seconds) >= 2 * DAY:
+        return Text("duration.days", days=round(abs(seconds) / DAY))
+    hours = round(abs(seconds) / HOUR, 1)
+    return Text("duration.hours", hours=int(hours) if hours.is_integer() else hours)
+
+
+def warn_of_its_clock(meter: Meter, archive: Entries, newest: Point | None, now: int | None) -> None:
+    """`now` is None while the host's clock is not trusted."""
+    misdating = lag = None
+    if now is not None:
+        if Ability.CLOCK in meter.driver.abilities:
+            ahead = nearest_instant(archive.now, meter.zone, now) - now
+            cure = Text("warning.set_by_command", meter=meter.id)
+        else:
+            ahead, cure = (newest and clock_error(newest)) or 0, Text("warning.set_on_keypad")
+        meter.device.misdating = ahead if abs(ahead) >= MISDATING else 0
+        if meter.device.misdating:
+            key = "warning.clock_ahead" if ahead > 0 else "warning.clock_behind"
+            misdating = Text(key, amount=clock_amount(ahead), zone=str(meter.zone), cure=cure)
+        elif newest is not None and now - newest.at >= _WORRYING_LAG:
+            lag = Text("warning.stale_archive")
+    before = meter.state()["warning"]
+    meter.warn("misdating", misdating)
+    meter.warn("history", lag)
+    if meter.state()["warning"] != before:
+        meter.state_changed()

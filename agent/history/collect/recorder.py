@@ -1,0 +1,215 @@
+"""Keeps some live readings as evidence: the first of each hour, and those on both sides of a break.
+
+Whether the host's clock may date history.
+
+Linux calls its clock unsynchronised after nine hours without NTP, when it has drifted by a second or so. For
+history, a clock that was synchronised stays trusted until the host restarts.
+"""
+
+import contextlib
+import logging
+import threading
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from agent.clock import Clock
+from agent.history.rules.counter import leads_to
+from agent.history.rules.points import to_point
+from agent.history.store.database import LedgerUnavailable
+from agent.history.store.ledger import Addition, Key, Ledger
+from agent.meters.driver import Ability
+from agent.meters.values import TICK, Reading
+from agent.observation import Continuity, Observation, Source, to_millilitres
+from agent.periods import HOUR, hour_start
+from agent.polling.meter import Meter
+from agent.util.files import StateFile
+from agent.util.log_once import LogOnce
+
+log = logging.getLogger(__name__)
+
+_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
+_UNTOUCHED = 60  # seconds by which NTP may have moved the clock since
+
+
+_GATHERING = 1.0  # seconds; one write then serves the channels that were read together
+_RETRY = 30.0
+_MOST_WAITING = 5000  # readings kept in memory while the disk fails
+_MOST_IN_AN_HOUR = 12  # for each channel, so that a meter that comes and goes wears out no card
+_LATE_POLL = 120  # seconds, on top of three intervals
+
+
+class HostTime:
+    def __init__(self, clock: Clock, state_file: StateFile | None) -> None:
+        """The notebook carries the trust over a restart of the agent."""
+        self._clock = clock
+        self._state_file = state_file
+        self._noted = state_file.read() if state_file else {}
+        self._was_trusted = self._fits(self._noted)
+
+    def is_trusted(self) -> bool:
+        self._was_trusted = self._was_trusted or self._clock.is_trusted()
+        return self._was_trusted
+
+    def remember(self) -> None:
+        """Writes once for each start of the host."""
+        if self._state_file and self._was_trusted and not self._fits(self._noted) and self._clock.is_trusted():
+            self._noted = {"boot": _boot_id(), "booted_at": self._booted_at()}
+            self._state_file.write(self._noted)
+
+    def _fits(self, notes: dict[str, object]) -> bool:
+        booted_at = notes.get("booted_at")
+        is_this_boot = notes.get("boot") == _boot_id()
+        return is_this_boot and isinstance(booted_at, int) and abs(booted_at - self._booted_at()) <= _UNTOUCHED
+
+    def _booted_at(self) -> int:
+        return int(self._clock.now() - time.monotonic())
+
+
+def _boot_id() -> str:
+    with contextlib.suppress(OSError):
+        return _BOOT_ID.read_text().strip()
+    return ""
+
+
+class _Seen(NamedTuple):
+    reading: Reading
+    at: float
+    serial: str | None
+    powered_time: int | None
+    is_host_trusted: bool
+    doubted: int  # how many of the meter's readings had been doubted by then
+
+
+@dataclass
+class _Trail:
+    """One channel's readings."""
+
+    fresh: tuple[Reading, float] | None = None  # from the poll that is under way
+    last: _Seen | None = None
+    is_last_kept: bool = False
+    is_watched: bool = False  # with no break since the last one that was kept
+    hour: int = 0
+    kept_in_the_hour: int = 0
+
+
+class Recorder:
+    def __init__(self, meters: Sequence[Meter], ledger: Ledger, host_time: HostTime, stopping: threading.Event) -> None:
+        self._meters = meters
+        self._ledger = ledger
+        self.host_time = host_time
+        self.on_saved: list[Callable[[], None]] = []
+        self._stopping = stopping
+        self._trails = {meter.id: {channel: _Trail() for channel in meter.driver.channels} for meter in meters}
+        self._waiting: deque[tuple[Key, Observation]] = deque(maxlen=_MOST_WAITING)
+        self._saving = threading.Lock()
+        self._clock_trouble = LogOnce(log)
+        for meter in meters:
+            meter.on_reading.append(self._note)
+            meter.on_state.append(self._consider)  # by then the meter has said which one it is
+            meter.on_availability.append(self._end_trails)
+
+    def run(self) -> None:
+        wait = _GATHERING
+        while True:
+            if is_last := self._stopping.wait(wait):
+                for meter in self._meters:
+                    with meter.lock:
+                        self._end_trails(meter)
+            try:
+                self.save()
+                wait = _GATHERING
+            except LedgerUnavailable:
+                wait = _RETRY
+            if is_last:
+                return
+
+    def save(self) -> None:
+        with self._saving:
+            if not (batch := list(self._waiting)):
+                return
+            by_channel = defaultdict(list)
+            for key, observation in batch:
+                has_lost_some = len(batch) == _MOST_WAITING and key not in by_channel
+                by_channel[key].append(observation._replace(continuity=None) if has_lost_some else observation)
+            self._ledger.add(Addition(key, Source.LIVE, readings) for key, readings in by_channel.items())
+            for saved in batch:
+                if self._waiting and self._waiting[0] is saved:
+                    self._waiting.popleft()
+        self.host_time.remember()
+        for listener in self.on_saved:
+            listener()
+
+    def _note(self, meter: Meter, channel: int, reading: Reading, now: float) -> None:
+        self._trails[meter.id][channel].fresh = (reading, now)
+
+    def _consider(self, meter: Meter) -> None:
+        serial = meter.device.nameplate.serial if meter.device.nameplate else None
+        is_trusted, doubted = self.host_time.is_trusted(), meter.errors["implausible"]
+        if is_trusted:
+            self._clock_trouble.clear("the host's clock is synchronised")
+        elif Ability.ARCHIVE not in meter.driver.abilities:
+            self._clock_trouble.report(
+                "the host's clock is not synchronised, so meters without an archive get no history. "
+                "Enable NTP (timedatectl set-ntp true), or set clock.trust_host if it has a battery clock"
+            )
+        for channel, trail in self._trails[meter.id].items():
+            if trail.fresh is None:
+                continue
+            ticks = None if (powered := meter.powered_time_with(channel)) is None else int(powered / TICK)
+            seen, trail.fresh = _Seen(*trail.fresh, serial, ticks, is_trusted, doubted), None
+            if is_break := trail.last is None or _is_break(meter, channel, trail.last, seen):
+                self._end_trail(meter, channel, trail)
+            trail.last, trail.is_last_kept = seen, False
+            if is_new_hour := not trail.hour <= seen.at < trail.hour + HOUR:
+                trail.hour, trail.kept_in_the_hour = hour_start(seen.at, meter.zone), 0
+            if is_break or is_new_hour:
+                self._keep_last(meter, channel, trail)
+
+    def _end_trails(self, meter: Meter) -> None:
+        for channel, trail in self._trails[meter.id].items():
+            self._end_trail(meter, channel, trail)
+
+    def _end_trail(self, meter: Meter, channel: int, trail: _Trail) -> None:
+        self._keep_last(meter, channel, trail)
+        trail.last, trail.is_watched = None, False
+
+    def _keep_last(self, meter: Meter, channel: int, trail: _Trail) -> None:
+        if trail.last is None or trail.is_last_kept or trail.kept_in_the_hour >= _MOST_IN_AN_HOUR:
+            return
+        observation = _observation(meter, trail.last)._replace(
+            continuity=Continuity.WATCHED if trail.is_watched else None
+        )
+        self._waiting.append(((meter.id, channel), observation))
+        trail.is_last_kept = trail.is_watched = True
+        trail.kept_in_the_hour += 1
+
+
+def _is_break(meter: Meter, channel: int, last: _Seen, seen: _Seen) -> bool:
+    if (last.serial, last.is_host_trusted) != (seen.serial, seen.is_host_trusted):
+        return True
+    if not 0 <= seen.at - last.at <= 3 * meter.interval + _LATE_POLL:
+        return True
+    if last.doubted == seen.doubted:
+        return False
+    terms = meter.terms(channel)
+    return not leads_to(*(to_point(_observation(meter, side), Source.LIVE, 0, terms) for side in (last, seen)))
+
+
+def _observation(meter: Meter, seen: _Seen) -> Observation:
+    reading = seen.reading
+    observation = Observation(int(seen.at), seen.serial, is_host_untrusted=None if seen.is_host_trusted else True)
+    if reading.counts is None:  # one value, as in the meter's own archive
+        level = reading.level if reading.stored_volume is None else None
+        return observation._replace(level=level, stored_volume=reading.stored_volume)
+    return observation._replace(
+        counts=reading.counts,
+        run_time=None if reading.run_time is None else int(reading.run_time / TICK),
+        powered_time=seen.powered_time,
+        flow=reading.flow,
+        own_weight=None if meter.driver.needs_volume_weight else to_millilitres(reading.weight),
+        max_flow=meter.device.limits.get("max_flow"),
+    )

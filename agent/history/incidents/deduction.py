@@ -1,0 +1,120 @@
+"""The incidents that show only afterwards: in two readings, in an archive, or in a meter's own log. No I/O."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import tzinfo
+from enum import Enum, auto
+from itertools import pairwise
+from typing import NamedTuple
+
+from agent.history.rules.booking import Booking
+from agent.history.rules.counter import ROUNDING, leads_to
+from agent.history.rules.points import Point
+from agent.history.store.logbook import Incident, Kind
+from agent.language import Text, duration
+from agent.meters.values import NOT_KNOWN, Interruption
+from agent.observation import BEFORE_FIRST_START, TICKS_IN_AN_HOUR, Source, may_be_one_meter, wrapped
+from agent.periods import HOUR, to_instant
+
+_DRIFT = 0.001  # of a meter's count of time against the host's clock, at most
+_LEAST_IN_AN_ARCHIVE = ROUNDING * HOUR
+
+
+class Change(Enum):
+    """Why a counter moved by something other than its water."""
+
+    REPLACED = auto()
+    RESET = auto()
+    ROLLOVER = auto()
+
+
+class _Lag(NamedTuple):
+    at: int
+    seconds: float  # by which the powered time is behind the calendar, from any fixed beginning
+
+
+def change_between(earlier: Booking, later: Booking) -> Change | None:
+    if not may_be_one_meter(earlier.serial, later.serial):
+        return Change.REPLACED
+    if earlier.counts is None or later.counts is None or (later.counter or 0) - (earlier.counter or 0) == later.water:
+        return None
+    is_all_water = wrapped(later.counts - earlier.counts) * later.weight == later.water
+    return Change.ROLLOVER if is_all_water and not later.is_broken else Change.RESET
+
+
+def from_bookings(channel: int, bookings: Sequence[Booking]) -> Iterator[Incident]:
+    """For a time in which the agent did not watch the meter."""
+    for earlier, later in pairwise(bookings):
+        change = change_between(earlier, later)
+        if change is Change.REPLACED:
+            yield _replaced(earlier.read_at, later.read_at, earlier.serial, later.serial)
+        elif change is Change.RESET:
+            yield _reset(channel, earlier.read_at, later.read_at)
+    timed = _timed(bookings)
+    cuts = [0, *(n for n in range(1, len(timed)) if not _is_comparable(timed[n - 1], timed[n])), len(timed)]
+    for first, last in pairwise(cuts):
+        yield from _losses([_lag(b.read_at, b.powered_time) for b in timed[first:last]], _LEAST_IN_AN_ARCHIVE)
+
+
+def from_readings(channel: int, earlier: Point, later: Point) -> Incident | None:
+    """Of two live readings that follow each other."""
+    start = min(earlier.at, later.at) if earlier.is_dated == later.is_dated else later.at
+    if not may_be_one_meter(earlier.observation.serial, later.observation.serial):
+        return _replaced(start, later.at, earlier.observation.serial, later.observation.serial)
+    return None if later.observation.counts is None or leads_to(earlier, later) else _reset(channel, start, later.at)
+
+
+def power_losses(earlier: Point, later: Point, between: Iterable[Booking], least: float) -> list[Incident]:
+    """Two dated readings of one meter show how much time it lost. The archive between them only shows when."""
+    first, last = (_lag(point.at, point.observation.powered_time) for point in (earlier, later))
+    lost = last.seconds - first.seconds
+    if not least + _DRIFT * (last.at - first.at) <= lost <= last.at - first.at + least:
+        return []
+    lags = [first]
+    for booking in _timed(between):
+        if first.at < booking.read_at < last.at:
+            seconds = _lag(booking.read_at, booking.powered_time).seconds
+            lags.append(_Lag(booking.read_at, min(max(seconds, lags[-1].seconds), last.seconds)))
+    return _losses([*lags, last], _LEAST_IN_AN_ARCHIVE) or _losses([first, last], 0)
+
+
+def from_interruptions(channel: int, rows: Iterable[Interruption], zone: tzinfo) -> Iterator[Incident]:
+    for first, last, code, reason in rows:
+        start, end = to_instant(first, zone), to_instant(max(first, last or first), zone)
+        if code == 0:
+            yield Incident(Kind.POWER, None, start, end, reason or Text("fault.power_off"))
+        elif code != NOT_KNOWN:
+            yield Incident(Kind.FAULT, channel, start, end, reason or Text("incident.stop"))
+
+
+def _timed(bookings: Iterable[Booking]) -> list[Booking]:
+    return [booking for booking in bookings if (booking.powered_time or 0) > BEFORE_FIRST_START]
+
+
+def _is_comparable(earlier: Booking, later: Booking) -> bool:
+    """An archive is dated by the meter's clock, and a live reading by the host's."""
+    is_one_clock = (earlier.source == Source.LIVE) == (later.source == Source.LIVE)
+    return is_one_clock and earlier.serial == later.serial and (earlier.powered_time or 0) <= (later.powered_time or 0)
+
+
+def _lag(at: int, powered_time: int | None) -> _Lag:
+    return _Lag(at, at - (powered_time or 0) * HOUR / TICKS_IN_AN_HOUR)
+
+
+def _losses(lags: Sequence[_Lag], least: float) -> list[Incident]:
+    """Neighbouring spans that each lose time are one loss."""
+    spans: list[tuple[_Lag, _Lag]] = []
+    for before, after in pairwise(lags):
+        if after.seconds - before.seconds > least + _DRIFT * (after.at - before.at):
+            spans.append((spans.pop()[0] if spans and spans[-1][1] == before else before, after))
+    return [
+        Incident(Kind.POWER, None, a.at, b.at, Text("incident.power", duration=duration(b.seconds - a.seconds)))
+        for a, b in spans
+    ]
+
+
+def _replaced(start: int, end: int, old: str | None, new: str | None) -> Incident:
+    return Incident(Kind.REPLACED, None, start, end, Text("incident.replaced", old=old, new=new))
+
+
+def _reset(channel: int, start: int, end: int) -> Incident:
+    return Incident(Kind.RESET, channel, start, end, Text("incident.reset"))

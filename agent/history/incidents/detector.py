@@ -1,0 +1,115 @@
+"""Looks through what has come into the ledger for one meter's incidents."""
+
+from collections.abc import Iterator
+from itertools import takewhile
+
+from agent.history.incidents import deduction
+from agent.history.incidents.journal import Journal
+from agent.history.rules.booking import Booking
+from agent.history.rules.dating import FOREVER, MISDATING
+from agent.history.rules.points import Point, to_point
+from agent.history.store.books import Books
+from agent.history.store.logbook import Incident, Kind, Logbook
+from agent.meters.driver import Ability
+from agent.observation import Source, may_be_one_meter
+from agent.periods import DAY, HOUR
+from agent.polling.meter import Meter
+
+_STILL_NEWS = 7 * DAY  # when it is first looked at. What is older is only in reports.
+_OLDEST_INTERRUPTION = 35 * DAY  # or a change of zone would make news of them all
+_READINGS_AGAIN = 24  # at a start, in case the last run was killed before it had looked at them
+_LEAST_LOSS, _SURE_LOSS = 5.0, 60.0  # seconds of powered time; `incidents.after` picks between them
+
+
+class IncidentDetector:
+    def __init__(self, meter: Meter, books: Books, journal: Journal, after: float) -> None:
+        self._meter, self._books, self._journal, self._after = meter, books, journal, after
+        self._logbook = Logbook(books.ledger)
+        self._next_positions: dict[int, int] = {}
+        self._last: dict[int, Point] = {}  # by channel
+        self._last_timed: Point | None = None
+        self._awaiting_archive: list[tuple[Point, Point]] = []
+        self._fetched_at = 0.0
+        self._has_looked_back = False
+
+    def after_readings(self) -> None:
+        """Raises LedgerUnavailable, as does the next."""
+        meter = self._meter
+        for channel in meter.driver.channels:
+            for point in self._new_readings(channel):
+                earlier = self._last.get(channel) if point.at > meter.clock.now() - _STILL_NEWS else None
+                if earlier and (found := deduction.from_readings(channel, earlier, point)):
+                    self._journal.record_unless_known(found)
+                self._last[channel] = point
+                if channel == meter.driver.channels[0] and point.is_dated and point.observation.powered_time:
+                    self._note_powered_time(point)
+        self._note_facts()
+        self._look_for_power_losses()
+
+    def after_fetch(self, began: float) -> None:
+        self._fetched_at = began
+        self.after_readings()
+        watched_since = self._logbook.facts(self._meter.id).watched_since
+        since = int(watched_since or self._meter.clock.now()) - _STILL_NEWS
+        if not self._has_looked_back:
+            for channel in self._meter.driver.channels:
+                unwatched = self._bookings(channel, since, watched_since or FOREVER)
+                for incident in deduction.from_bookings(channel, unwatched):
+                    self._journal.record_unless_known(incident)
+            self._has_looked_back = watched_since is not None
+        for incident in self._interruptions(max(since, int(self._meter.clock.now()) - _OLDEST_INTERRUPTION)):
+            # The agent may have seen the same fault, by the host's clock.
+            self._journal.record_unless_known(incident, MISDATING if incident.kind is Kind.FAULT else 0)
+
+    def _new_readings(self, channel: int) -> Iterator[Point]:
+        key, ledger = (self._meter.id, channel), self._books.ledger
+        if (extent := ledger.extents(key).get(Source.LIVE)) is None:
+            return
+        first = self._next_positions.get(channel, extent.last - _READINGS_AGAIN)
+        for position, observation in ledger.read(key, Source.LIVE, first, extent.last):
+            if not observation.is_blank:
+                yield to_point(observation, Source.LIVE, position, self._meter.terms(channel))
+            self._next_positions[channel] = position + 1
+
+    def _note_powered_time(self, point: Point) -> None:
+        earlier, self._last_timed = self._last_timed, point
+        if earlier and may_be_one_meter(earlier.observation.serial, point.observation.serial):
+            self._awaiting_archive.append((earlier, point))
+
+    def _look_for_power_losses(self) -> None:
+        """Across hours, only the archive tells when the power failed. It is given an hour to come in."""
+        meter, least = self._meter, min(max(self._after, _LEAST_LOSS), _SURE_LOSS)
+        while self._awaiting_archive:
+            earlier, later = self._awaiting_archive[0]
+            between: list[Booking] = []
+            if later.at - earlier.at > 2 * HOUR and Ability.ARCHIVE in meter.driver.abilities:
+                if self._fetched_at < later.at and abs(meter.clock.now() - later.at) < HOUR:
+                    return
+                between = self._bookings(meter.driver.channels[0], earlier.at, later.at)
+            for incident in deduction.power_losses(earlier, later, between, least):
+                self._journal.record_unless_known(incident)
+            del self._awaiting_archive[0]
+
+    def _note_facts(self) -> None:
+        meter = self._meter
+        if not (self._last and meter.polled_at and meter.device.nameplate):
+            return
+        known = self._logbook.facts(meter.id)
+        dated = (point.at for point in self._last.values() if point.is_dated)
+        model, watched_since = meter.device.nameplate.model, known.watched_since or min(dated, default=None)
+        if (model, watched_since) != (known.model, known.watched_since):
+            self._logbook.note(meter.id, model=model, watched_since=watched_since)
+
+    def _bookings(self, channel: int, after: int, through: int) -> list[Booking]:
+        later = self._books.bookings((self._meter.id, channel), after)
+        return list(takewhile(lambda booking: booking.read_at <= through, later))
+
+    def _interruptions(self, since: int) -> Iterator[Incident]:
+        meter = self._meter
+        if Ability.INTERRUPTIONS not in meter.driver.abilities:
+            return
+        rows = self._logbook.interruptions(meter.id, since - DAY, FOREVER)[-meter.driver.interruptions_held :]
+        for incident in deduction.from_interruptions(meter.driver.channels[0], rows, meter.zone):
+            end = incident.end or incident.start
+            if end > since and (incident.kind is Kind.POWER or end - incident.start >= self._after):
+                yield incident

@@ -1,0 +1,126 @@
+"""Whether a counter's change is water. No other module answers that.
+
+Between two good readings of one counter the difference is water, however unusual. Only the time for which the
+meter ran and its maximum flow set a limit. The pace nearby can raise that limit, and never lowers it.
+"""
+
+from agent.history.rules.points import Point, counts_moved, hours_run
+from agent.observation import OLD_DATA_HOURS, Continuity, Source, may_be_one_meter, wrapped
+from agent.periods import HOUR
+
+# Counts an hour. The weight of a count follows the meter's scale, so that the scale ends near this.
+FULL_SCALE = 10_000
+# For a meter that does not tell its maximum flow, and may be driven far past its scale.
+_CEILING = 100 * FULL_SCALE
+_OVER_MAXIMUM = 2
+_OVER_PACE = 10
+_QUICKENING = 2  # a flow may grow so much from one entry to the next, and hint at no reset
+_SPARE_COUNTS = 2
+
+# Hours, from here on.
+ROUNDING = 0.1  # of run times, and of clocks that show no seconds
+CLOCK_CORRECTION = 0.6
+_SHORTEST_RUN = 0.02
+_WRONG_ZONE = 14  # as a battery clock in local time has it
+
+
+def difference(earlier: Point, later: Point, ceiling: float = _CEILING) -> int | None:
+    """The water between the two, in counts. None if the later one cannot have come from the earlier."""
+    before, now = earlier.observation, later.observation
+    if not is_same_counter(earlier, later):
+        return None
+    step = counts_moved(earlier, later)
+    if now.continuity is not None:
+        is_next = _is_next(earlier, later)
+        if now.continuity == Continuity.RESTARTED and (is_next or earlier.source is not later.source):
+            return None
+        if is_next:
+            return now.increase if now.continuity == Continuity.LUMPED and now.increase is not None else step
+    hours = _hours_for_water(earlier, later)
+    if hours is None or (step < 0 and not later.can_run_backwards):
+        return None
+    increase = now.increase if now.increase is not None and is_adjacent(earlier, later) else None
+    if step * (before.counts or 0) < 0 and later.can_run_backwards and _began_anew(earlier, later, hours, increase):
+        return None
+    if later.source is Source.LIVE and hours_gained(earlier, later) > ROUNDING:
+        ceiling = FULL_SCALE  # either the host's clock was set back, or this is another meter
+    if increase is not None:
+        return step if abs(step) <= max(_OVER_PACE * abs(increase), FULL_SCALE * hours) else None
+    return step if abs(step) <= _most_counts(earlier, later, step, hours, ceiling) else None
+
+
+def leads_to(earlier: Point, later: Point) -> bool:
+    return difference(earlier, later) is not None
+
+
+def own_increase(earlier: Point, later: Point) -> int | None:
+    """The water of a period in which the counter was reset or set, if the meter counted it apart."""
+    before, now = earlier.observation, later.observation
+    if now.increase is None or now.continuity == Continuity.RESTARTED:
+        return now.increase
+    if not (is_same_counter(earlier, later) and is_adjacent(earlier, later)):
+        return None
+    if now.increase == wrapped((now.counts or 0) - (before.counts or 0)):
+        return None  # it is the jump itself
+    most = _most_counts(earlier, later, now.increase, later.source.longest_period / HOUR, _CEILING)
+    return now.increase if abs(now.increase) <= most else None
+
+
+def is_same_counter(one: Point, other: Point) -> bool:
+    return one.weight == other.weight and may_be_one_meter(one.observation.serial, other.observation.serial)
+
+
+def is_adjacent(earlier: Point, later: Point) -> bool:
+    """Whether they are the two ends of one period of an archive."""
+    length = later.source.longest_period
+    return (
+        earlier.source is later.source
+        and 0 < (later.observation.date or 0) - (earlier.observation.date or 0) <= length
+        and (hours_run(earlier, later) or 0) <= length / HOUR + CLOCK_CORRECTION
+    )
+
+
+def hours_gained(earlier: Point, later: Point) -> float:
+    """By how much the meter's count of time outran the dates."""
+    return (hours_run(earlier, later) or 0) - max(0, later.at - earlier.at) / HOUR
+
+
+def _is_next(earlier: Point, later: Point) -> bool:
+    return earlier.source is later.source and earlier.position + 1 == later.position
+
+
+def _hours_for_water(earlier: Point, later: Point) -> float | None:
+    """None if the meter's count of time shows that the two don't belong together."""
+    ran, elapsed = hours_run(earlier, later), (later.at - earlier.at) / HOUR
+    if ran is None:  # a live reading with no date may be as old as the entry, which it follows within the hour or not
+        return max(abs(elapsed), 1.0) if later.is_dated or later.source is not Source.LIVE else 1.0
+    if earlier.source is Source.LIVE is later.source and earlier.is_dated and later.is_dated and elapsed >= 0:
+        # Where meters have no serial number, this is all that tells one from another.
+        is_possible = 0 <= ran <= 1.01 * elapsed + _WRONG_ZONE
+    else:
+        is_repeat = ran == 0 and earlier.source is later.source is not Source.LIVE
+        is_possible = 0 <= ran <= max(elapsed, 0) + OLD_DATA_HOURS and not is_repeat
+    return ran + _SHORTEST_RUN if is_possible else None
+
+
+def _most_counts(earlier: Point, later: Point, step: int, hours: float, ceiling: float) -> float:
+    if max_flow := later.observation.max_flow or earlier.observation.max_flow:
+        ceiling = _OVER_MAXIMUM * max_flow * 1e6 / later.weight
+    paces = (earlier.pace_before, later.pace_after)
+    return max(ceiling, _OVER_PACE * (max(paces) if step > 0 else -min(paces))) * hours + _SPARE_COUNTS
+
+
+def _began_anew(earlier: Point, later: Point, hours: float, increase: int | None) -> bool:
+    """Tells a reset from reverse flow: counting from zero explains the later counter far better."""
+    counts = later.observation.counts or 0
+    step = counts - (earlier.observation.counts or 0)
+    if wrapped(step) != step:
+        return False
+    if increase is not None and (increase != step or abs(step) <= FULL_SCALE):
+        return abs(counts - increase) < abs(step - increase)
+    # A reset may have come at any moment, and the flow may have paused.
+    low, _, high = sorted((0, earlier.pace_before * hours, later.pace_after * hours))
+    if_reset = max(low - counts, counts - high, 0)
+    if_water = max(_QUICKENING * low - step, step - _QUICKENING * high, 0)
+    # An increase may be no more than the counters' difference, so it weighs, and does not decide.
+    return (2 if increase is None else 10) * if_reset < if_water

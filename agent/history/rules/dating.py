@@ -1,0 +1,221 @@
+"""What a point's date is worth, and how the corrections that `stretches` finds are applied to it.
+
+Finds the dates that lie, and the entries that were another pipe's.
+
+Dates stand unless the order of writing, or a trusted host, shows otherwise. The unit is a *stretch*: points whose
+dates advance evenly, so that no clock was set and no power was lost between them.
+"""
+
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+from agent.history.rules.counter import ROUNDING
+from agent.history.rules.points import Point, hours_run
+from agent.observation import Source, may_be_one_meter
+from agent.periods import DAY, HOUR
+
+FOREVER = 2**62
+MISDATING = HOUR // 2  # a clock that is further out puts water into another hour
+_HOST_JITTER = 60
+_MOST_UNDATED = 3000  # in a row. The water of those before them is still in the counter
+
+# Where two stretches contradict each other, the longer keeps its dates. The newest is likely a correction.
+_NEWEST_HEAD_START = 31 * DAY
+_WITNESSED_HEAD_START = 100 * 365 * DAY
+
+
+class Correction(NamedTuple):
+    """For the points from one position to another."""
+
+    first: int
+    last: int
+    shift: int = 0
+    # Dates outside these are not believed.
+    earliest: int = -FOREVER
+    latest: int = FOREVER
+    is_foreign: bool = False
+
+
+def corrected(points: Iterable[Point], corrections: Sequence[Correction]) -> Iterator[Point]:
+    """Their `at` never falls."""
+    at = -FOREVER
+    undated: deque[Point] = deque(maxlen=_MOST_UNDATED)
+    for point in points:
+        if corrections and not correct(point, corrections):
+            continue
+        if not point.is_dated:
+            undated.append(point)
+            continue
+        point.at = max(at, point.at)
+        if undated:
+            for later, earlier in pairwise([point, *reversed(undated)]):  # as late as their run time allows
+                ran = int((hours_run(earlier, later) or 0) * HOUR)
+                earlier.at = later.at - (ran if 0 < ran <= later.at - at else 0)
+            yield from undated
+            undated.clear()
+        at = point.at
+        yield point
+
+
+def correct(point: Point, corrections: Sequence[Correction]) -> bool:
+    """Returns False for another pipe's point."""
+    index = bisect_right(corrections, point.position, key=lambda correction: correction.first) - 1
+    if index < 0 or (correction := corrections[index]).last < point.position:
+        return True
+    point.at += correction.shift
+    point.is_dated = point.is_dated and correction.earliest < point.at < correction.latest
+    return not correction.is_foreign
+
+
+def clock_error(entry: Point) -> int | None:
+    """The whole hours by which its stamp is ahead of the time of its writing, in seconds. None if nobody saw."""
+    after, by = entry.observation.written_after, entry.observation.written_by
+    if by is None:
+        return None
+    earliest = max(after or 0, by - HOUR)
+    if entry.at < earliest - 5 * _HOST_JITTER and (after is None or after - MISDATING < entry.at < by - HOUR):
+        return None  # a newest entry is old when metering has stopped since
+    if earliest - MISDATING < entry.at < by + MISDATING:
+        return 0
+    return round((entry.at - (earliest + by) / 2) / HOUR) * HOUR
+
+
+def is_even(earlier: Point, later: Point) -> bool:
+    """Whether they belong to one stretch."""
+    elapsed, period = later.at - earlier.at, later.source.longest_period
+    if later.source is Source.LIVE:
+        return -_HOST_JITTER <= elapsed <= 2 * period
+    if earlier.observation.serial != later.observation.serial:
+        return False
+    if (ran := hours_run(earlier, later)) is not None:
+        return abs(ran - elapsed / HOUR) <= ROUNDING
+    # Entries that could not be read have their positions, and a day may have 25 hours.
+    return 0 < elapsed <= (later.position - earlier.position) * period + (period > HOUR) * HOUR
+
+
+@dataclass(slots=True)
+class _Stretch:
+    first: int
+    last: int
+    start: int
+    end: int
+    serial: str | None
+    clock_error: int | None = None  # zero if a trusted host ever agreed with it
+    first_sight: int | None = None
+    shift: int = 0
+
+
+def find_corrections(points: Iterable[Point], predecessor: str | None = None) -> list[Correction]:
+    """`predecessor` is the serial number of a meter that was here first, and has no entries."""
+    stretches = _stretches(points)
+    if not stretches:
+        return []
+    stretches[-1].last = FOREVER
+    _shift_by_the_host(stretches)
+    foreign = list(_foreign(stretches, predecessor))
+    own = [stretch for stretch in stretches if stretch.first <= stretch.last]
+    return sorted([*foreign, *_put_in_order(own)])
+
+
+def _stretches(points: Iterable[Point]) -> list[_Stretch]:
+    stretches: list[_Stretch] = []
+    previous: Point | None = None
+    for point in points:
+        if not point.is_dated:
+            continue
+        if previous is None or not is_even(previous, point):
+            serial = None if point.source is Source.LIVE else point.observation.serial
+            stretches.append(_Stretch(point.position, point.position, point.at, point.at, serial))
+        stretch, previous = stretches[-1], point
+        stretch.last, stretch.end = point.position, point.at
+        if stretch.clock_error != 0 and (error := clock_error(point)) is not None:
+            stretch.clock_error = error and (stretch.clock_error or error)
+        stretch.first_sight = point.first_sight
+    return stretches
+
+
+def _shift_by_the_host(stretches: list[_Stretch]) -> None:
+    """Nothing is written in the future. A clock that only ever lagged may be right, and the host wrong."""
+    agreed = [stretch for stretch in stretches if stretch.clock_error == 0]
+
+    def shift_if_it_fits(stretch: _Stretch, shift: int) -> None:
+        """Between those that the host agreed with. If it doesn't, it was the host that erred."""
+        place = bisect_right(agreed, stretch.first, key=lambda other: other.first)
+        earliest = agreed[place - 1].end if place else -FOREVER
+        latest = min(agreed[place].start, agreed[-1].start) if place < len(agreed) else FOREVER
+        if earliest <= stretch.start + shift and stretch.end + shift <= latest:
+            stretch.shift = shift
+
+    for stretch in stretches:
+        if stretch.clock_error and (agreed or stretch.clock_error > 0):
+            shift_if_it_fits(stretch, -stretch.clock_error)
+    for later, earlier in pairwise(reversed(stretches)):
+        is_unseen = earlier.clock_error is None and earlier.serial == later.serial
+        if is_unseen and later.start + later.shift <= earlier.end < later.start:
+            shift_if_it_fits(earlier, later.shift)  # the same wrong clock, before a loss of power
+    for stretch in stretches:
+        stretch.start += stretch.shift
+        stretch.end += stretch.shift
+
+
+def _foreign(stretches: list[_Stretch], serial: str | None) -> Iterator[Correction]:
+    """Cuts off what another meter wrote before it came here."""
+    old_end, is_new = FOREVER, False
+    for stretch in stretches:
+        is_new = is_new or not may_be_one_meter(serial, stretch.serial)
+        serial = stretch.serial or serial
+        if is_new:
+            is_new = stretch.first_sight is None
+            # It has run ever since a break in its power, which came after the old meter's last entry.
+            has_run_here = not is_new and stretch.clock_error is not None and stretch.start > old_end
+            last = stretch.last if stretch.first_sight is None else stretch.first_sight
+            if not has_run_here and last >= stretch.first:
+                yield Correction(stretch.first, last, is_foreign=True)
+                stretch.start = min(stretch.end, stretch.start + (last + 1 - stretch.first) * HOUR)
+                stretch.first = last + 1
+        if not is_new:
+            old_end = stretch.end
+
+
+def _put_in_order(stretches: list[_Stretch]) -> Iterator[Correction]:
+    believed = _weightiest_chain(stretches)
+    limits, limit = [], FOREVER
+    for index in reversed(range(len(stretches))):
+        limits.append(limit)
+        limit = stretches[index].start if index in believed else limit
+    earliest = -FOREVER
+    for index, (stretch, latest) in enumerate(zip(stretches, reversed(limits), strict=True)):
+        if index not in believed:
+            yield Correction(stretch.first, stretch.last, stretch.shift, earliest, latest)
+        elif stretch.shift:
+            yield Correction(stretch.first, stretch.last, stretch.shift)
+        if index in believed or stretch.start < latest:
+            earliest = max(earliest, min(stretch.end, latest))
+
+
+def _weightiest_chain(stretches: list[_Stretch]) -> set[int]:
+    """The indexes of the stretches whose dates rise in the order of writing, and cover the most time."""
+    before: list[int | None] = []
+    # The best chain that ends by each date: its end, its weight and its last index. Ends and weights both rise.
+    best: list[tuple[int, int, int | None]] = [(-FOREVER, 0, None)]
+    for index, stretch in enumerate(stretches):
+        _, weight, previous = best[bisect_right(best, stretch.start, key=lambda chain: chain[0]) - 1]
+        before.append(previous)
+        weight += stretch.end - stretch.start + HOUR
+        if index == len(stretches) - 1:
+            weight += FOREVER if stretch.clock_error == 0 else _NEWEST_HEAD_START
+        weight += _WITNESSED_HEAD_START * (stretch.clock_error == -stretch.shift)
+        place = beaten = bisect_right(best, stretch.end, key=lambda chain: chain[0])
+        while beaten < len(best) and best[beaten][1] <= weight:
+            beaten += 1
+        if weight >= best[place - 1][1]:
+            best[place:beaten] = [(stretch.end, weight, index)]
+    chain, link = set(), best[-1][2]
+    while link is not None:
+        chain.add(link)
+        link = before[link]
+    return chain

@@ -1,0 +1,104 @@
+"""Observations with the zone and the weight applied."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import tzinfo
+from typing import NamedTuple
+
+from agent.observation import TICKS_IN_AN_HOUR, Observation, Source, wrapped
+from agent.periods import DAY, HOUR, from_seconds, is_repeated, steady_offset, to_instant
+
+# Observations of one source, each with its position in the order of writing.
+Stream = Iterable[tuple[int, Observation]]
+
+
+class ChannelSpec(NamedTuple):
+    """All that the reconciler knows of a channel beside its observations."""
+
+    zone: tzinfo
+    weight: int  # millilitres in a count, unless the meter tells its own
+    can_run_backwards: bool
+    has_archive: bool
+
+
+@dataclass(slots=True)
+class Point:
+    observation: Observation
+    source: Source
+    position: int
+    at: int
+    weight: int
+    can_run_backwards: bool
+    # A point with no date still shows where the counter went. Its `at` only keeps it in order.
+    is_dated: bool = True
+    # The position of its meter's newest entry when that meter was first asked. None until then.
+    first_sight: int | None = None
+    # Counts an hour on the way here, and on the way on.
+    pace_before: float = 0.0
+    pace_after: float = 0.0
+
+
+def to_points(stream: Stream, source: Source, spec: ChannelSpec) -> Iterator[Point]:
+    previous: Point | None = None
+    newest: tuple[int, Observation] | None = None  # which may be blank
+    for position, observation in stream:
+        if observation.is_newest and (newest is None or newest[1].serial != observation.serial):
+            newest = position, observation
+        if observation.is_blank:
+            continue
+        point = to_point(observation, source, position, spec)
+        if newest is not None and newest[1].serial == observation.serial:
+            point.first_sight = newest[0]
+        if previous is not None:
+            if source is not Source.LIVE:
+                _relate(previous, point, spec.zone)
+            yield previous
+        previous = point
+    if previous is not None:
+        yield previous
+
+
+def to_point(observation: Observation, source: Source, position: int, spec: ChannelSpec) -> Point:
+    date, weight = observation.date or 0, observation.own_weight or spec.weight
+    if source is Source.LIVE:
+        point = Point(
+            observation, source, position, date, weight, spec.can_run_backwards, not observation.is_host_untrusted
+        )
+        point.pace_before = point.pace_after = (observation.flow or 0.0) * 1e6 / weight
+        return point
+    if (offset := steady_offset(date // DAY, spec.zone)) is not None:
+        return Point(observation, source, position, date - offset, weight, spec.can_run_backwards)
+    stamp = from_seconds(date)
+    is_dated = source.period.occurs(stamp, spec.zone)
+    return Point(observation, source, position, to_instant(stamp, spec.zone), weight, spec.can_run_backwards, is_dated)
+
+
+def _relate(earlier: Point, later: Point, zone: tzinfo) -> None:
+    before, now = earlier.observation, later.observation
+    if before.date == now.date and is_repeated(stamp := from_seconds(now.date or 0), zone):
+        later.at = to_instant(stamp.replace(fold=1), zone)  # the meter's clock followed daylight saving
+    set_pace(earlier, later)
+
+
+def set_pace(earlier: Point, later: Point) -> None:
+    """Of two entries that are neighbours. The powered time outranks the stamps, as a clock may have been set."""
+    hours = (later.at - earlier.at) / HOUR
+    if (ran := hours_run(earlier, later)) is not None and ran > 0:
+        hours = min(hours, ran)
+    earlier.pace_after = later.pace_before = counts_moved(earlier, later) / max(1.0, hours)
+
+
+def hours_run(earlier: Point, later: Point) -> float | None:
+    """By the meter's own count of time, which no setting of a clock disturbs."""
+    before, now = earlier.observation, later.observation
+    if earlier.source is Source.LIVE is later.source and before.run_time is not None and now.run_time is not None:
+        return (now.run_time - before.run_time) / TICKS_IN_AN_HOUR
+    if before.powered_time is not None and now.powered_time is not None:
+        return (now.powered_time - before.powered_time) / TICKS_IN_AN_HOUR
+    return None
+
+
+def counts_moved(earlier: Point, later: Point) -> int:
+    """Be it water or not."""
+    before, now = earlier.observation.counts, later.observation.counts
+    return 0 if before is None or now is None else wrapped(now - before)

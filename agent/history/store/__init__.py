@@ -1,0 +1,1 @@
+"""The ledger's SQLite file: observations, the bookings made from them, and incidents."""

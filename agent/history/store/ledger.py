@@ -1,0 +1,95 @@
+"""The evidence: each channel's observations, by source and in the order of writing. It takes ids and values."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+from agent.history.store.database import Database, LedgerUnavailable
+from agent.history.store.format import PAGE_SLOTS, pack, unpack
+from agent.naming import site_id
+from agent.observation import Observation, Source
+from agent.settings import Settings
+
+Key = tuple[str, int]  # a meter's id and a channel
+Slot = tuple[int, Observation]  # with its position
+
+SERIES = "(SELECT id FROM series WHERE meter = ? AND channel = ?)"
+
+
+class Extent(NamedTuple):
+    first: int
+    last: int
+    changed_from: int | None
+    writes: int
+
+
+class Addition(NamedTuple):
+    key: Key
+    source: Source
+    observations: Sequence[Observation]
+    # Of the first of them, which may replace others or come before them. None is after the last.
+    position: int | None = None
+    changes_nothing: bool = False  # that the reconciler looks at
+
+
+class Ledger:
+    def __init__(self, settings: Settings, *, only_reading: str | None = None) -> None:
+        path = settings.state_dir / f"{site_id(settings.mqtt.base_topic)}.history.sqlite3"
+        self.database = Database(path, settings.zone_of, only_reading=only_reading)
+
+    def add(self, additions: Iterable[Addition]) -> None:
+        """All or nothing."""
+        with self.database.transaction(writing=True) as db:
+            for addition in additions:
+                store(db, addition)
+
+    def extents(self, key: Key) -> dict[Source, Extent]:
+        with self.database.transaction() as db:
+            return _extents(db, key)
+
+    def read(self, key: Key, source: Source, first: int, last: int) -> Iterator[Slot]:
+        """No lock is held between pages."""
+        for page in range(first // PAGE_SLOTS, last // PAGE_SLOTS + 1):
+            yield from (slot for slot in self._page(key, source, page) if first <= slot[0] <= last)
+
+    def read_back(self, key: Key, source: Source, first: int, last: int) -> Iterator[Slot]:
+        for page in reversed(range(first // PAGE_SLOTS, last // PAGE_SLOTS + 1)):
+            yield from (slot for slot in reversed(self._page(key, source, page)) if first <= slot[0] <= last)
+
+    def _page(self, key: Key, source: Source, page: int) -> list[Slot]:
+        with self.database.transaction() as db:
+            return _page(db, key, source, page)
+
+
+def store(db: sqlite3.Cursor, addition: Addition) -> None:
+    key, source, observations, position, changes_nothing = addition
+    if not observations:
+        return
+    db.execute("INSERT OR IGNORE INTO series (meter, channel) VALUES (?, ?)", key)
+    first, last, changed_from, writes = _extents(db, key).get(source, Extent(0, -1, None, 0))
+    position = last + 1 if position is None else position
+    if not first - len(observations) <= position <= last + 1:
+        raise LedgerUnavailable("the ledger changed while its next entries were being read")
+    for page, news in groupby(enumerate(observations, position), lambda slot: slot[0] // PAGE_SLOTS):
+        slots = sorted((dict(_page(db, key, source, page)) | dict(news)).items())
+        db.execute(
+            f"INSERT INTO observations VALUES ({SERIES}, ?, ?, ?, ?) "
+            "ON CONFLICT (series, source, page) DO UPDATE SET first = excluded.first, data = excluded.data",
+            (*key, source, page, slots[0][0], pack([observation for _, observation in slots])),
+        )
+    if not changes_nothing:
+        changed_from, writes = position if changed_from is None else min(position, changed_from), writes + 1
+    extent = Extent(min(first, position), max(last, position + len(observations) - 1), changed_from, writes)
+    db.execute(f"REPLACE INTO streams VALUES ({SERIES}, ?, ?, ?, ?, ?)", (*key, source, *extent))
+
+
+def _extents(db: sqlite3.Cursor, key: Key) -> dict[Source, Extent]:
+    found = db.execute(f"SELECT source, first, last, changed_from, writes FROM streams WHERE series = {SERIES}", key)
+    return {Source(source): Extent(*extent) for source, *extent in found}
+
+
+def _page(db: sqlite3.Cursor, key: Key, source: Source, page: int) -> list[Slot]:
+    query = f"SELECT first, data FROM observations WHERE series = {SERIES} AND source = ? AND page = ?"
+    found = db.execute(query, (*key, source, page)).fetchone()
+    return list(enumerate(unpack(found[1], Observation), found[0])) if found else []

@@ -1,0 +1,140 @@
+"""The ledger's incidents, the meters' own logs of interruptions, and a few facts about each meter.
+
+One incident, and its payload.
+"""
+
+import json
+from collections.abc import Iterable
+from datetime import tzinfo
+from enum import IntEnum, StrEnum
+from typing import NamedTuple
+
+from agent.history.store.ledger import Ledger
+from agent.language import Language, from_stored, to_stored
+from agent.meters.values import Interruption
+from agent.periods import from_seconds, to_iso, to_seconds, to_stamp
+
+_WHOLE_METER = 0  # in place of a channel, as a key cannot be null
+_NO_END = -1
+
+
+class Kind(StrEnum):
+    """The ledger stores these words."""
+
+    FAULT = "fault"
+    SILENT = "silent"
+    POWER = "power"
+    CLOCK = "clock"
+    REPLACED = "replaced"
+    RESET = "reset"
+
+
+class Incident(NamedTuple):
+    kind: Kind
+    channel: int | None  # None is the whole meter
+    start: int
+    end: int | None  # None while it is open
+    message: str
+
+    def overlaps(self, start: int, end: int | None) -> bool:
+        """One that takes no time overlaps what begins with it."""
+        return start == self.start or ((end is None or self.start < end) and (self.end is None or start < self.end))
+
+    def repeats(self, other: "Incident", margin: int = 0) -> bool:
+        """Whether the two tell of one event. The margin allows for two clocks."""
+        is_alike = (self.kind, self.channel) == (other.kind, other.channel)
+        return is_alike and other.overlaps(self.start - margin, self.end and self.end + margin)
+
+
+def as_payload(incident: Incident, subject: str, zone: tzinfo, language: Language) -> dict[str, object]:
+    kind, channel, start, end, message = incident
+    times = {"start": to_stamp(start, zone), "end": end and to_stamp(end, zone)}
+    return {
+        "kind": kind.value,
+        "channel": channel,
+        "start": to_iso(start, zone),
+        "end": end and to_iso(end, zone),
+        "message": language.show(message),
+        "text": language("incident.ended" if end else "incident.opened", subject=subject, message=message, **times),
+    }
+
+
+class Told(IntEnum):
+    """What the incident topic has had of it. The ledger stores these numbers."""
+
+    NOTHING = 0
+    ITS_START = 1
+    ALL = 2
+
+
+class Facts(NamedTuple):
+    """Of one meter. The two limits are stamps, as `periods.to_seconds` gives them."""
+
+    model: str | None = None
+    watched_since: int | None = None  # from then on, incidents are logged as they happen
+    log_serial: str | None = None  # whose log of interruptions was read last
+    log_begins: int | None = None  # what that meter logged before is another pipe's
+    log_complete_until: int | None = None
+
+
+class Logbook:
+    def __init__(self, ledger: Ledger) -> None:
+        self._transaction = ledger.database.transaction
+
+    def incidents(self, meter: str, start: int, end: int) -> list[Incident]:
+        """Those that touch the range, oldest first."""
+        return list(self._incidents("meter = ? AND start <= ? AND (end IS NULL OR end >= ?)", meter, end, start))
+
+    def unfinished(self, meter: str) -> dict[Incident, Told]:
+        """Those that are open, or whose end is yet to be told."""
+        return self._incidents("meter = ? AND told < ?", meter, Told.ALL)
+
+    def store(self, meter: str, incidents: dict[Incident, Told]) -> None:
+        rows = [
+            (meter, start, kind, channel or _WHOLE_METER, end, json.dumps(to_stored(message)), told)
+            for (kind, channel, start, end, message), told in incidents.items()
+        ]
+        with self._transaction(writing=True) as db:
+            db.executemany("REPLACE INTO incidents VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+
+    def facts(self, meter: str) -> Facts:
+        with self._transaction() as db:
+            found = db.execute(f"SELECT {', '.join(Facts._fields)} FROM meters WHERE meter = ?", (meter,)).fetchone()
+        return Facts(*found or ())
+
+    def note(self, meter: str, interruptions: Iterable[Interruption] = (), **facts: object) -> None:
+        """Adds to a meter's interruptions and changes its facts, in one step."""
+        rows = [
+            (meter, to_seconds(start), to_seconds(end) if end else _NO_END, code, json.dumps(to_stored(reason)))
+            for start, end, code, reason in interruptions
+        ]
+        with self._transaction(writing=True) as db:
+            db.executemany("INSERT OR IGNORE INTO interruptions VALUES (?, ?, ?, ?, ?)", rows)
+            db.execute("INSERT OR IGNORE INTO meters (meter) VALUES (?)", (meter,))
+            changes = ", ".join(f"{name} = :{name}" for name in Facts._fields if name in facts)
+            db.execute(f"UPDATE meters SET {changes} WHERE meter = :meter", {**facts, "meter": meter})
+
+    def interruptions(self, meter: str, first: int, last: int) -> list[Interruption]:
+        """Those that touch the range of stamps, oldest first."""
+        condition = "meter = ? AND start <= ? AND max(start, end) >= ?"
+        query = f"SELECT start, end, code, reason FROM interruptions WHERE {condition} ORDER BY start"
+        with self._transaction() as db:
+            found = db.execute(query, (meter, last, first)).fetchall()
+        return [
+            Interruption(from_seconds(start), None if end == _NO_END else from_seconds(end), code, _text(reason))
+            for start, end, code, reason in found
+        ]
+
+    def _incidents(self, condition: str, *values: object) -> dict[Incident, Told]:
+        query = f"SELECT kind, channel, start, end, message, told FROM incidents WHERE {condition} ORDER BY start"
+        with self._transaction() as db:
+            found = db.execute(query, values).fetchall()
+        return {
+            Incident(Kind(kind), channel or None, start, end, _text(message) or ""): Told(told)
+            for kind, channel, start, end, message, told in found
+        }
+
+
+def _text(stored: str) -> str | None:
+    text: str | None = from_stored(json.loads(stored))
+    return text

@@ -1,0 +1,173 @@
+"""Keeps Home Assistant's devices in step with the configuration.
+
+Home Assistant forgets an entity only when it sees it removed, and misses a removal made while it is down.
+So all that was ever announced is remembered, and the removals are repeated until its next start.
+"""
+
+import json
+import logging
+import re
+import threading
+from typing import Any
+
+from paho.mqtt.client import MQTTMessage
+
+from agent import NAME
+from agent.homeassistant.discovery import Config, birth_topics, config_topic, describe_agent, describe_meter, device_id
+from agent.mqtt.client.connection import Connection
+from agent.mqtt.topics import AGENT, ONLINE, Topics
+from agent.polling.meter import Meter
+from agent.polling.plant import Plant
+from agent.util.files import StateFile
+from agent.util.strict_json import encode
+
+log = logging.getLogger(__name__)
+
+_SETTLE = 1.0  # seconds for the broker or Home Assistant to work through what it was sent
+_AFTER_BIRTH = 3.0
+
+
+class DiscoveryPublisher:
+    def __init__(self, plant: Plant, connection: Connection, state_file: StateFile, stopping: threading.Event) -> None:
+        settings = plant.settings
+        self._plant = plant
+        self._connection = connection
+        self._state_file = state_file
+        self._stopping = stopping
+        self._agent_topic = Topics(settings.mqtt.base_topic).availability(AGENT)
+        self._configured = {device_id(settings, owner) for owner in (AGENT, *plant.meters)}
+        self._lock = threading.Lock()
+        self._has_work = threading.Event()
+        self._has_restarted = False
+        self._described: dict[str, object] = {}
+        # By device, as JSON text, which takes a fraction of the memory.
+        self._current: dict[str, str] = {}
+        self._ever: dict[str, str] = {}
+        self._removed: set[str] = set()
+
+        for device, text in state_file.read().items():
+            self._remember(device, str(text))
+        self._announce(device_id(settings, AGENT), describe_agent(plant))
+        for meter in plant.meters.values():
+            meter.on_state.append(self._describe)
+            self._describe(meter)
+        connection.subscribe(self._topic("+"), 0, self._on_config)
+        for topic in birth_topics(settings):
+            connection.subscribe(topic, 0, self._on_status)
+        connection.on_connect.append(self._has_work.set)
+
+    def run(self) -> None:
+        while self._has_work.wait() and not self._stopping.wait(_SETTLE):
+            self._has_work.clear()
+            has_restarted, self._has_restarted = self._has_restarted, False
+            if has_restarted:
+                self._removed.clear()
+                self._stopping.wait(_AFTER_BIRTH)
+            if self._connection.is_connected:
+                self._remove_leftovers(forget=has_restarted)
+            with self._lock:
+                ever = dict(self._ever)
+            self._state_file.write(ever)
+
+    def _describe(self, meter: Meter) -> None:
+        facts = (meter.device.nameplate, meter.driver.weights)
+        if meter.device.nameplate is not None and facts != self._described.get(meter.id):
+            self._described[meter.id] = facts
+            self._announce(device_id(self._plant.settings, meter.id), describe_meter(self._plant, meter))
+
+    def _announce(self, device: str, config: Config) -> None:
+        payload = encode(config)
+        with self._lock:
+            self._current[device] = text = payload.decode()
+            self._connection.retain(self._topic(device), payload)
+        self._remember(device, text)
+        self._has_work.set()
+
+    def _on_config(self, message: MQTTMessage) -> None:
+        if message.retain:  # from before this connection
+            self._remember(message.topic.split("/")[-2], message.payload.decode(errors="replace"))
+
+    def _on_status(self, message: MQTTMessage) -> None:
+        if message.payload == ONLINE and not message.retain:
+            self._connection.resend()
+            self._has_restarted = True
+            self._has_work.set()
+
+    def _remember(self, device: str, text: str) -> None:
+        if (config := self._own_config(text)) is None:
+            return
+        with self._lock:
+            known = _components(self._ever.get(device))
+            if config["components"].keys() - known.keys():
+                config["components"] = {**known, **config["components"]}
+                self._ever[device] = encode(config).decode()
+                self._has_work.set()
+
+    def _own_config(self, text: str) -> Config | None:
+        """None for another agent's device, and for anything else."""
+        try:
+            config = json.loads(text)
+            if config["origin"]["name"] == NAME and config["availability"][0]["topic"] == self._agent_topic:
+                entities = {key: c for key, c in config["components"].items() if "unique_id" in c and c["platform"]}
+                return {**config, "components": entities}
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            pass
+        return None
+
+    def _remove_leftovers(self, *, forget: bool) -> None:
+        with self._lock:
+            leftovers = {
+                device: text
+                for device, text in self._ever.items()
+                if text not in self._removed and self._has_leftovers(device, text)
+            }
+        if not leftovers:
+            return
+        for device, text in leftovers.items():  # it only removes what it has loaded since its start
+            self._connection.send(self._topic(device), text.encode())
+        self._stopping.wait(_SETTLE)
+        for device, text in leftovers.items():
+            self._remove(device, json.loads(text))
+        self._stopping.wait(_SETTLE)
+        with self._lock:
+            self._removed.update(leftovers.values())
+            for device, text in leftovers.items():
+                if current := self._current.get(device):
+                    self._connection.retain(self._topic(device), current.encode())
+                # Only now, as an entity that still exists would fail on the empty payload.
+                for topic in self._own_topics(text) - self._own_topics(current) - {self._agent_topic}:
+                    self._connection.clear(topic)
+                if forget and current:
+                    self._ever[device] = current
+                elif forget:
+                    del self._ever[device]
+
+    def _has_leftovers(self, device: str, text: str) -> bool:
+        if device not in self._current:
+            return device not in self._configured  # else it has yet to say what it is
+        return bool(_components(text).keys() - _components(self._current[device]).keys())
+
+    def _remove(self, device: str, old: Config) -> None:
+        current: Config = json.loads(self._current.get(device, "{}"))
+        gone = {key: c for key, c in old["components"].items() if key not in current.get("components", ())}
+        if current:
+            current["components"].update({key: {"platform": c["platform"]} for key, c in gone.items()})
+            self._connection.retain(self._topic(device), encode(current))
+        else:
+            self._connection.clear(self._topic(device))
+        log.info("removed %d entities of %s from Home Assistant, as they left the configuration", len(gone), device)
+
+    def _own_topics(self, text: str | None) -> set[str]:
+        """The retained topics that a discovery message names, whoever may have edited it."""
+        base = self._plant.settings.mqtt.base_topic
+        config: Config = json.loads(text or "{}")
+        entries = [*config.get("availability", ()), *config.get("components", {}).values()]
+        named = {str(entry.get("state_topic", entry.get("topic"))) for entry in entries if isinstance(entry, dict)}
+        return {topic for topic in named if re.fullmatch(rf"{re.escape(base)}(/[\w-]+)+", topic)}
+
+    def _topic(self, device: str) -> str:
+        return config_topic(self._plant.settings, device)
+
+
+def _components(text: str | None) -> dict[str, Any]:
+    return dict(json.loads(text)["components"]) if text else {}

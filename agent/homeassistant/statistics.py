@@ -1,0 +1,239 @@
+"""Keeps Home Assistant's statistics equal to the ledger.
+
+The connection stays open, because its loss is the one sure sign that Home Assistant has restarted, perhaps from a
+backup. Each new connection compares every hour.
+
+One channel's external statistic, and how it is brought to equal the ledger.
+
+Its sum is a base plus the ledger's running total. So an import can be repeated or cut off anywhere, and a counter
+that was reset or replaced leaves no trace in it.
+"""
+
+import heapq
+import logging
+import threading
+from collections.abc import Iterable, Iterator
+from datetime import UTC
+from itertools import chain, groupby, islice, pairwise
+from typing import NamedTuple
+
+from agent import NAME
+from agent.history.collect.bookkeeper import Bookkeeper
+from agent.history.rules.booking import Booking
+from agent.history.rules.counter import FULL_SCALE, difference
+from agent.history.rules.dating import FOREVER
+from agent.history.rules.points import Point
+from agent.history.store.books import Books
+from agent.history.store.database import LedgerUnavailable
+from agent.history.store.ledger import Key
+from agent.homeassistant.api import HomeAssistant, HomeAssistantUnavailable, TokenRefused
+from agent.naming import statistic_id
+from agent.observation import Observation, Source, to_cubic_metres
+from agent.periods import DAY, HOUR, to_iso
+from agent.polling.plant import Plant
+from agent.util.log_once import LogOnce
+
+log = logging.getLogger(__name__)
+
+_BATCH = 1000
+_WINDOW = 60 * DAY  # of one question to Home Assistant
+_HOURS_OF_PACE = 48
+
+
+_GATHERING = 1.0
+_SIGN_OF_LIFE = 15.0
+_FIRST_RETRY, _LONGEST_RETRY = 2.0, 20.0
+_NEW_METADATA_SINCE = (2025, 11)
+
+
+class Hour(NamedTuple):
+    """In millilitres."""
+
+    start: int
+    state: int
+    sum: int
+
+
+class Statistic:
+    def __init__(self, books: Books, key: Key, statistic_id: str) -> None:
+        self._books = books
+        self._key = key
+        self._id = statistic_id
+        self._base: int | None = None
+
+    def update(self, home: HomeAssistant, metadata: dict[str, object], since: int) -> None:
+        """Imports the hours that differ, among those of the bookings that end at `since` or later."""
+        last = next(self._books.bookings_back(self._key), None)
+        if last is None or last.counts is None:  # a level has no statistic
+            return None
+        anchor = next(_counted(self._books.bookings_back(self._key, since - 2 * HOUR)), None)
+        if self._base is None or anchor is None:
+            first = next(_counted(self._books.bookings(self._key)), last)
+            ours_from = hour_of(min(self._books.earliest_ever(self._key) or FOREVER, first.end))
+            self._base = self._find_base(home, first, ours_from)
+            wanted: Iterator[Hour] = chain(_opening(first, self._base), self._wanted(-FOREVER))
+            flat = Hour(ours_from, _opening_counter(first), self._base)
+        else:
+            wanted = self._wanted(anchor.end - 1)
+            flat = Hour(hour_of(anchor.end), anchor.counter or 0, self._base + anchor.running_total)
+            if not any(_is_same(hour, flat) for hour in self._held(home, flat.start, flat.start + HOUR)):
+                return self.update(home, metadata, -FOREVER)  # it was deleted, or restored from a backup
+        changes = differing(wanted, self._held_from(home, flat.start, last.end), flat)
+        while batch := list(islice(changes, _BATCH)):
+            stats = [
+                {"start": to_iso(h.start, UTC), "state": to_cubic_metres(h.state), "sum": to_cubic_metres(h.sum)}
+                for h in batch
+            ]
+            home.call("recorder/import_statistics", metadata=metadata, stats=stats)
+        return None
+
+    def _wanted(self, after: int) -> Iterator[Hour]:
+        for start, bookings in groupby(_counted(self._books.bookings(self._key, after)), lambda b: hour_of(b.end)):
+            *_, last = bookings
+            yield Hour(start, last.counter or 0, (self._base or 0) + last.running_total)
+
+    def _find_base(self, home: HomeAssistant, first: Booking, ours_from: int) -> int:
+        """What Home Assistant holds from before the ledger's beginning stays, and its last counter is the base."""
+        months = self._held(home, 0, ours_from, "month")
+        if not (earlier := self._held(home, months[-1].start - 2 * DAY, ours_from) if months else []):
+            return 0
+        if ours_from == hour_of(first.end):
+            for own in self._held(home, ours_from, ours_from + HOUR):
+                if own.state == first.counter:
+                    return own.sum - first.running_total
+        following = list(islice(_counted(self._books.bookings(self._key)), _HOURS_OF_PACE))
+        return earlier[-1].sum + across_the_gap(earlier[-_HOURS_OF_PACE:], following)
+
+    def _held_from(self, home: HomeAssistant, start: int, last_end: int) -> Iterator[Hour]:
+        while start + _WINDOW < last_end:
+            yield from self._held(home, start, start := start + _WINDOW)
+        yield from self._held(home, start, None)
+
+    def _held(self, home: HomeAssistant, start: int, end: int | None, period: str = "hour") -> list[Hour]:
+        found = home.call(
+            "recorder/statistics_during_period",
+            statistic_ids=[self._id],
+            start_time=to_iso(max(start, 0), UTC),
+            **({} if end is None else {"end_time": to_iso(end, UTC)}),
+            period=period,
+            types=["state", "sum"],
+            units={"volume": "m³"},
+        )
+        hours = (
+            Hour(int(entry["start"]) // 1000, *(round((entry.get(key) or 0) * 1e6) for key in ("state", "sum")))
+            for entry in found.get(self._id, ())
+        )
+        return [hour for hour in hours if end is None or hour.start < end]
+
+
+def hour_of(end: int) -> int:
+    """Statistics start on the hour in UTC, so in a half-hour zone a booking lands 30 minutes early."""
+    return (end - HOUR) // HOUR * HOUR
+
+
+def differing(wanted: Iterable[Hour], held: Iterable[Hour], flat: Hour) -> Iterator[Hour]:
+    """What to import. An hour cannot be deleted, so one that should not be there repeats the one before it."""
+    both = heapq.merge(
+        ((hour, True) for hour in wanted), ((hour, False) for hour in held), key=lambda pair: pair[0].start
+    )
+    for start, pairs in groupby(both, lambda pair: pair[0].start):
+        sides = {is_wanted: hour for hour, is_wanted in pairs}
+        flat = sides.get(True) or flat._replace(start=start)
+        if not _is_same(sides.get(False), flat):
+            yield flat
+
+
+def across_the_gap(earlier: list[Hour], following: list[Booking]) -> int:
+    """The water from Home Assistant's last counter to the ledger's first. Nothing proves that they are one meter's."""
+    last, first = earlier[-1], following[0]
+    paces = [(b.sum - a.sum) * HOUR / (b.start - a.start) for a, b in pairwise(earlier)]
+    paces += [(b.water or 0) * HOUR / (b.end - a.end) for a, b in pairwise(following)]
+    growth = _opening_counter(first) - last.state
+    pace = (max if growth > 0 else min)([0.0, *paces]) / first.weight
+
+    def point(at: int, counter: int) -> Point:
+        observation = Observation(at, counts=counter // first.weight)
+        return Point(observation, Source.HOURLY, 0, at, first.weight, pace < 0, pace_before=pace, pace_after=pace)
+
+    before, after = point(last.start + HOUR, last.state), point(first.end, _opening_counter(first))
+    return (difference(before, after, FULL_SCALE) or 0) * first.weight
+
+
+def _counted(bookings: Iterable[Booking]) -> Iterator[Booking]:
+    return (booking for booking in bookings if booking.counts is not None)
+
+
+def _opening_counter(first: Booking) -> int:
+    return (first.counter or 0) - first.running_total
+
+
+def _opening(first: Booking, base: int) -> list[Hour]:
+    """A first row's bar would be its whole sum."""
+    return [Hour(hour_of(first.end) - HOUR, _opening_counter(first), base)] if first.running_total else []
+
+
+def _is_same(held: Hour | None, wanted: Hour) -> bool:
+    """But for the rounding of floats."""
+    return held is not None and all(abs(a - b) <= abs(b) // 10**14 for a, b in zip(held, wanted, strict=True))
+
+
+class StatisticsSync:
+    def __init__(self, plant: Plant, bookkeeper: Bookkeeper, stopping: threading.Event) -> None:
+        self._plant = plant
+        self._books = bookkeeper.books
+        self._stopping = stopping
+        self._news = bookkeeper.subscribe()
+        self._statistics: dict[Key, Statistic] = {}
+        self._trouble = LogOnce(log)
+        self._retry = _FIRST_RETRY
+        self._is_well = False
+
+    def is_well(self) -> bool:
+        return self._is_well
+
+    def run(self) -> None:
+        while self._news.arrived.wait() and not self._stopping.is_set():
+            try:
+                with HomeAssistant(self._plant.settings.homeassistant) as home:
+                    self._follow(home)
+            except TokenRefused as refusal:
+                # Home Assistant bans an address after repeated failed logins.
+                log.error("%s. History is kept, and is imported after the agent's next start", refusal)
+                return
+            except (HomeAssistantUnavailable, LedgerUnavailable) as failure:
+                if isinstance(failure, HomeAssistantUnavailable):
+                    self._trouble.report(str(failure))
+                for key in self._statistics:
+                    self._news.put(key, -FOREVER)
+                self._stopping.wait(self._retry)
+                self._retry = min(2 * self._retry, _LONGEST_RETRY)
+
+    def update(self, home: HomeAssistant) -> None:
+        news = self._news.take()
+        ids = {key: statistic_id(self._plant.settings.mqtt.base_topic, *key) for key in news}
+        self._statistics = {key: Statistic(self._books, key, ids[key]) for key in news} | self._statistics
+        for key, since in news.items():
+            self._statistics[key].update(home, self._metadata(home, key, ids[key]), since)
+
+    def _follow(self, home: HomeAssistant) -> None:
+        self._is_well = True
+        try:
+            while not self._stopping.wait(_GATHERING):
+                self.update(home)
+                self._trouble.clear("Home Assistant takes history again")
+                self._retry = _FIRST_RETRY
+                while not self._news.arrived.wait(_SIGN_OF_LIFE) and not self._stopping.is_set():
+                    home.call("auth/current_user")
+        finally:
+            self._is_well = False
+
+    def _metadata(self, home: HomeAssistant, key: Key, statistic: str) -> dict[str, object]:
+        meter, is_new = self._plant.meters[key[0]], home.version >= _NEW_METADATA_SINCE
+        return {
+            "statistic_id": statistic,
+            "source": NAME,
+            "name": meter.title(key[1]).strip(),
+            "unit_of_measurement": "m³",
+            "has_sum": True,
+            **({"mean_type": 0, "unit_class": "volume"} if is_new else {"has_mean": False}),
+        }

@@ -1,1 +1,0 @@
-"""Tries each assumption of docs/meters.md on a real meter, by reading only."""
