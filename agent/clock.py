@@ -1,10 +1,11 @@
-"""The host's calendar time. Waiting and scheduling use monotonic time instead."""
+"""The host's time: the calendar that dates things, and the monotonic time that schedules them."""
 
 import contextlib
 import io
 import logging
 import os
 import struct
+import threading
 import time
 from datetime import datetime, tzinfo
 from zoneinfo import ZoneInfo
@@ -16,7 +17,7 @@ _UNSYNCHRONISED = 16_000_000  # µs
 
 
 class Clock:
-    """Passed to whatever needs the date, so that a test can live through months."""
+    """Passed to whatever needs the time or waits for it, so that a test can live through months without sleeping."""
 
     def __init__(self, trust_host: bool = False) -> None:
         self._trust_host = trust_host
@@ -25,7 +26,18 @@ class Clock:
         return time.time()
 
     def is_trusted(self) -> bool:
+        """Whether `now` may date history and set a meter's clock."""
         return self._trust_host or kernel_is_synchronised()
+
+    def monotonic(self) -> float:
+        return time.monotonic()
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+    def wait(self, event: threading.Event, seconds: float) -> bool:
+        """Sleep until the event is set or the time is up. Return whether it is set."""
+        return event.wait(seconds)
 
 
 def kernel_is_synchronised() -> bool:

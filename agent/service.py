@@ -1,9 +1,15 @@
-"""The running agent: its parts, wired together, and their threads."""
+"""The running agent: every part, every connection between two parts, and every background job.
+
+The parts do not know each other's receivers. Whatever happens in one because of another is connected here.
+"""
 
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
 
+from agent.bus.connector import OpenPort, open_port
 from agent.clock import Clock
 from agent.commands.dispatcher import Dispatcher
 from agent.history.collect.archive_sync import ArchiveSync
@@ -12,153 +18,231 @@ from agent.history.collect.recorder import HostTime, Recorder
 from agent.history.incidents.monitor import IncidentMonitor
 from agent.history.store.books import Books
 from agent.history.store.ledger import Ledger
-from agent.homeassistant.discovery_publisher import DiscoveryPublisher
+from agent.homeassistant.discovery import birth_topics, config_topic
+from agent.homeassistant.discovery_publisher import SETTLE, DiscoveryPublisher
 from agent.meters.driver import Ability
 from agent.mqtt.client.connection import Connection
 from agent.mqtt.command_topics import accept_commands
 from agent.mqtt.history_feed import HistoryFeed
 from agent.mqtt.states import IncidentTopics, StatePublisher
 from agent.mqtt.topics import Topics
-from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 from agent.polling.poller import Poller
 from agent.settings import Settings, WebSettings
 from agent.util.files import StateFile
-from agent.util.strict_json import encode
+from agent.util.troubles import Troubles
+from agent.util.worker import Job, Worker
+
+if TYPE_CHECKING:
+    from agent.homeassistant.api import OpenHomeAssistant
 
 _STOP_TIMEOUT = 2.0
+# The seconds for which a job lets more news come in, so that one write or one look serves it all.
+_GATHER_READINGS, _GATHER_HOURS, _GATHER_REPORT = 1.0, 1.0, 2.0
 
 
 class Service:
-    def __init__(self, settings: Settings, clock: Clock | None = None) -> None:
-        self.plant = Plant(settings, clock)
-        self.plant.keep_findings()
+    """The agent for one configuration. What is optional is imported only when it is on.
+
+    The arguments after the settings are the agent's whole outside world. A test may replace any of them.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        clock: Clock | None = None,
+        *,
+        open_port: OpenPort = open_port,
+        connection: Connection | None = None,
+        open_home_assistant: "OpenHomeAssistant | None" = None,
+    ) -> None:
+        self.plant = plant = Plant(settings, clock, open_port)
+        self.troubles = Troubles("agent")
+        self.workers: list[Worker] = []
         self._settings = settings
-        self._topics = Topics(settings.mqtt.base_topic)
+        self._meters = list(plant.meters.values())
         self._stopping = threading.Event()
-        self._threads: list[threading.Thread] = []
-        self._worth_waiting_for: list[threading.Thread] = []
-        self._on_fetched: list[Callable[[Meter, float], None]] = []
-        self._connection = Connection(settings.mqtt)
-        self._ledger = Ledger(settings)
-        self._dispatcher = Dispatcher(self.plant)
-        self._bookkeeper = Bookkeeper(list(self.plant.meters.values()), Books(self._ledger), self._stopping)
-        self._services: dict[str, Callable[[], bool]] = {"broker": lambda: self._connection.is_connected}
-        self._add_thread("mqtt", self._connection.run)
-        self._wire_home_assistant()
-        self._publisher = StatePublisher(self.plant, self._connection)
+        self._awaited_at_stop: list[Worker] = []  # those that use a port or write to the ledger
+        self._health: dict[str, Callable[[], bool]] = {}  # by the name of a part that the page shows
+
+        self._topics = Topics(settings.mqtt.base_topic)
+        self._connection = connection or Connection(settings.mqtt, plant.clock)
+        self.bookkeeper = Bookkeeper([meter.info for meter in self._meters], Books(Ledger(settings)))
+        self._states = StatePublisher(plant, self.bookkeeper.statuses, self.troubles, self._connection)
+        self._dispatcher = Dispatcher(plant)
+        self._incidents = IncidentMonitor(
+            self._meters, self.bookkeeper, settings.incidents.after, IncidentTopics(self._connection, self._topics)
+        )
+        self._archive_syncs: list[ArchiveSync] = []
+        self.pollers = {bus: Poller(bus, meters, self._stopping) for bus, meters in plant.buses.items()}
+
+        self._wire_broker()
+        if settings.homeassistant.discovery:
+            self._wire_discovery()
+        self._wire_polls()
+        self._wire_states()
         self._wire_commands()
-        self._watch = self._wire_incidents()
         self._wire_history()
-        self._pollers = [Poller(bus, meters, self._stopping) for bus, meters in self.plant.buses.items()]
-        for bus, poller in zip(self.plant.buses, self._pollers, strict=True):
-            self._add_thread(f"poll {bus.name}", poller.run, wait_for=True)
-        self._add_thread("agent state", self._publish_agent_state)
+        if settings.homeassistant.url:
+            self._wire_statistics(open_home_assistant)
+        if settings.reports.monthly:
+            self._wire_monthly_reports()
         if settings.web:
             self._wire_page(settings.web)
 
     def start(self) -> None:
-        for thread in self._threads:
-            thread.start()
+        for worker in self.workers:
+            worker.start()
 
     def is_advancing(self) -> bool:
-        return all(poller.is_advancing() for poller in self._pollers)
+        """Whether every bus is still being polled."""
+        return all(poller.is_advancing() for poller in self.pollers.values())
 
     def stop(self) -> None:
-        deadline = time.monotonic() + _STOP_TIMEOUT
+        """End all work, save the last readings, and tell the broker that the meters are offline."""
+        deadline = time.monotonic() + _STOP_TIMEOUT  # Threads end in real time, whatever the clock.
         self._stopping.set()
-        self._watch.note_readings()  # or it would sleep on for a second
+        for worker in self.workers:
+            worker.stop()
         self._dispatcher.stop(_STOP_TIMEOUT)
-        for thread in self._worth_waiting_for:
-            thread.join(max(0.0, deadline - time.monotonic()))
-        for meter in self.plant.meters.values():
+        have_ended = [worker.join(deadline - time.monotonic()) for worker in self._awaited_at_stop]
+        for meter in self._meters:
             meter.set_online(False)
         self._connection.close()
-        if not any(thread.is_alive() for thread in self._worth_waiting_for):
+        if all(have_ended):
             self.plant.close()
-        self._ledger.database.retire()
+        self.bookkeeper.books.ledger.database.retire()
+
+    def _wire_broker(self) -> None:
+        self._add_worker("broker", self._connection.run)
+        self._health["broker"] = lambda: self._connection.is_connected
+
+    def _wire_discovery(self) -> None:
+        settings, connection = self._settings, self._connection
+        discovery = DiscoveryPublisher(self.plant, connection, self._state_file("discovery"), self._stopping)
+        worker = self._add_worker("discovery", discovery.run, gather=SETTLE, is_due=False)
+        discovery.has_work.connect(worker.wake)
+        connection.connected.connect(worker.wake)
+        connection.subscribe(config_topic(settings, "+"), 0, discovery.note_config)
+        for topic in birth_topics(settings):
+            connection.subscribe(topic, 0, discovery.note_birth)
+        for meter in self._meters:
+            meter.state_changed.connect(discovery.announce_meter)
+        discovery.announce_all()
+
+    def _wire_polls(self) -> None:
+        for bus, poller in self.pollers.items():
+            self._add_worker(f"poll {bus.name}", poller.run, is_awaited=True)
+        self.plant.serial_numbers.changed.connect(self.plant.serial_numbers.save)
+        for meter in self._meters:
+            meter.driver.findings.on_news.append(partial(self.plant.save_findings, meter))
+
+    def _wire_states(self) -> None:
+        states = self._states
+        for meter in self._meters:
+            meter.reading_taken.connect(states.publish_reading)
+            meter.availability_changed.connect(states.publish_availability)
+            meter.state_changed.connect(states.publish_state)
+            history = self.bookkeeper.statuses[meter.id]
+            for signal in (meter.troubles.changed, history.troubles.changed, history.advanced):
+                signal.connect(partial(states.publish_state, meter))
+            states.publish_availability(meter)  # A crash may have left it "online".
+        self.troubles.changed.connect(self._add_worker("agent state", states.publish_agent_state).wake)
 
     def _wire_commands(self) -> None:
         accept_commands(self._connection, self._topics, self.plant.meters, self._dispatcher)
-        self._dispatcher.on_end.append(self._publisher.publish_last_command)
+        self._dispatcher.ended.connect(self._states.publish_last_command)
         if self._settings.clock.auto_sync:
             from agent.commands.auto_sync import AutoSync
 
-            auto_sync = AutoSync(self._dispatcher, StateFile.of(self._settings, "auto-sync"))
-            for meter in self.plant.meters.values():
-                meter.on_state.append(auto_sync.consider)
-
-    def _wire_incidents(self) -> IncidentMonitor:
-        meters, topics = list(self.plant.meters.values()), IncidentTopics(self._connection, self._topics)
-        watch = IncidentMonitor(meters, self._bookkeeper.books, self._settings.incidents.after, topics, self._stopping)
-        self._on_fetched.append(watch.note_fetch)
-        self._add_thread("incidents", watch.run, wait_for=True)
-        if self._settings.reports.monthly:
-            from agent.reports.monthly import MonthlyReports
-
-            reports = MonthlyReports(self.plant, self._bookkeeper, self._announce_report, self._stopping)
-            self._on_fetched.append(lambda meter, began: reports.wake(meter))
-            watch.on_saved.append(reports.wake)
-            self._add_thread("reports", reports.run)
-        return watch
+            auto_sync = AutoSync(self._dispatcher, self._state_file("auto-sync"))
+            for meter in self._meters:
+                meter.state_changed.connect(auto_sync.consider)
 
     def _wire_history(self) -> None:
-        meters, bookkeeper = self.plant.meters, self._bookkeeper
-        state_file = None if self._settings.clock.trust_host else StateFile.of(self._settings, "host-clock")
-        host_time = HostTime(self.plant.clock, state_file)
-        self._services["clock"] = host_time.is_trusted
-        recorder = Recorder(list(meters.values()), self._ledger, host_time, self._stopping)
-        recorder.on_saved += [bookkeeper.wake, self._watch.note_readings]
-        self._add_thread("recorder", recorder.run, wait_for=True)
-        for bus, on_bus in self.plant.buses.items():
-            if archiving := [meter for meter in on_bus if Ability.ARCHIVE in meter.driver.abilities]:
-                catch_up = ArchiveSync(archiving, recorder, bookkeeper, self._settings, self._stopping)
-                catch_up.on_fetched += self._on_fetched
-                self._add_thread(f"catch up {bus.name}", catch_up.run, wait_for=True)
-        unconfirmed, gets_through = StateFile.of(self._settings, "unconfirmed"), self._connection.gets_through
-        feed = HistoryFeed(meters, bookkeeper, self._deliver_history, self._stopping, unconfirmed, gets_through)
-        self._add_thread("history topic", feed.run)
-        self._add_thread("bookkeeper", bookkeeper.run)
+        """Readings and archives go into the ledger. From there they go on to the books, incidents and the topic."""
+        settings, bookkeeper, incidents = self._settings, self.bookkeeper, self._incidents
+        host_time = HostTime(self.plant.clock, None if settings.clock.trust_host else self._state_file("host-clock"))
+        self._health["clock"] = host_time.is_trusted
+        recorder = Recorder(self._meters, bookkeeper.books.ledger, host_time)
+        feed = HistoryFeed(bookkeeper, self._connection, self._topics, self._state_file("unconfirmed"), self.troubles)
 
-    def _wire_home_assistant(self) -> None:
-        if self._settings.homeassistant.discovery:
-            announcer = DiscoveryPublisher(
-                self.plant, self._connection, StateFile.of(self._settings, "discovery"), self._stopping
-            )
-            self._add_thread("discovery", announcer.run)
-        if self._settings.homeassistant.url:
-            from agent.homeassistant.statistics import StatisticsSync
+        recording = self._add_worker(
+            "recorder", recorder.run, gather=_GATHER_READINGS, at_stop=recorder.finish, is_awaited=True
+        )
+        booking = self._add_worker("bookkeeper", bookkeeper.run)
+        feeding = self._add_worker("history topic", feed.run)
+        monitoring = self._add_worker("incidents", incidents.run, is_awaited=True)
 
-            mirror = StatisticsSync(self.plant, self._bookkeeper, self._stopping)
-            self._services["home_assistant"] = mirror.is_well
-            self._add_thread("statistics", mirror.run)
+        for meter in self._meters:
+            meter.reading_taken.connect(recorder.note_reading)
+            meter.state_changed.connect(recorder.note_poll)
+            meter.availability_changed.connect(recorder.end_trails)
+        recorder.has_unsaved.connect(recording.wake)
+        recorder.saved.connect(bookkeeper.note_observations, booking.wake, incidents.note_readings, monitoring.wake)
+        bookkeeper.changed.connect(feed.changes.put, feeding.wake)
+        self._connection.connected.connect(feeding.wake)
+
+        for bus, meters in self.plant.buses.items():
+            if archiving := [meter for meter in meters if meter.info.has(Ability.ARCHIVE)]:
+                sync = ArchiveSync(archiving, recorder, bookkeeper, settings, self._stopping)
+                sync.fetched.connect(incidents.note_fetch, monitoring.wake)
+                sync.cut_short.connect(bookkeeper.note_observations, booking.wake)
+                self._add_worker(f"archives {bus.name}", sync.run, is_awaited=True)
+                self._archive_syncs.append(sync)
+
+    def _wire_statistics(self, open_home_assistant: "OpenHomeAssistant | None") -> None:
+        from agent.homeassistant.api import HomeAssistant
+        from agent.homeassistant.statistics import StatisticsSync
+
+        statistics = StatisticsSync(
+            self._settings, self.bookkeeper, self.plant.clock, open_home_assistant or HomeAssistant, self.troubles
+        )
+        worker = self._add_worker(
+            "statistics", statistics.run, gather=_GATHER_HOURS, at_stop=statistics.disconnect, is_due=False
+        )
+        self.bookkeeper.changed.connect(statistics.changes.put, worker.wake)
+        self._health["home_assistant"] = statistics.is_well
+
+    def _wire_monthly_reports(self) -> None:
+        from agent.reports.monthly import MonthlyReports
+
+        reports = MonthlyReports(self._settings, self.bookkeeper, self.plant.clock, self.troubles, self._stopping)
+        worker = self._add_worker("reports", reports.run, gather=_GATHER_REPORT, is_due=False)
+        self.bookkeeper.changed.connect(reports.changes.put, worker.wake)
+        self._incidents.saved.connect(reports.note_news, worker.wake)
+        for sync in self._archive_syncs:
+            sync.fetched.connect(lambda meter_id, began: reports.note_news(meter_id), worker.wake)
+        reports.written.connect(self._states.publish_report)
 
     def _wire_page(self, settings: WebSettings) -> None:
         from agent.web.plant_view import PlantView
 
-        view = PlantView(self.plant, self._bookkeeper, self._watch.open_incidents, self._services)
+        view = PlantView(self.plant, self.bookkeeper, self._incidents.open_incidents, self._health, self.troubles)
+        self.bookkeeper.changed.connect(view.changes.put)
 
         def serve() -> None:
-            from agent.web import server  # in its thread, so that the first readings do not wait for its libraries
+            from agent.web import server  # The first readings do not wait for its libraries.
 
             server.serve(view, settings, self._stopping)
 
-        self._add_thread("page", serve)
+        self._add_worker("page", serve)
 
-    def _deliver_history(self, meter: Meter, payload: dict[str, object]) -> bool:
-        return self._connection.deliver(self._topics.history(meter.id), encode(payload), self._stopping)
+    def _add_worker(
+        self,
+        name: str,
+        job: Job,
+        *,
+        gather: float = 0.0,
+        at_stop: Callable[[], None] | None = None,
+        is_due: bool = True,
+        is_awaited: bool = False,
+    ) -> Worker:
+        worker = Worker(name, job, self.plant.clock, self.troubles, gather=gather, at_stop=at_stop, is_due=is_due)
+        self.workers.append(worker)
+        if is_awaited:
+            self._awaited_at_stop.append(worker)
+        return worker
 
-    def _announce_report(self, meter: Meter, payload: dict[str, object]) -> None:
-        self._connection.retain(self._topics.report(meter.id), encode(payload), must_verify=True)
-
-    def _publish_agent_state(self) -> None:
-        every = min(max(self._settings.interval, 1.0), 60.0)
-        self._publisher.publish_agent_state()
-        while not self._stopping.wait(every):
-            self._publisher.publish_agent_state()
-
-    def _add_thread(self, name: str, work: Callable[[], None], *, wait_for: bool = False) -> None:
-        thread = threading.Thread(target=work, name=name, daemon=True)
-        self._threads.append(thread)
-        if wait_for:
-            self._worth_waiting_for.append(thread)
+    def _state_file(self, subject: str) -> StateFile:
+        return StateFile(self._settings.state_path(f"{subject}.json"))

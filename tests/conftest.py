@@ -6,15 +6,19 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from agent.bus.connector import open_port
 from agent.cli.runner import CommandRunner
 from agent.config.load import validate
 from agent.polling.plant import Plant
 from agent.service import Service
 from agent.simulator.wire import Wire
+from tests.support.clocks import MovableClock
 from tests.support.configs import config
+from tests.support.consumers import Consumers
+from tests.support.memory_wire import MemoryWire, opener
 from tests.support.mqtt import Broker, Listener
 from tests.support.process import COMMAND, Agent, write_config
-from tests.support.site import Consumers, Site, Stopwatch
+from tests.support.site import WITH_HOME_ASSISTANT, Site
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150)
 settings.load_profile("seeded")
@@ -29,9 +33,24 @@ def stack():
         yield stack
 
 
+@pytest.fixture(autouse=True)
+def _fresh_time():
+    MovableClock.restart_time()
+
+
 @pytest.fixture
-def wire(stack):
-    """Puts simulated meters on a line. It is fast unless a baud rate is given."""
+def wire():
+    """Puts simulated meters on a line in memory, on a `MovableClock`'s time. It is paced if a baud rate is given."""
+
+    def start(*meters, **options):
+        return MemoryWire(meters, **({} if "baud" in options else {"baud": 460_800, "is_paced": False}), **options)
+
+    return start
+
+
+@pytest.fixture
+def real_wire(stack):
+    """Puts simulated meters on a pseudo-terminal or a socket, in real time. It is paced if a baud rate is given."""
 
     def start(*meters, **options):
         fast = {} if "baud" in options else {"baud": 460_800, "is_paced": False}  # the most that qemu knows
@@ -99,18 +118,22 @@ def service(stack, broker, make_settings):
 
 
 @pytest.fixture
-def site(stack, make_settings, monkeypatch):
-    """Starts the history's parts for one meter. Starting again stops the ones before, and keeps their consumers."""
-    stopwatch, consumers, started = Stopwatch(monkeypatch), Consumers(), []
+def site(stack, make_settings):
+    """Starts the service on a line in memory, with one meter "m" unless `meters` are given, and takes a first step.
 
-    def start(line, meter_settings, days=0, clock=None, **overrides):
+    Starting again stops the one before, and keeps its consumers.
+    """
+    consumers, started = Consumers(), []
+
+    def start(line, meter_settings=None, days=0, clock=None, *, steps=True, **overrides):
         while started:
             started.pop().stop()
-        settings = config(line, {"m": meter_settings}, history={"backfill_days": days}, interval=3600) | overrides
-        running = Site(make_settings(settings), clock or line.meters[0].clock, stopwatch, consumers)
-        started.append(stack.enter_context(running))
-        running.step()
-        return running
+        usual = {"history": {"backfill_days": days}, "interval": 3600} | WITH_HOME_ASSISTANT
+        settings = make_settings(config(line, {"m": meter_settings}, **usual | overrides))
+        started.append(stack.enter_context(Site(settings, clock or line.meters[0].clock, opener(line), consumers)))
+        if steps:
+            started[-1].step()
+        return started[-1]
 
     start.consumers = consumers
     return start
@@ -121,7 +144,8 @@ def connect(stack, make_settings):
     """Gives a function that runs commands on one meter, with no broker."""
 
     def start(wire, meter_settings, **overrides):
-        plant = Plant(make_settings(config(wire, {"m": meter_settings}, **overrides)), wire.meters[0].clock)
+        settings = make_settings(config(wire, {"m": meter_settings}, **overrides))
+        plant = Plant(settings, wire.meters[0].clock, opener(wire) if isinstance(wire, MemoryWire) else open_port)
         runner = stack.enter_context(CommandRunner(plant))
 
         def ask(name, **body):

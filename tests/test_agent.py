@@ -13,7 +13,7 @@ from agent.simulator.ends import Gateway, Terminal
 from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
-from tests.support.clocks import MovableClock
+from tests.support.clocks import RunningClock
 from tests.support.configs import config, dcon, echo, us800, us800_4
 from tests.support.mqtt import Listener
 from tests.support.process import Agent, write_config
@@ -25,15 +25,15 @@ def without_time(state):
     return {key: value for key, value in state.items() if key not in ("time", "run_time")}
 
 
-def test_every_model_and_protocol_on_two_buses(wire, agent, mqtt, broker):
-    shared = wire(
+def test_every_model_and_protocol_on_two_buses(real_wire, agent, mqtt, broker):
+    shared = real_wire(
         SimulatedUs8004(pipes=[Pipe(1), still(-61)]),
         SimulatedUs800(address=0, pipes=[Pipe(1), still(609)], swaps_crc=True),
         SimulatedUs8004(address=15, pipes=[still(1_234_567)], dcon=True),
         SimulatedEcho(address=4, pipes=[Pipe(100)], over_modbus=True, is_level_meter=True, tank_area=10),
         baud=9600,
     )
-    alone = wire(SimulatedEcho(pipes=[still(280064, 0.1)]), baud=9600)
+    alone = real_wire(SimulatedEcho(pipes=[still(280064, 0.1)]), baud=9600)
     meters = {"a": us800_4(1, [2]), "b": us800(0, [2], 0.01), "c": dcon(15), "d": echo(4)}
     settings = config(shared, {key: meter | {"bus": "line"} for key, meter in meters.items()}, interval=5)
     settings["buses"]["own"] = {"port": alone.port}
@@ -61,9 +61,9 @@ def test_every_model_and_protocol_on_two_buses(wire, agent, mqtt, broker):
         assert latecomer.state("c/1/state")["volume"] == 1234.567
 
 
-def test_a_failing_channel_keeps_its_counters(wire, agent, mqtt):
+def test_a_failing_channel_keeps_its_counters(real_wire, agent, mqtt):
     sewer = SimulatedEcho(address=4, pipes=[Pipe(5)], over_modbus=True, fault_code=14)
-    agent(config(wire(SimulatedUs8004(pipes=[Pipe(5, is_failing=True)]), sewer), {"a": us800_4(), "b": echo(4)}))
+    agent(config(real_wire(SimulatedUs8004(pipes=[Pipe(5, is_failing=True)]), sewer), {"a": us800_4(), "b": echo(4)}))
     for meter in "ab":
         state = mqtt.state(f"{meter}/1/state")
         assert (state["problem"], state["flow"], state.get("level")) == (True, None, None)
@@ -71,8 +71,8 @@ def test_a_failing_channel_keeps_its_counters(wire, agent, mqtt):
     assert state["fault"] == "no echo"
 
 
-def test_polls_keep_to_a_grid_whatever_the_hosts_clock_does(wire, service, mqtt):
-    line, clock = wire(SimulatedUs8004(pipes=[Pipe(5)])), MovableClock()
+def test_polls_keep_to_a_grid_whatever_the_hosts_clock_does(real_wire, service, mqtt):
+    line, clock = real_wire(SimulatedUs8004(pipes=[Pipe(5)])), RunningClock()
     service(config(line, {"well": us800_4()}, interval=0.5), clock)
 
     def polls():
@@ -85,17 +85,17 @@ def test_polls_keep_to_a_grid_whatever_the_hosts_clock_does(wire, service, mqtt)
     assert abs(min(offsets[-4:]) - min(offsets[:4])) < 0.05
 
 
-def test_an_echo_rests_between_polls_and_the_log_says_so_once(wire, agent):
-    line = wire(SimulatedEcho(pipes=[Pipe(5)]))
+def test_an_echo_rests_between_polls_and_the_log_says_so_once(real_wire, agent):
+    line = real_wire(SimulatedEcho(pipes=[Pipe(5)]))
     running = agent(config(line, {"sewer": echo()}))
     polls = wait_for(lambda: (live := [h.at for h in list(line.heard) if h.request == b"\xaa\2"])[2:] and live)
     assert all(later - earlier > 2.29 for earlier, later in pairwise(polls))
     assert running.log.count("The shortest that fits is 2.4 s") == 1
 
 
-def test_a_dead_meter_goes_offline_is_probed_with_backoff_and_returns(wire, agent, mqtt):
+def test_a_dead_meter_goes_offline_is_probed_with_backoff_and_returns(real_wire, agent, mqtt):
     dead = SimulatedUs8004(address=2, pipes=[Pipe(5)], is_dead=True)
-    line = wire(SimulatedUs8004(pipes=[Pipe(5)]), dead)
+    line = real_wire(SimulatedUs8004(pipes=[Pipe(5)]), dead)
     running = agent(config(line, {"dead": us800_4(2), "live": us800_4()}))
     running.await_log("dead is offline")
     since = time.monotonic()
@@ -112,11 +112,11 @@ def test_a_dead_meter_goes_offline_is_probed_with_backoff_and_returns(wire, agen
 
 @pytest.mark.parametrize("fault", ["zeros", "ones"])
 @pytest.mark.parametrize("settings", [us800_4(), us800(1), dcon(1)], ids=["us800-4", "us800", "dcon"])
-def test_a_moment_of_zeros_or_ones_is_not_published(wire, agent, mqtt, settings, fault):
+def test_a_moment_of_zeros_or_ones_is_not_published(real_wire, agent, mqtt, settings, fault):
     kind = SimulatedUs800 if settings["model"] == "us800" else SimulatedUs8004
     meter = kind(pipes=[Pipe(5)])
     meter.dcon = "protocol" in settings
-    line = wire(meter)
+    line = real_wire(meter)
     line.faults.script = [fault] * 3
     agent(config(line, {"well": settings}))
     mqtt.state("well/1/state")
@@ -131,8 +131,8 @@ def test_a_moment_of_zeros_or_ones_is_not_published(wire, agent, mqtt, settings,
     assert all(state.get("powered_time") != 0 for state in mqtt.states("well/state"))
 
 
-def test_another_meter_at_the_address_is_noticed_and_its_counter_accepted(wire, agent, mqtt):
-    line = wire(SimulatedUs8004(pipes=[still(500_000)]))
+def test_another_meter_at_the_address_is_noticed_and_its_counter_accepted(real_wire, agent, mqtt):
+    line = real_wire(SimulatedUs8004(pipes=[still(500_000)]))
     running = agent(config(line, {"well": us800_4()}))
     mqtt.state("well/state", lambda state: state["serial"])
     line.meters = [SimulatedUs8004(pipes=[still(7)], serial=777)]
@@ -141,21 +141,21 @@ def test_another_meter_at_the_address_is_noticed_and_its_counter_accepted(wire, 
     assert "from 500.000 to 0.007" in running.log
 
 
-def test_an_adapter_that_is_pulled_is_closed_and_reopened(wire, agent, mqtt, tmp_path):
+def test_an_adapter_that_is_pulled_is_closed_and_reopened(real_wire, agent, mqtt, tmp_path):
     meter, name = SimulatedUs8004(pipes=[Pipe(5)]), tmp_path / "adapter"
-    line = wire(meter, end=Terminal(name))
+    line = real_wire(meter, end=Terminal(name))
     running = agent(config(line, {"well": us800_4()}))
     mqtt.await_payload("well/availability", b"online")
     line.__exit__()
     mqtt.await_payload("well/availability", b"offline")
     assert not any("pts" in str(fd.readlink()) for fd in Path(f"/proc/{running.process.pid}/fd").glob("[3-9]"))
-    wire(meter, end=Terminal(name))
+    real_wire(meter, end=Terminal(name))
     mqtt.await_payload("well/availability", b"online")
     assert running.log.count("does not exist") == 1
 
 
-def test_a_half_open_gateway_is_reconnected(wire, agent, mqtt):
-    line = wire(SimulatedUs8004(pipes=[Pipe(5)]), end=Gateway())
+def test_a_half_open_gateway_is_reconnected(real_wire, agent, mqtt):
+    line = real_wire(SimulatedUs8004(pipes=[Pipe(5)]), end=Gateway())
     agent(config(line, {"well": us800_4()}))
     mqtt.state("well/1/state")
     line.end.go_half_open()
@@ -164,8 +164,8 @@ def test_a_half_open_gateway_is_reconnected(wire, agent, mqtt):
     wait_for(lambda: len(mqtt.on("well/1/state")) > seen)
 
 
-def test_an_ordinary_poll_logs_and_writes_nothing(wire, agent, mqtt, tmp_path):
-    running = agent(config(wire(SimulatedUs8004(pipes=[Pipe(5)])), {"well": us800_4()}))
+def test_an_ordinary_poll_logs_and_writes_nothing(real_wire, agent, mqtt, tmp_path):
+    running = agent(config(real_wire(SimulatedUs8004(pipes=[Pipe(5)])), {"well": us800_4()}))
     mqtt.state("well/state", lambda state: state["history_until"])
     wait_for(lambda: list(tmp_path.glob("state/*.json")))
 
@@ -177,23 +177,23 @@ def test_an_ordinary_poll_logs_and_writes_nothing(wire, agent, mqtt, tmp_path):
     assert traces() == before or time.time() % 3600 < 30
 
 
-def test_a_wrong_volume_weight_is_named(wire, agent, mqtt):
-    running = agent(config(wire(SimulatedUs8004(pipes=[Pipe(50)])), {"well": us800_4(weight=0.1)}))
+def test_a_wrong_volume_weight_is_named(real_wire, agent, mqtt):
+    running = agent(config(real_wire(SimulatedUs8004(pipes=[Pipe(50)])), {"well": us800_4(weight=0.1)}))
     assert (
         "volume_weight = 0.001 would fit" in mqtt.state("well/state", lambda s: s["warning"] != "none", 60)["warning"]
     )
     assert running.log.count("would fit") == 1
 
 
-def test_an_interval_that_is_too_short_is_named_once_and_commands_still_run(wire, agent, mqtt):
-    line = wire(SimulatedUs8004(pipes=[Pipe(5)] * 4), baud=9600)
+def test_an_interval_that_is_too_short_is_named_once_and_commands_still_run(real_wire, agent, mqtt):
+    line = real_wire(SimulatedUs8004(pipes=[Pipe(5)] * 4), baud=9600)
     running = agent(config(line, {"well": us800_4(1, [1, 2, 3, 4])}, interval=0.01))
     running.await_log("The shortest that fits is")
     assert len(mqtt.ask("well", "parameters", numbers=[1, 2, 3, 4, 5])["data"]["rows"]) == 5
     assert running.log.count("too short") == 1
 
 
-def test_systemd_hears_ready_without_a_broker_and_the_watchdog_only_while_polling_advances(wire, tmp_path, stack):
+def test_systemd_hears_ready_without_a_broker_and_the_watchdog_only_while_polling_advances(real_wire, tmp_path, stack):
     systemd = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
     systemd.bind(f"\0{tmp_path}"[:100])
     systemd.settimeout(20)
@@ -206,7 +206,7 @@ poller._GRACE, poll = 0.5, meter.Meter.poll
 meter.Meter.poll = lambda *a: time.sleep(999) if os.path.exists({str(hang)!r}) else poll(*a)
 sys.exit(main())
 """
-    path = write_config(tmp_path, config(wire(SimulatedUs8004(pipes=[Pipe(5)])), {"well": us800_4()}))
+    path = write_config(tmp_path, config(real_wire(SimulatedUs8004(pipes=[Pipe(5)])), {"well": us800_4()}))
     env = {"NOTIFY_SOCKET": f"@{tmp_path}"[:100], "WATCHDOG_USEC": "600000"}
     running = stack.enter_context(
         Agent(path, "--heartbeat", tmp_path / "beat", env=env, command=(sys.executable, "-c", script))
@@ -221,7 +221,7 @@ sys.exit(main())
     assert systemd.recv(100) == b"STOPPING=1"
 
 
-def test_a_thread_that_dies_ends_the_process(wire, tmp_path):
+def test_a_thread_that_dies_ends_the_process(real_wire, tmp_path):
     script = """
 import sys
 from agent.cli.main import main
@@ -229,14 +229,14 @@ from agent.polling.meter import Meter
 Meter.poll = lambda *a: 1 / 0
 sys.exit(main())
 """
-    path = write_config(tmp_path, config(wire(SimulatedUs8004(pipes=[])), {"well": us800_4()}))
+    path = write_config(tmp_path, config(real_wire(SimulatedUs8004(pipes=[])), {"well": us800_4()}))
     with Agent(path, command=(sys.executable, "-c", script)) as running:
         assert running.process.wait(20) == 1
         assert 'thread "poll line" died' in running.log
 
 
-def test_run_imports_only_what_it_uses_and_traces_frames(wire, agent, mqtt):
-    line = wire(SimulatedUs8004(pipes=[Pipe(5)]))
+def test_run_imports_only_what_it_uses_and_traces_frames(real_wire, agent, mqtt):
+    line = real_wire(SimulatedUs8004(pipes=[Pipe(5)]))
     running = agent(config(line, {"well": us800_4()}), "--trace", env={"PYTHONPROFILEIMPORTTIME": "1"})
     mqtt.state("well/1/state")
     assert "> 01 03 02 00 00 07 05 B0" in running.log

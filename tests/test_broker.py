@@ -20,8 +20,8 @@ CONFIG_TOPICS = "/homeassistant/device/+/config"
 
 
 @pytest.fixture
-def settings(wire):
-    return config(wire(SimulatedUs8004(pipes=[Pipe(50), Pipe(5)])), {"well": us800_4()})
+def settings(real_wire):
+    return config(real_wire(SimulatedUs8004(pipes=[Pipe(50), Pipe(5)])), {"well": us800_4()})
 
 
 @pytest.fixture
@@ -77,8 +77,8 @@ def test_a_refusal_is_named_once(settings, guarded_broker, tmp_path, change, cau
         assert "wrong-secret" not in running.log
 
 
-def test_it_polls_before_the_broker_is_up_and_then_sends_only_the_latest(wire, agent, broker):
-    line = wire(SimulatedUs8004(pipes=[Pipe(50)], installed=time.time() - 86400))
+def test_it_polls_before_the_broker_is_up_and_then_sends_only_the_latest(real_wire, agent, broker):
+    line = real_wire(SimulatedUs8004(pipes=[Pipe(50)], installed=time.time() - 86400))
     broker.kill()
     running = agent(config(line, {"well": us800_4()}, interval=0.05))
     for _ in range(2):
@@ -136,19 +136,21 @@ def test_junk_on_its_subscriptions_does_no_harm(settings, agent, mqtt):
 
 
 @needs_mosquitto
-def test_two_agents_with_one_client_id_are_told_why(wire, agent):
-    settings = [config(wire(SimulatedUs8004(pipes=[Pipe(5)])), {"well": us800_4()}) for _ in range(2)]
+def test_two_agents_with_one_client_id_are_told_why(real_wire, agent):
+    settings = [config(real_wire(SimulatedUs8004(pipes=[Pipe(5)])), {"well": us800_4()}) for _ in range(2)]
     first, second = map(agent, settings)
     first.await_log('another agent uses the client id "flowmeter2mqtt"')
     second.await_log("another agent")
 
 
-def test_what_leaves_the_configuration_is_removed_and_other_agents_are_left_alone(wire, agent, mqtt, broker, tmp_path):
+def test_what_leaves_the_configuration_is_removed_and_other_agents_are_left_alone(
+    real_wire, agent, mqtt, broker, tmp_path
+):
     def meters():
         return [SimulatedUs8004(address=address, pipes=[Pipe(5), Pipe(5)]) for address in (1, 2)]
 
-    line, both = wire(*meters()), {"well": us800_4(1, [1, 2]), "old": us800_4(2)}
-    agent(config(wire(*meters()), both, mqtt={"base_topic": "flowmeter2mqtt/other"}))
+    line, both = real_wire(*meters()), {"well": us800_4(1, [1, 2]), "old": us800_4(2)}
+    agent(config(real_wire(*meters()), both, mqtt={"base_topic": "flowmeter2mqtt/other"}))
     first = agent(config(line, both, state_dir=str(tmp_path / "lost")))
     for base in ("", "other/"):
         mqtt.state(f"{base}old/state")

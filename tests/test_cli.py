@@ -27,9 +27,9 @@ def make_meter(**more):
 
 
 @pytest.fixture
-def cli(wire, tmp_path):
+def cli(real_wire, tmp_path):
     meter = make_meter()
-    line = wire(meter, SimulatedEcho(address=4, pipes=[Pipe(5)], over_modbus=True, outages=[(1.7e9, 1.71e9)]))
+    line = real_wire(meter, SimulatedEcho(address=4, pipes=[Pipe(5)], over_modbus=True, outages=[(1.7e9, 1.71e9)]))
     path = write_config(tmp_path, config(line, {"well": us800_4(name="=Скважина"), "sewer": echo(4)}))
 
     def run(*arguments):
@@ -106,8 +106,8 @@ def test_exit_statuses(cli, arguments, status, cause):
 
 
 @pytest.mark.parametrize("end", [Terminal, Gateway])
-def test_commands_and_check_go_through_a_running_agent(wire, agent, mqtt, end):
-    running = agent(config(wire(make_meter(), end=end()), {"well": us800_4()}))
+def test_commands_and_check_go_through_a_running_agent(real_wire, agent, mqtt, end):
+    running = agent(config(real_wire(make_meter(), end=end()), {"well": us800_4()}))
     mqtt.await_payload("agent/availability", b"online")
     result = run_command(
         "archive", "well", "--period", "hour", "--last", 450, "--format", "json", "--config", running.config_path
@@ -120,10 +120,10 @@ def test_commands_and_check_go_through_a_running_agent(wire, agent, mqtt, end):
     assert "lost the connection" not in running.log
 
 
-def test_check_names_each_failure_and_its_cure(wire, tmp_path):
+def test_check_names_each_failure_and_its_cure(real_wire, tmp_path):
     meters = {"good": us800_4(), "absent": us800_4(9), "mistaken": us800(2)}
     home = {"url": "http://127.0.0.1:1", "token": "top-secret"}
-    settings = config(wire(make_meter(), make_meter(address=2)), meters, homeassistant=home)
+    settings = config(real_wire(make_meter(), make_meter(address=2)), meters, homeassistant=home)
     result = run_command("check", "--config", write_config(tmp_path, settings))
     failures = dict(line[6:].split(": ", 1) for line in result.stdout.splitlines() if line.startswith("FAIL"))
     assert (result.returncode, list(failures)) == (1, ["meter absent", "meter mistaken", "broker", "Home Assistant"])

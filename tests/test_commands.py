@@ -50,9 +50,9 @@ BAD_REQUESTS = [
 
 
 @pytest.fixture
-def well(wire, agent, mqtt):
+def well(real_wire, agent, mqtt):
     """A US800-4 at 115200 baud that is polled only once, so that all other traffic is the commands'."""
-    line = wire(SimulatedUs8004(pipes=[Pipe(10, 5)]), baud=115200)
+    line = real_wire(SimulatedUs8004(pipes=[Pipe(10, 5)]), baud=115200)
     line.agent = agent(config(line, {"well": us800_4()}, interval=600, timezone="Europe/Berlin"))
     mqtt.state("well/state", lambda state: state["clock"] and state["history_until"])
     line.heard.clear()
@@ -76,8 +76,8 @@ def test_an_empty_payload_reads_and_the_outcome_is_retained(well, mqtt):
     assert mqtt.state("well/last_command")["command"] == "read"
 
 
-def test_what_a_meter_lacks_is_unsupported_and_says_why(wire, agent, mqtt):
-    line = wire(SimulatedUs800(pipes=[]), SimulatedEcho(pipes=[]))
+def test_what_a_meter_lacks_is_unsupported_and_says_why(real_wire, agent, mqtt):
+    line = real_wire(SimulatedUs800(pipes=[]), SimulatedEcho(pipes=[]))
     agent(config(line, {"a": us800(2), "b": dcon(3), "c": echo(4), "d": us800_4(5)}))
     mqtt.await_payload("agent/availability", b"online")
     for meter, name, why in [
@@ -112,8 +112,8 @@ def test_rows_stream_in_parts_with_progress(well, mqtt):
     assert len(set(ends)) == len(ends) == 300
 
 
-def test_a_download_holds_up_no_poll_by_more_than_one_exchange(wire, service, mqtt):
-    line = wire(*(SimulatedUs8004(address=address, pipes=[Pipe(5)]) for address in (1, 2)), baud=9600)
+def test_a_download_holds_up_no_poll_by_more_than_one_exchange(real_wire, service, mqtt):
+    line = real_wire(*(SimulatedUs8004(address=address, pipes=[Pipe(5)]) for address in (1, 2)), baud=9600)
     service(config(line, {"well": us800_4(), "other": us800_4(2)}, interval=1), None)
     mqtt.state("other/state")
     mqtt.send("well", "archive", {"id": "long", **LONG})
@@ -161,17 +161,17 @@ def test_a_repeated_id_is_answered_but_runs_once_until_ten_seconds_have_passed(w
     wait_for(lambda: runs() == 3)
 
 
-def test_a_retained_command_is_ignored(wire, agent, mqtt):
+def test_a_retained_command_is_ignored(real_wire, agent, mqtt):
     mqtt.send("well", "set_clock", {"time": "2020-01-01", "force": True}, retain=True)
     wait_for(lambda: mqtt.on("well/command/set_clock"))
-    line = wire(SimulatedUs8004(pipes=[Pipe(5)]))
+    line = real_wire(SimulatedUs8004(pipes=[Pipe(5)]))
     agent(config(line, {"well": us800_4()})).await_log("ignored the retained command")
     assert mqtt.ask("well", "read_clock")["data"]["clock_drift"] in (0, -60)
     assert not mqtt.on("well/response/set_clock")
 
 
-def test_a_shutdown_interrupts_the_backoff(wire, agent, mqtt):
-    line = wire(SimulatedUs8004(pipes=[Pipe(5)], is_dead=True))
+def test_a_shutdown_interrupts_the_backoff(real_wire, agent, mqtt):
+    line = real_wire(SimulatedUs8004(pipes=[Pipe(5)], is_dead=True))
     running = agent(config(line, {"well": us800_4()}, commands={"attempts": 100}))
     mqtt.await_payload("agent/availability", b"online")
     mqtt.send("well", "parameters", {"id": "doomed"})

@@ -150,8 +150,8 @@ def test_check_judges_as_the_services_user(read, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("is_running", [False, True])
-def test_check_names_the_zone_of_an_echo_that_is_ahead(wire, agent, mqtt, broker, tmp_path, is_running):
-    settings = config(wire(SimulatedEcho(pipes=[Pipe(5)], drift=3 * 3600), baud=9600), {"m": echo()}, interval=5)
+def test_check_names_the_zone_of_an_echo_that_is_ahead(real_wire, agent, mqtt, broker, tmp_path, is_running):
+    settings = config(real_wire(SimulatedEcho(pipes=[Pipe(5)], drift=3 * 3600), baud=9600), {"m": echo()}, interval=5)
     if is_running:
         agent(settings).await_log("ahead")
     (line,) = [
@@ -162,17 +162,17 @@ def test_check_names_the_zone_of_an_echo_that_is_ahead(wire, agent, mqtt, broker
     assert (line[:4], "ahead" in line, "time zone is UTC" in line) == ("note", True, True)
 
 
-def test_check_does_not_blame_the_running_agent_for_a_silent_meter(wire, agent):
+def test_check_does_not_blame_the_running_agent_for_a_silent_meter(real_wire, agent):
     running = agent(
-        config(wire(SimulatedUs8004(pipes=[Pipe(1)], is_dead=True)), {"m": us800_4()}, commands={"attempts": 1})
+        config(real_wire(SimulatedUs8004(pipes=[Pipe(1)], is_dead=True)), {"m": us800_4()}, commands={"attempts": 1})
     )
     running.await_log("is offline")
     output = run_command("check", "--config", running.config_path).stdout
     assert ("FAIL  meter m" in output, "that program" in output + running.log) == (True, False)
 
 
-def test_a_month_beyond_the_archive_is_named_as_asked(wire, tmp_path):
-    line = wire(SimulatedUs8004(pipes=[Pipe(1)], installed=time.time() - 400 * 86400))
+def test_a_month_beyond_the_archive_is_named_as_asked(real_wire, tmp_path):
+    line = real_wire(SimulatedUs8004(pipes=[Pipe(1)], installed=time.time() - 400 * 86400))
     result = run_command(
         "archive", "m", "--month", "2020-03", "--config", write_config(tmp_path, config(line, {"m": us800_4()}))
     )

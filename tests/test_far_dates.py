@@ -16,7 +16,7 @@ from agent.polling.weighing import weigh_from_archives
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
-from tests.support.clocks import MovableClock, instant
+from tests.support.clocks import MovableClock, RunningClock, instant
 from tests.support.configs import config, echo, us800_4
 from tests.support.process import run_command
 from tests.support.waiting import wait_for
@@ -26,8 +26,8 @@ BERLIN = ZoneInfo("Europe/Berlin")
 
 @pytest.mark.parametrize(("model", "settings"), [(SimulatedUs8004, us800_4()), (SimulatedEcho, echo())])
 @pytest.mark.parametrize("start", ["2038-01-19T00:20Z", "2041-03-30T22:20Z"])
-def test_history_goes_on_through_2038_and_a_later_change_of_daylight_saving(wire, site, model, settings, start):
-    line = wire(model(pipes=[Pipe(12)], clock=MovableClock(start), zone=BERLIN))
+def test_history_goes_on_through_2038_and_a_later_change_of_daylight_saving(real_wire, site, model, settings, start):
+    line = real_wire(model(pipes=[Pipe(12)], clock=RunningClock(start), zone=BERLIN))
     site(line, settings, days=1, timezone="Europe/Berlin").live(5)
     restarted = site(line, settings, days=1, timezone="Europe/Berlin")
     restarted.live(1)
@@ -41,7 +41,7 @@ def test_history_goes_on_through_2038_and_a_later_change_of_daylight_saving(wire
 
 
 @pytest.mark.slow
-def test_the_agent_lives_with_far_dates_from_meters_users_and_its_ledger(wire, agent, mqtt):
+def test_the_agent_lives_with_far_dates_from_meters_users_and_its_ledger(real_wire, agent, mqtt):
     def showing(moment):
         drift = (instant(moment) - time.time()) // HOUR * HOUR
         return {"drift": drift, "installed": time.time() - 5 * HOUR, "zone": BERLIN, "pipes": [Pipe(12)]}
@@ -51,7 +51,7 @@ def test_the_agent_lives_with_far_dates_from_meters_users_and_its_ledger(wire, a
     sewer = SimulatedEcho(address=4, over_modbus=True, outages=stops, **showing("2099-12-15T12:00Z"))
     meters = {"well": us800_4(), "sewer": echo(4)}
     options = {"timezone": "Europe/Berlin", "history": {"backfill_days": 1}, "interval": 1, "bus": {"timeout": 1}}
-    settings = config(wire(well, sewer), meters, **options)
+    settings = config(real_wire(well, sewer), meters, **options)
 
     for _ in ("first start", "on the ledger of the first"):
         mqtt.messages.clear()

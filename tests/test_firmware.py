@@ -66,7 +66,7 @@ def test_history_is_exact_from_a_new_meters_first_hour_and_through_an_outage(wir
     assert list(rows) == [end for end in range(NOON - 50 * HOUR, NOON + 4 * HOUR, HOUR) if meter.has_power(end)]
     assert_exact([row for end, row in rows.items() if end != NOON - 17 * HOUR], meter)
     assert running.consumers.home.total() == passed(meter, meter.installed, NOON + 3 * HOUR)
-    assert running.meter.state()["warning"] == "none"
+    assert running.state()["warning"] == "none"
 
 
 @pytest.mark.parametrize("junk", ["silence", "zeros", "ones", "old"])
@@ -90,9 +90,9 @@ def test_a_lost_reply_is_not_taken_for_a_lacking_record(wire, connect, seed):
 def test_a_meter_with_no_record_yet_says_what_is_awaited(wire, site):
     meter = make_meter(installed=NOON + 300, junk="zeros", closing_counters_under_start=True)
     running = site(wire(meter), us800_4(), days=31)
-    assert "awaits a full hour with power" in running.meter.state()["warning"]
+    assert "awaits a full hour with power" in running.state()["warning"]
     running.live(3)
-    assert running.meter.state()["warning"] == "none"
+    assert running.state()["warning"] == "none"
     assert running.consumers.latest_rows()[NOON + 3 * HOUR]["source"] == "meter"
     assert running.consumers.home.total() == pytest.approx(passed(meter, NOON + 300, NOON + 3 * HOUR), abs=1)
 

@@ -91,16 +91,16 @@ def server(stack):
 
 
 @pytest.mark.parametrize("options", ["", "?ign_set_control", "/?poll_modem&timeout=5&logging=debug"])
-def test_ser2net_on_a_pseudo_terminal_works_with_or_without_options(wire, ser2net, connect, caplog, options):
+def test_ser2net_on_a_pseudo_terminal_works_with_or_without_options(real_wire, ser2net, connect, caplog, options):
     caplog.set_level(logging.INFO)
-    line = wire(meter(), baud=9600)
+    line = real_wire(meter(), baud=9600)
     ask = connect(at(f"rfc2217://127.0.0.1:{ser2net(line, RFC2217)}{options}", line), us800_4())
     assert ask("read")["channels"][0]["volume"] == 65.535
     assert ("pseudo-terminal" in caplog.text) == ("ign_set_control" not in options)
 
 
-def test_a_gateway_whose_port_is_taken_fails_alone_and_recovers(wire, ser2net, agent, mqtt):
-    far, near = wire(meter(), baud=9600), wire(SimulatedUs8004(pipes=[Pipe(1)], serial=7))
+def test_a_gateway_whose_port_is_taken_fails_alone_and_recovers(real_wire, ser2net, agent, mqtt):
+    far, near = real_wire(meter(), baud=9600), real_wire(SimulatedUs8004(pipes=[Pipe(1)], serial=7))
     number = ser2net(far, RFC2217)
     settings = config(near, {"near": us800_4(bus="line"), "far": us800_4(bus="far")})
     settings["buses"]["far"] = {"port": f"rfc2217://127.0.0.1:{number}"}
@@ -119,14 +119,14 @@ def test_a_gateway_whose_port_is_taken_fails_alone_and_recovers(wire, ser2net, a
         ("rfc2217", RAW, "does not speak RFC 2217"),
     ],
 )
-def test_the_wrong_scheme_is_named(wire, ser2net, capsys, scheme, accepter, cause):
-    port = f"{scheme}://127.0.0.1:{ser2net(wire(meter(), baud=9600), accepter)}?timeout=1"
+def test_the_wrong_scheme_is_named(real_wire, ser2net, capsys, scheme, accepter, cause):
+    port = f"{scheme}://127.0.0.1:{ser2net(real_wire(meter(), baud=9600), accepter)}?timeout=1"
     main(["scan", port, "--addresses", "1"])
     assert cause in capsys.readouterr().err
 
 
-def test_a_telnet_port_is_named_by_the_agent_and_check(wire, ser2net, agent, tmp_path):
-    line = wire(meter(), baud=9600)
+def test_a_telnet_port_is_named_by_the_agent_and_check(real_wire, ser2net, agent, tmp_path):
+    line = real_wire(meter(), baud=9600)
     settings = config(at(f"socket://127.0.0.1:{ser2net(line, RFC2217)}", line), {"m": us800_4()})
     running = agent(settings)
     running.await_log("is a Telnet port")
@@ -135,14 +135,14 @@ def test_a_telnet_port_is_named_by_the_agent_and_check(wire, ser2net, agent, tmp
     assert "is a Telnet port" in check.stdout
 
 
-def test_a_telnet_port_still_carries_the_frames_that_it_does_not_alter(wire, ser2net, agent, mqtt):
-    line = wire(SimulatedUs8004(address=1, dcon=True, pipes=[Pipe(0, jumps=[(0, 0xFFFF)])]), baud=9600)
+def test_a_telnet_port_still_carries_the_frames_that_it_does_not_alter(real_wire, ser2net, agent, mqtt):
+    line = real_wire(SimulatedUs8004(address=1, dcon=True, pipes=[Pipe(0, jumps=[(0, 0xFFFF)])]), baud=9600)
     agent(config(at(f"socket://127.0.0.1:{ser2net(line, TELNET)}", line), {"m": dcon(1)}))
     assert mqtt.state("m/1/state")["volume"] == 65.535
 
 
-def test_a_raw_port_that_is_taken_is_named(wire, ser2net, capsys):
-    number = ser2net(wire(meter(), baud=9600), RAW)
+def test_a_raw_port_that_is_taken_is_named(real_wire, ser2net, capsys):
+    number = ser2net(real_wire(meter(), baud=9600), RAW)
     with socket.create_connection(("127.0.0.1", number)):
         assert main(["scan", f"socket://127.0.0.1:{number}"]) == 1
     assert "in use by another client" in capsys.readouterr().err
@@ -174,8 +174,8 @@ def test_modbus_tcp_mode_is_named_by_the_agent_check_and_scan(server, agent, tmp
         assert "A and B" not in text
 
 
-def test_a_transparent_gateway_that_echoes_is_not_blamed(wire, stack):
-    line = wire(meter(), end=Gateway(), echoes=True)
+def test_a_transparent_gateway_that_echoes_is_not_blamed(real_wire, stack):
+    line = real_wire(meter(), end=Gateway(), echoes=True)
     connector = stack.enter_context(contextlib.closing(Connector(BusSettings(port=line.port))))
     assert connector.diagnose(1) is None
     assert [heard.request for heard in line.heard] == probes([1])
@@ -226,8 +226,8 @@ def test_telnet_reads_any_bytes_alike_whole_and_one_by_one(stream):
     assert rfc2217.Decoder().feed(rfc2217.escape(stream)) == (stream, [])
 
 
-def test_rts_is_released_by_the_frames_own_time(wire, monkeypatch):
-    line, events = wire(baud=9600), []
+def test_rts_is_released_by_the_frames_own_time(real_wire, monkeypatch):
+    line, events = real_wire(baud=9600), []
     settings = BusSettings(port=line.port, direction="rts", stop_bits=2)
     monkeypatch.setattr(serial.Serial, "_update_rts_state", lambda port: events.append(port.rts))
     monkeypatch.setattr(termios, "tcdrain", lambda _: events.append("tcdrain"))

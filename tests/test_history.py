@@ -10,7 +10,7 @@ from agent.periods import DAY, HOUR
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
-from tests.support.clocks import MovableClock, instant
+from tests.support.clocks import MovableClock, RunningClock, instant
 from tests.support.configs import config, dcon, echo, us800_4
 from tests.support.waiting import wait_for
 
@@ -47,7 +47,7 @@ def test_a_first_start_backfills_and_each_later_hour_costs_one_exchange_a_counte
         for end, row in rows.items():
             assert row["volume"] * 1000 == meter.counts(channel, end) - meter.counts(channel, end - HOUR)
     assert len(running.consumers.messages) == 2 * 51
-    assert running.meter.state()["history_until"] == "2026-06-15T15:00:00+00:00"
+    assert running.state()["history_until"] == "2026-06-15T15:00:00+00:00"
 
 
 def test_the_run_time_is_kept_for_each_midnight(wire, site):
@@ -59,7 +59,7 @@ def test_the_run_time_is_kept_for_each_midnight(wire, site):
 def test_backfill_days_0_brings_no_old_row(wire, site):
     line = wire(make_meter("us800-4"))
     running = site(line, us800_4())
-    assert (running.rows(), running.meter.history_until) == ([], NOON)
+    assert (running.rows(), running.history.until) == ([], NOON)
     assert len(archive_requests(line)) < 10  # the counter to begin with, and how it is dated
 
 
@@ -213,12 +213,12 @@ def test_the_archive_command_serves_the_ledger(wire, site, connect):
     assert volumes("month") == [31 * 240]
 
 
-def test_the_running_agent_reads_on_the_hour_and_fetches_after_it(wire, service, mqtt):
-    clock = MovableClock(NOON - 3)
+def test_the_running_agent_reads_on_the_hour_and_fetches_after_it(real_wire, service, mqtt):
+    clock = RunningClock(NOON - 3)
     meters = [
         SimulatedUs8004(address=n, pipes=[Pipe(3600)], clock=clock, dcon=n == 3, installed=NOON - DAY) for n in (1, 3)
     ]
-    service(config(wire(*meters), {"a": us800_4(), "b": dcon()}, interval=600), clock)
+    service(config(real_wire(*meters), {"a": us800_4(), "b": dcon()}, interval=600), clock)
     (own,), (archived,) = (wait_for(lambda meter=meter: mqtt.history(meter)) for meter in "ba")
     assert (own["end"], own["source"], own["volume"]) == ("2026-06-15T12:00:00+00:00", "agent", None)
     assert own["total"] == pytest.approx(86400, abs=3)
@@ -226,9 +226,9 @@ def test_the_running_agent_reads_on_the_hour_and_fetches_after_it(wire, service,
     assert mqtt.state("b/state", lambda state: state["history_until"])["history_until"] == own["end"]
 
 
-def test_rows_from_a_broker_outage_arrive_after_it_and_only_once(wire, service, broker, mqtt):
+def test_rows_from_a_broker_outage_arrive_after_it_and_only_once(real_wire, service, broker, mqtt):
     meter = make_meter("us800-4", now=NOON + 600)
-    settings = config(wire(meter), {"m": us800_4()}, history={"backfill_days": 1})
+    settings = config(real_wire(meter), {"m": us800_4()}, history={"backfill_days": 1})
     broker.kill()
     first = service(settings, meter.clock)
     wait_for(lambda: first.plant.meters["m"].history_until == NOON)

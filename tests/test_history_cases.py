@@ -25,11 +25,6 @@ with_an_archive = pytest.mark.parametrize("kind", ["us800-4", "echo"])
 LIVE = 0.03  # m³ that pass in the seconds which a test takes
 
 
-@pytest.fixture(autouse=True)
-def _no_silence(monkeypatch):
-    monkeypatch.setattr("agent.meters.us800.driver.FRAME_SILENCE", 0)
-
-
 def make_meter(kind, now=NOON + 10, pipe=None, **more):
     clock = now if isinstance(now, MovableClock) else MovableClock(now)
     return KINDS[kind][0](pipes=[pipe or Pipe(6.6, 3)], clock=clock, frame_silence=0, **more)
@@ -151,7 +146,6 @@ def test_history_follows_a_host_whose_clock_was_a_year_ahead(wire, site, kind, i
     line, host = wire(meter := make_meter(kind)), MovableClock(NOON + 10 + 365 * DAY, is_trusted=is_trusted)
     running = site(line, KINDS[kind][1], days=1, clock=host)
     for _ in range(3):
-        meter.clock.advance(HOUR)
         running.live(1)
     assert len(running.consumers.latest_rows()) == (27 if kind != "us800" else 4 * is_trusted)
     running = site(line, KINDS[kind][1], days=1)
@@ -169,12 +163,12 @@ def test_a_clock_that_was_wrong_from_the_start_is_named_and_its_hours_are_put_ri
     meter = make_meter(kind, drift=drift)
     running = site(wire(meter), KINDS[kind][1], days=2)
     running.live(3)
-    assert f"{'ahead of' if drift > 0 else 'behind'} the host's" in running.meter.state()["warning"]
+    assert f"{'ahead of' if drift > 0 else 'behind'} the host's" in running.state()["warning"]
     running.step(600)
     meter.set_drift(0)
     running.step(HOUR - 600)
     running.live(3)
-    assert running.meter.state()["warning"] == "none"
+    assert running.state()["warning"] == "none"
     bars = {end: bar for end, bar in running.consumers.home.bars().items() if bar}
     assert sum(bars.values()) == pytest.approx(passed(meter, NOON - 2 * DAY, NOON + 7 * HOUR))
     assert all(bar == passed(meter, end - HOUR, end) for end, bar in bars.items())

@@ -12,7 +12,7 @@ from agent.periods import HOUR
 from agent.reports.evidence import Evidence
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.world import Pipe
-from tests.support.clocks import MovableClock, instant
+from tests.support.clocks import RunningClock, instant
 from tests.support.configs import config, echo, us800_4
 from tests.support.months import KINDS, MAY, make_meter, may
 from tests.support.waiting import wait_for
@@ -25,7 +25,7 @@ def told(site):
     """Times are minutes after noon."""
     return [
         (own["kind"], *(own[key] and round((instant(own[key]) - NOON) / 60) for key in ("start", "end")))
-        for own in site.consumers.incidents.told
+        for own in site.consumers.incidents
     ]
 
 
@@ -44,9 +44,9 @@ def test_a_short_fault_is_none_and_a_flapping_one_is_one(wire, site, kind):
     for is_failing, minutes in ((True, 4), (False, 7), *[(True, 3), (False, 2)] * 4):
         set_fault(meter, is_failing)
         live_minutes(running, minutes)
-    assert (told(site), site.consumers.incidents.open) == ([("fault", 12, None)], ["fault"])
+    assert (told(site), site.consumers.open_incidents()) == ([("fault", 12, None)], ["fault"])
     live_minutes(running, 5)
-    assert (told(site)[1:], site.consumers.incidents.open) == ([("fault", 12, 30)], [])
+    assert (told(site)[1:], site.consumers.open_incidents()) == ([("fault", 12, 30)], [])
 
 
 def test_an_open_one_survives_a_restart_and_an_outage_of_the_broker(wire, site):
@@ -54,7 +54,7 @@ def test_an_open_one_survives_a_restart_and_an_outage_of_the_broker(wire, site):
     running, meter.is_dead = site(line, us800_4()), True
     live_minutes(running, 6)
     running = site(line, us800_4())
-    assert (told(site), site.consumers.incidents.open) == ([("silent", 1, None)], ["silent"])
+    assert (told(site), site.consumers.open_incidents()) == ([("silent", 1, None)], ["silent"])
     meter.is_dead, site.consumers.is_broker_up = False, False
     live_minutes(running, 7)
     site.consumers.is_broker_up = True
@@ -81,7 +81,7 @@ def test_a_short_loss_of_power_counts_and_a_clock_set_forward_does_not(wire, sit
     running.live(3)
     meter.outages.append((may(10, 17.2), may(10, 17.25)))
     running.live(2)
-    assert [own["message"] for own in site.consumers.incidents.told] == ["no power for 3 min"]
+    assert [own["message"] for own in site.consumers.incidents] == ["no power for 3 min"]
     assert len(running.sheet(MAY).incidents) == 1
 
 
@@ -92,7 +92,7 @@ def test_a_clock_that_is_far_out(wire, site, kind):
         meter.set_drift(drift)
         running.live(5)
     assert [(kind, end is None) for kind, _, end in told(site)] == [("clock", True), ("clock", False)]
-    assert site.consumers.incidents.told[0]["message"] == "the meter's clock is 3 h ahead"
+    assert site.consumers.incidents[0]["message"] == "the meter's clock is 3 h ahead"
 
 
 @every_kind
@@ -141,7 +141,7 @@ def test_an_alarm_does_not_wait_for_the_disk(wire, site, tmp_path):
     for _ in range(7):
         running.skip(60)
         running.poll()
-        running.watch.work()
+        running.work()
     assert told(site) == [("fault", 1, None)]
     (tmp_path / "state").unlink()
     state.rename(tmp_path / "state")
@@ -156,14 +156,14 @@ def test_a_ledger_in_format_2_opens_whole(wire, site):
     with sqlite3.connect(path) as db:
         db.executescript("DROP TABLE incidents; DROP TABLE interruptions; DROP TABLE meters; PRAGMA user_version = 2")
     visitor = Books(Ledger(running.plant.settings, only_reading="m"))
-    assert Evidence.read(visitor, running.meter, MAY, [1]).bookings[1] == before
+    assert Evidence.read(visitor, running.meter.info, MAY, [1], NOON).bookings[1] == before
     assert db.execute("PRAGMA user_version").fetchone() == (2,)
     assert site(line, echo(), days=2).bookings() == before
     assert db.execute("PRAGMA user_version").fetchone() == (3,)
 
 
-def test_the_topics_in_russian_through_a_kill(wire, agent, mqtt):
-    line = wire(meter := SimulatedEcho(pipes=[Pipe(50, weight=0.1)], clock=MovableClock(time.time())))
+def test_the_topics_in_russian_through_a_kill(real_wire, agent, mqtt):
+    line = real_wire(meter := SimulatedEcho(pipes=[Pipe(50, weight=0.1)], clock=RunningClock(time.time())))
     settings = config(line, {"m": echo(name="Выпуск")}, language="ru", incidents={"after": 1})
     running = agent(settings)
     assert mqtt.state("m/incidents") == {"open": []}
@@ -199,5 +199,5 @@ def test_a_fetch_is_still_looked_through_after_the_ledger_failed(wire, site, mon
         running = site(line, echo())
     assert told(site) == []
     running.skip(60)
-    running.watch.work()
+    running.work()
     assert told(site) == [("power", 330, 450)]

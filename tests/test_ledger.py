@@ -35,8 +35,8 @@ FIELDS = {
 
 
 @pytest.fixture
-def settings(wire):
-    return config(wire(SimulatedUs8004(pipes=[Pipe(10, 8)])), {"well": us800_4()}, history={"backfill_days": 1})
+def settings(real_wire):
+    return config(real_wire(SimulatedUs8004(pipes=[Pipe(10, 8)])), {"well": us800_4()}, history={"backfill_days": 1})
 
 
 @pytest.fixture

@@ -126,11 +126,11 @@ def test_a_kill_at_any_step_spoils_nothing(released, path, wire, tmp_path, make_
     assert (status, step > 10) == (0, True)
 
 
-def test_a_full_disk_leaves_format_1_whole_and_the_readings_going(released, path, wire, agent, mqtt):
+def test_a_full_disk_leaves_format_1_whole_and_the_readings_going(released, path, real_wire, agent, mqtt):
     def fill_the_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
 
-    settings = config(wire(SimulatedUs800(pipes=[Pipe(5)])), {"heating": us800(1)}, timezone=ZONE)
+    settings = config(real_wire(SimulatedUs800(pipes=[Pipe(5)])), {"heating": us800(1)}, timezone=ZONE)
     full = agent(settings, preexec_fn=fill_the_disk)
     full.await_log("Live readings go on")
     assert mqtt.ask("heating", "read")["status"] == "ok"

@@ -21,13 +21,13 @@ HEARTBEAT = "B5 BC BD BE BF"
 
 
 @pytest.fixture
-def modem(wire):
+def modem(real_wire):
     """Puts a US800-4 with this counter behind a modem. They all dial one port."""
     agent = ("127.0.0.1", free_port())
 
     def start(counter, imei=IMEI, **options):
         meter = SimulatedUs8004(pipes=[Pipe(0, jumps=[(0, counter)])], serial=counter)
-        return wire(meter, end=Modem(agent, imei, **options))
+        return real_wire(meter, end=Modem(agent, imei, **options))
 
     return start
 

@@ -78,8 +78,8 @@ def test_a_folder_that_cannot_be_written_is_named_and_tried_again(wire, filed, t
     assert len(running.file()) == 1
 
 
-def test_the_running_agent_announces_it(wire, agent, mqtt, tmp_path):
-    agent(config(wire(make_meter("echo", time.time())), {"m": echo()}, history={"backfill_days": 1}, **ON))
+def test_the_running_agent_announces_it(real_wire, agent, mqtt, tmp_path):
+    agent(config(real_wire(make_meter("echo", time.time())), {"m": echo()}, history={"backfill_days": 1}, **ON))
     payload = mqtt.state("m/report", timeout=60)
     assert payload["channels"][0]["unknown_time"] == 0
     assert all((tmp_path / "state" / name).stat().st_size for name in payload["files"])

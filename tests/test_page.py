@@ -18,10 +18,10 @@ NAME = '<script>alert("x")</script>{{ 7*7 }}'
 
 
 @pytest.fixture
-def serve(wire, agent):
+def serve(real_wire, agent):
     def start(password=None, port=None, **more):
         port = port or free_port()
-        line = wire(meter := make_meter("us800-4", time.time()))
+        line = real_wire(meter := make_meter("us800-4", time.time()))
         web = {"listen": f"127.0.0.1:{port}"} | ({"password": password} if password else {})
         running = agent(config(line, {"m": us800_4(name=NAME)}, web=web, **more))
         running.port, running.meter, running.line = port, meter, line
@@ -31,11 +31,11 @@ def serve(wire, agent):
 
 
 @pytest.fixture
-def june(wire, service):
+def june(real_wire, service):
     """The agent on 3 June, with a May in which the power failed. It is in this process, for its clock."""
 
     def start(meter, settings, **more):
-        line, port = wire(meter), free_port()
+        line, port = real_wire(meter), free_port()
         running = service(
             config(line, {"m": settings}, history={"backfill_days": 35}, interval=3600, web={"listen": port}, **more),
             meter.clock,

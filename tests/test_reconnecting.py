@@ -39,27 +39,27 @@ class BeatingGateway(Gateway):
         super().send(data[: self._place] + self._heartbeat + data[self._place :] + self._heartbeat)
 
 
-def test_a_local_port_that_is_deaf_until_it_is_opened_again(wire, agent, mqtt, tmp_path):
+def test_a_local_port_that_is_deaf_until_it_is_opened_again(real_wire, agent, mqtt, tmp_path):
     meter = SimulatedUs8004(pipes=[still(5000)])
-    first = wire(meter, end=Terminal(tmp_path / "adapter"))
+    first = real_wire(meter, end=Terminal(tmp_path / "adapter"))
     running = agent(config(first, {"m": us800_4()}))
     mqtt.state("m/1/state")
-    wire(SimulatedUs8004(pipes=[still(5001)]), end=Terminal(tmp_path / "adapter"))
+    real_wire(SimulatedUs8004(pipes=[still(5001)]), end=Terminal(tmp_path / "adapter"))
     meter.is_dead = True  # the terminal that the agent holds stays open, and says nothing
     mqtt.state("m/1/state", lambda state: state["volume"] == 5.001)
     assert running.process.poll() is None
 
 
-def test_one_silent_meter_does_not_make_the_port_reopen(wire, service, mqtt):
-    line = wire(SimulatedUs8004(pipes=[still(5000)]))
+def test_one_silent_meter_does_not_make_the_port_reopen(real_wire, service, mqtt):
+    line = real_wire(SimulatedUs8004(pipes=[still(5000)]))
     running = service(config(line, {"m": us800_4(), "dead": dcon()}), None)
     wait_for(lambda: running.plant.meters["dead"].failed_polls >= 3)
     assert running.plant.meters["m"].bus.line.connections == 1
 
 
-def test_a_gateway_that_hangs_up_when_idle_costs_no_poll(wire, agent, mqtt):
+def test_a_gateway_that_hangs_up_when_idle_costs_no_poll(real_wire, agent, mqtt):
     end = ImpatientGateway()
-    running = agent(config(wire(SimulatedUs8004(pipes=[still(5000)]), end=end), {"m": us800_4()}, interval=1.5))
+    running = agent(config(real_wire(SimulatedUs8004(pipes=[still(5000)]), end=end), {"m": us800_4()}, interval=1.5))
     wait_for(lambda: end.hang_ups >= 3, 40)
     count = len(mqtt.on("m/state"))
     wait_for(lambda: len(mqtt.on("m/state")) > count)
@@ -71,18 +71,18 @@ def test_a_gateway_that_hangs_up_when_idle_costs_no_poll(wire, agent, mqtt):
 @pytest.mark.parametrize("counts", [61, 0xBDBCB5], ids=["", "the counter holds the same bytes"])
 @pytest.mark.parametrize("place", [0, 1, 8, 9])
 @pytest.mark.parametrize("kind", ["us800-4", "dcon", "echo"])
-def test_a_heartbeat_is_taken_out_of_a_reply_and_data_that_looks_like_it_stays(wire, connect, kind, place, counts):
+def test_a_heartbeat_is_taken_out_of_a_reply_and_data_that_looks_like_it_stays(real_wire, connect, kind, place, counts):
     pipes = [still(counts)]
     meter = SimulatedEcho(pipes=pipes) if kind == "echo" else SimulatedUs8004(pipes=pipes, dcon=kind == "dcon")
     settings = {"echo": echo(), "dcon": dcon(1), "us800-4": us800_4()}[kind]
-    line = wire(meter, end=BeatingGateway(HEARTBEAT, place))
+    line = real_wire(meter, end=BeatingGateway(HEARTBEAT, place))
     data = connect(line, settings, bus={"heartbeat": HEARTBEAT.hex(" ")}, commands={"attempts": 1})("read")
     assert (data["channels"][0]["volume"], data.get("warning")) == (counts / 1000, None)
 
 
-def test_a_heartbeat_that_a_plain_sum_cannot_place_gives_no_wrong_value(wire, connect):
+def test_a_heartbeat_that_a_plain_sum_cannot_place_gives_no_wrong_value(real_wire, connect):
     # The serial number's float is 00 20 F1 47, and any one 00 could be the heartbeat.
-    line = wire(SimulatedUs8004(pipes=[]), end=BeatingGateway(b"\0", 7))
+    line = real_wire(SimulatedUs8004(pipes=[]), end=BeatingGateway(b"\0", 7))
     ask = connect(line, us800_4(), bus={"heartbeat": "00"}, commands={"attempts": 1})
     with pytest.raises(BadReply):
         ask("parameters", numbers=[0])

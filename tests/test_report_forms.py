@@ -109,8 +109,8 @@ def test_the_ledger_is_enough_and_what_it_lacks_is_asked_of_the_meter(wire, site
     assert f"Volume, m³ {volume}" in [" ".join(text.split()) for text in tables[0]]
 
 
-def test_it_asks_through_the_agent_that_holds_the_port(wire, agent, mqtt, broker, report):
-    line = wire(meter := make_meter("us800-4", datetime.now().timestamp()))
+def test_it_asks_through_the_agent_that_holds_the_port(real_wire, agent, mqtt, broker, report):
+    line = real_wire(meter := make_meter("us800-4", datetime.now().timestamp()))
     settings = config(line, {"m": us800_4()})
     agent(settings)
     mqtt.state("m/1/state")

@@ -10,7 +10,7 @@ from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
-from tests.support.clocks import MovableClock
+from tests.support.clocks import RunningClock
 from tests.support.process import run_command
 
 
@@ -32,8 +32,8 @@ def assert_harmless(line):
 
 
 @pytest.mark.parametrize("echoes", [pytest.param(False, marks=pytest.mark.slow), True])
-def test_it_finds_and_tells_apart_every_model_and_guesses_no_weight(wire, tmp_path, echoes):
-    line = wire(
+def test_it_finds_and_tells_apart_every_model_and_guesses_no_weight(real_wire, tmp_path, echoes):
+    line = real_wire(
         SimulatedUs800(address=0, pipes=pipes(2), swaps_crc=True),
         SimulatedUs8004(address=16, pipes=pipes(4)),
         SimulatedUs8004(address=3, pipes=pipes(4), dcon=True),
@@ -64,8 +64,8 @@ def weights(text):
 
 
 @pytest.mark.slow
-def test_weights_are_measured_where_water_runs(wire):
-    line = wire(
+def test_weights_are_measured_where_water_runs(real_wire):
+    line = real_wire(
         SimulatedUs800(address=1, pipes=[Pipe(12, 2, 0.01), Pipe(-200, 0, 0.1)]),
         SimulatedUs8004(address=2, pipes=[Pipe(3, 1, 0.001), Pipe(4000, 0, 1), *pipes(2)], dcon=True),
         baud=9600,
@@ -79,15 +79,15 @@ def test_weights_are_measured_where_water_runs(wire):
 
 @pytest.mark.parametrize("is_by_end", [False, True])
 @pytest.mark.parametrize("is_closing", [False, True])
-def test_an_archive_gives_weights_outright(wire, capsys, is_by_end, is_closing):
+def test_an_archive_gives_weights_outright(real_wire, capsys, is_by_end, is_closing):
     meter = SimulatedUs8004(
-        clock=MovableClock(),
+        clock=RunningClock(),
         pipes=[Pipe(18, 14, 0.001), Pipe(-7, 3, 0.1), Pipe(0.3, 0.1, 1), Pipe(0.1, 0, 10)],
         increases_named_by_end=is_by_end,
         closing_counters_under_start=is_closing,
         archived_ticks_per_hour=60,
     )
-    line = wire(meter, baud=9600, is_paced=False)
+    line = real_wire(meter, baud=9600, is_paced=False)
     assert main(["scan", line.port, "--addresses", "1", "--baud", "9600"]) == 0
     printed = capsys.readouterr()
     assert weights(printed.out) == [[0.001, 0.1, 1, 10]]
@@ -96,30 +96,30 @@ def test_an_archive_gives_weights_outright(wire, capsys, is_by_end, is_closing):
     assert_harmless(line)
 
 
-def test_a_counter_that_fits_no_power_of_ten_gets_no_weight(wire, monkeypatch, capsys):
+def test_a_counter_that_fits_no_power_of_ten_gets_no_weight(real_wire, monkeypatch, capsys):
     monkeypatch.setattr("agent.cli.scan.scanner._WEIGHING_SECONDS", 5)
     monkeypatch.setattr("agent.polling.weighing._PAUSE", 0.05)
     monkeypatch.setattr("agent.polling.weighing._LEAST_SECONDS", 1)
     meter = SimulatedUs8004(pipes=[Pipe(300, 10, 0.003), Pipe(300, 10, 0.001)], installed=time.time() - 60)
-    assert main(["scan", wire(meter, baud=9600, is_paced=False).port, "--addresses", "1", "--baud", "9600"]) == 0
+    assert main(["scan", real_wire(meter, baud=9600, is_paced=False).port, "--addresses", "1", "--baud", "9600"]) == 0
     assert weights(capsys.readouterr().out) == [[None, 0.001]]
 
 
-def test_it_goes_on_to_other_baud_rates(wire):
-    result = run_command("scan", wire(SimulatedUs8004(pipes=pipes(4)), baud=4800).port, "--addresses", "1")
+def test_it_goes_on_to_other_baud_rates(real_wire):
+    result = run_command("scan", real_wire(SimulatedUs8004(pipes=pipes(4)), baud=4800).port, "--addresses", "1")
     assert tomllib.loads(result.stdout)["buses"]["rs485"]["baud"] == 4800
 
 
-def test_a_point_to_point_echo_hears_nothing_else(wire):
-    line = wire(SimulatedEcho(pipes=pipes(1)), baud=9600)
+def test_a_point_to_point_echo_hears_nothing_else(real_wire):
+    line = real_wire(SimulatedEcho(pipes=pipes(1)), baud=9600)
     assert found(run_command("scan", line.port, "--baud", 19200)) == [("echo", "direct", None)]
     assert {heard.request for heard in line.heard} == {b"\xaa\1", b"\xaa\2"}
 
 
-def test_no_probe_of_any_address_could_write_to_an_echo(wire, monkeypatch, capsys):
+def test_no_probe_of_any_address_could_write_to_an_echo(real_wire, monkeypatch, capsys):
     monkeypatch.setattr("agent.cli.scan.scanner.FRAME_SILENCE", 0)
     monkeypatch.setattr("agent.protocols.modbus.frame_gap", lambda *_: 0)
-    line = wire(
+    line = real_wire(
         *(SimulatedUs8004(address=address, pipes=pipes(4)) for address in range(0, 256, 2)), baud=9600, is_paced=False
     )
     assert main(["scan", line.port, "--all", "--baud", "9600", "--timeout", "0.02"]) == 0
@@ -127,7 +127,7 @@ def test_no_probe_of_any_address_could_write_to_an_echo(wire, monkeypatch, capsy
     assert capsys.readouterr().out.count("raw counter") > 400
 
 
-def test_an_empty_line_names_what_to_try(wire):
-    result = run_command("scan", wire(baud=9600).port, "--addresses", "1", "--baud", 9600)
+def test_an_empty_line_names_what_to_try(real_wire):
+    result = run_command("scan", real_wire(baud=9600).port, "--addresses", "1", "--baud", 9600)
     assert (result.returncode, result.stdout) == (1, "")
     assert "swapping A and B" in result.stderr

@@ -20,7 +20,7 @@ from agent.simulator.echo import SimulatedEcho
 from agent.simulator.faults import Faults
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
-from tests.support.clocks import MovableClock
+from tests.support.clocks import RunningClock
 from tests.support.configs import config, dcon, echo, us800_4
 from tests.support.process import run_command, write_config
 from tests.support.scripted import still
@@ -86,7 +86,7 @@ def test_replies_that_only_the_other_master_gets_are_never_taken(gateway, connec
 
 
 def test_an_archive_gets_no_value_of_an_hour_that_the_other_master_asked_for(gateway, connect):
-    clock = MovableClock("2026-06-15T12:20Z")
+    clock = RunningClock("2026-06-15T12:20Z")
     meter = SimulatedUs8004(pipes=[Pipe(6, 3)], clock=clock)
     request = {"period": "hour", "last": 1, "fields": ["total"]}
     expected = connect(gateway(meter), us800_4())("archive", **request)["rows"]
@@ -98,7 +98,7 @@ def test_an_archive_gets_no_value_of_an_hour_that_the_other_master_asked_for(gat
 
 
 def test_nothing_is_kept_of_a_download_in_which_a_second_master_began(gateway, site):
-    clock = MovableClock("2026-06-15T12:20Z")
+    clock = RunningClock("2026-06-15T12:20Z")
     meter = SimulatedUs8004(pipes=[Pipe(6, 3)], clock=clock)
     line, answer = gateway(meter), meter.answer
     running = site(line, us800_4())
@@ -134,9 +134,9 @@ def test_an_echo_is_warned_of_and_is_not_asked_twice_for_its_live_values(gateway
     assert "second master" in data["warning"]
 
 
-def test_on_a_wire_its_requests_give_it_away_and_the_warning_ends_with_it(wire, connect, monkeypatch):
+def test_on_a_wire_its_requests_give_it_away_and_the_warning_ends_with_it(real_wire, connect, monkeypatch):
     monkeypatch.setattr(unasked, "_SHORTEST_MEMORY", 3)
-    line = wire(make_meter())
+    line = real_wire(make_meter())
     ask = connect(line, us800_4())
     assert "warning" not in ask("read")
     line.end.send(modbus.read_registers(9, 0, 1, bytes).request)

@@ -46,10 +46,10 @@ def guarded_broker(folder):
     return Broker(folder, f"password_file {folder / 'passwords'}")
 
 
-def plant(wire):
+def plant(real_wire):
     well = SimulatedUs8004(pipes=[Pipe(10, 8), still(280064, 0.1)], zone=MOSCOW)
     heat = SimulatedUs800(address=2, pipes=[still(777)])
-    return wire(well, heat, baud=9600, is_paced=False), wire(
+    return real_wire(well, heat, baud=9600, is_paced=False), real_wire(
         SimulatedEcho(pipes=[Pipe(50, 30, 0.1)], zone=MOSCOW), baud=9600
     )
 
@@ -61,8 +61,8 @@ def path(tmp_path):
 
 @pytest.mark.slow
 @needs_mosquitto
-def test_a_first_run_in_russian_and_a_second_that_changes_one_answer(wire, stack, tmp_path, path):
-    (line, outfall), broker = plant(wire), stack.enter_context(guarded_broker(tmp_path))
+def test_a_first_run_in_russian_and_a_second_that_changes_one_answer(real_wire, stack, tmp_path, path):
+    (line, outfall), broker = plant(real_wire), stack.enter_context(guarded_broker(tmp_path))
     person = stack.enter_context(Person("setup", "--config", path))
     person.answers(
         ("Language", "2"),
@@ -108,9 +108,9 @@ def test_a_first_run_in_russian_and_a_second_that_changes_one_answer(wire, stack
 
 
 @pytest.mark.parametrize("moment", ["Which ports", "Looking for", "Write the file"])
-def test_ctrl_c_leaves_the_file_as_it_was(wire, stack, path, moment):
+def test_ctrl_c_leaves_the_file_as_it_was(real_wire, stack, path, moment):
     path.write_text(OWN + "[mqtt]\nport = 1\n")
-    before, line = path.read_bytes(), wire(SimulatedEcho(pipes=[Pipe(5)], lag=0.1), baud=9600)
+    before, line = path.read_bytes(), real_wire(SimulatedEcho(pipes=[Pipe(5)], lag=0.1), baud=9600)
     person = stack.enter_context(Person("setup", "--config", path))
     person.answers(("Language", "en"), ("Scan a port", "y"))
     if moment != "Which ports":
@@ -126,15 +126,15 @@ def test_ctrl_c_leaves_the_file_as_it_was(wire, stack, path, moment):
 
 
 @pytest.mark.parametrize("over_modbus", [False, True])
-def test_an_echos_archive_tells_the_zone(wire, broker, path, over_modbus):
-    line = wire(SimulatedEcho(pipes=[Pipe(5)], zone=MOSCOW, over_modbus=over_modbus), baud=9600, is_paced=False)
+def test_an_echos_archive_tells_the_zone(real_wire, broker, path, over_modbus):
+    line = real_wire(SimulatedEcho(pipes=[Pipe(5)], zone=MOSCOW, over_modbus=over_modbus), baud=9600, is_paced=False)
     result = run_command(
         "setup", "--yes", "--config", path, "--port", line.port, "--broker", f"127.0.0.1:{broker.port}"
     )
     assert (result.returncode, load(path).timezone, line.meters[0].harmful) == (0, MOSCOW, [])
 
 
-def test_unattended_it_adds_a_port_keeps_the_rest_and_leaves_out_what_it_cannot_weigh(wire, broker, path):
+def test_unattended_it_adds_a_port_keeps_the_rest_and_leaves_out_what_it_cannot_weigh(real_wire, broker, path):
     path.write_text(OWN)
     path.chmod(0o640)
     arguments = (
@@ -143,7 +143,7 @@ def test_unattended_it_adds_a_port_keeps_the_rest_and_leaves_out_what_it_cannot_
         "--config",
         path,
         "--port",
-        plant(wire)[0].port,
+        plant(real_wire)[0].port,
         "--broker",
         f"127.0.0.1:{broker.port}",
     )
@@ -174,8 +174,8 @@ def test_a_failure_changes_nothing(path, arguments, status, message):
 
 
 @pytest.mark.slow
-def test_scan_adds_each_port_once_and_a_working_file_keeps_working(wire, path):
-    line, outfall = plant(wire)
+def test_scan_adds_each_port_once_and_a_working_file_keeps_working(real_wire, path):
+    line, outfall = plant(real_wire)
     for port in (outfall.port, line.port, outfall.port, "/dev/absent"):
         result = run_command("scan", port, "--addresses", "1-2", "--output", path)
         assert (result.returncode, result.stdout) == (port == "/dev/absent", ""), result.stderr

@@ -6,17 +6,17 @@ import time
 from itertools import cycle
 
 import pytest
+from agent.polling.poll_link import ATTEMPTS, PollLink, Resting
 
 from agent.bus.bus import Priority
 from agent.commands.catalogue import COMMANDS
 from agent.commands.context import Context
 from agent.errors import MixUp, Unproved
 from agent.polling.plant import Plant
-from agent.polling.poll_link import ATTEMPTS, PollLink, Resting
 from agent.simulator.ends import Gateway, Terminal
 from agent.simulator.wire import Wire
 from agent.simulator.world import Pipe
-from tests.support.clocks import MovableClock
+from tests.support.clocks import RunningClock
 from tests.support.configs import config, echo, us800_4
 from tests.support.scripted import numbered_meter
 
@@ -157,7 +157,7 @@ def test_another_meters_clock_is_not_shown(north):
     meter.poll()
     meter.place.follow("XxO")
     meter.meter.device.refresh_if_due(meter.poll_link())
-    assert abs(meter.meter.state()["clock_drift"]) <= 60
+    assert abs(meter.state()["clock_drift"]) <= 60
 
 
 @pytest.mark.parametrize("kind", ["echo", "us800-4"])
@@ -193,7 +193,7 @@ def test_level_meters_are_told_apart_though_no_counter_jumps(north):
 @pytest.mark.parametrize("port", ["adapter", "gateway"])
 @pytest.mark.parametrize(("script", "own_writes"), [("ooX", 0), ("ooO", 1)], ids=["another meter", "the same one"])
 def test_the_clock_is_written_only_to_the_meter_that_was_read(north, port, script, own_writes):
-    clock = MovableClock("2026-06-15T12:20:57Z")
+    clock = RunningClock("2026-06-15T12:20:57Z")
     meter = north(port=port, clock=clock)
     meter.place.own.clock = meter.place.other.clock = clock
     meter.place.own.drift = -600

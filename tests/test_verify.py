@@ -11,7 +11,7 @@ from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
-from tests.support.clocks import MovableClock
+from tests.support.clocks import RunningClock
 from tests.support.configs import config, dcon, echo, us800, us800_4
 from tests.support.process import COMMAND, run_command, write_config
 from tests.support.scripted import still
@@ -29,7 +29,7 @@ def verdict(data, words):
 
 
 def well(**firmware):
-    return SimulatedUs8004(**{"clock": MovableClock(), "pipes": [Pipe(18, 14)]} | firmware)
+    return SimulatedUs8004(**{"clock": RunningClock(), "pipes": [Pipe(18, 14)]} | firmware)
 
 
 @pytest.fixture(autouse=True)
@@ -56,7 +56,7 @@ def simulate(stack, tmp_path):
 @pytest.mark.parametrize("unit", [10_000, 60])
 @pytest.mark.parametrize("is_closing", [False, True])
 @pytest.mark.parametrize("is_by_end", [False, True])
-def test_it_tells_every_mix_of_firmwares_apart(wire, connect, is_by_end, is_closing, unit, junk):
+def test_it_tells_every_mix_of_firmwares_apart(real_wire, connect, is_by_end, is_closing, unit, junk):
     meter = well(
         increases_named_by_end=is_by_end,
         closing_counters_under_start=is_closing,
@@ -64,7 +64,7 @@ def test_it_tells_every_mix_of_firmwares_apart(wire, connect, is_by_end, is_clos
         junk=junk,
         installed=1_750_000_000,
     )
-    data = connect(wire(meter), us800_4())("verify")
+    data = connect(real_wire(meter), us800_4())("verify")
     odd = {"names an": is_by_end, "gives the counters": is_closing, "counts time": unit == 60}
     odd["that it lacks"] = junk == "silence"
     for row in data["rows"]:
@@ -82,73 +82,73 @@ def test_the_simulate_command_can_be_those_firmwares(simulate):
         assert words in result.stdout
 
 
-def test_a_new_meter_with_no_water_leaves_things_open(wire, connect):
+def test_a_new_meter_with_no_water_leaves_things_open(real_wire, connect):
     meter = well(pipes=[still(5)], junk="ones")
     meter.installed = meter.clock.now() - 0.1 * HOUR
-    data = connect(wire(meter), us800_4())("verify")
+    data = connect(real_wire(meter), us800_4())("verify")
     assert set(unconfirmed(data).values()) == {OPEN}
     assert (len(unconfirmed(data)), data["trusted"]) == (11, True)
     assert "it gives all ones" in json.dumps(data)
 
 
-def test_an_unknown_unit_of_time_differs(wire, connect):
-    data = connect(wire(well(archived_ticks_per_hour=250, pipes=[still(5)])), us800_4())("verify")
+def test_an_unknown_unit_of_time_differs(real_wire, connect):
+    data = connect(real_wire(well(archived_ticks_per_hour=250, pipes=[still(5)])), us800_4())("verify")
     assert (verdict(data, "hourly archive gives"), data["trusted"]) == (DIFFERS, False)
 
 
-def test_increases_that_fit_no_period_differ(wire, connect):
+def test_increases_that_fit_no_period_differ(real_wire, connect):
     meter = well()
     meter.counts = lambda channel, at: 2 * meter.metered(channel, at)
     meter.pipes[0].flow = lambda at: 0.0
-    assert verdict(connect(wire(meter), us800_4())("verify"), "hourly archive names") == DIFFERS
+    assert verdict(connect(real_wire(meter), us800_4())("verify"), "hourly archive names") == DIFFERS
 
 
-def test_a_slow_meter_and_a_lossy_line_are_handled(wire, connect):
-    line = wire(SimulatedEcho(pipes=[Pipe(9, 1, 0.01)], lag=0.7))
+def test_a_slow_meter_and_a_lossy_line_are_handled(real_wire, connect):
+    line = real_wire(SimulatedEcho(pipes=[Pipe(9, 1, 0.01)], lag=0.7))
     assert verdict(connect(line, echo(), bus={"timeout": None})("verify"), "in time") == HANDLED
-    line = wire(SimulatedEcho(pipes=[Pipe(9, 1, 0.01)]))
+    line = real_wire(SimulatedEcho(pipes=[Pipe(9, 1, 0.01)]))
     line.faults.script = ["flip"]
     assert unconfirmed(connect(line, echo())("verify")) == {"It answers every request": HANDLED}
 
 
-def test_it_ends_when_its_time_is_up(wire, connect, monkeypatch):
+def test_it_ends_when_its_time_is_up(real_wire, connect, monkeypatch):
     monkeypatch.setattr("agent.meters.checks._SECONDS", 1)
-    data = connect(wire(well(lag=0.1)), us800_4())("verify")
+    data = connect(real_wire(well(lag=0.1)), us800_4())("verify")
     assert (verdict(data, "monthly archive names"), data["trusted"], len(data["channels"])) == (OPEN, True, 1)
 
 
 @pytest.mark.parametrize(("swaps_crc", "expected"), [(False, "confirmed"), (True, HANDLED)])
-def test_a_us800s_checksum_and_sign(wire, connect, swaps_crc, expected):
+def test_a_us800s_checksum_and_sign(real_wire, connect, swaps_crc, expected):
     meter = SimulatedUs800(address=2, pipes=[Pipe(-0.1)], swaps_crc=swaps_crc)
-    data = connect(wire(meter), us800())("verify")
+    data = connect(real_wire(meter), us800())("verify")
     assert (verdict(data, "checksum"), verdict(data, "signed")) == (expected, "confirmed")
 
 
-def test_a_us800_4_that_is_taken_for_a_us800_differs(wire, connect):
-    assert verdict(connect(wire(well(address=2, pipes=[still(5)])), us800())("verify"), "no US800-4") == DIFFERS
+def test_a_us800_4_that_is_taken_for_a_us800_differs(real_wire, connect):
+    assert verdict(connect(real_wire(well(address=2, pipes=[still(5)])), us800())("verify"), "no US800-4") == DIFFERS
 
 
 @pytest.mark.parametrize(("pace", "expected"), [(1, "confirmed"), (0.36, DIFFERS), (0, OPEN)])
-def test_the_unit_of_dcon_times(wire, connect, monkeypatch, pace, expected):
+def test_the_unit_of_dcon_times(real_wire, connect, monkeypatch, pace, expected):
     monkeypatch.setattr("agent.meters.us800.checks._LEAST_SECONDS", 3)
     monkeypatch.setattr("agent.meters.us800.checks._MOST_SECONDS", 5)
     meter = well(address=3, dcon=True, pipes=[still(5)])
     meter.powered_hours = lambda at: 1 + pace * (at - meter.installed) / HOUR
-    assert verdict(connect(wire(meter), dcon())("verify"), "times count") == expected
+    assert verdict(connect(real_wire(meter), dcon())("verify"), "times count") == expected
 
 
 @pytest.mark.parametrize(("is_strict", "expected"), [(False, "confirmed"), (True, HANDLED)])
-def test_an_echos_longest_page(wire, connect, is_strict, expected):
+def test_an_echos_longest_page(real_wire, connect, is_strict, expected):
     meter = SimulatedEcho(address=4, pipes=[Pipe(9, 1, 0.01)], over_modbus=True, keeps_to_256_bytes=is_strict)
-    data = connect(wire(meter), echo(4))("verify")
+    data = connect(real_wire(meter), echo(4))("verify")
     assert (verdict(data, "36 daily rows"), data["trusted"], meter.harmful) == (expected, True, [])
 
 
-def test_an_echos_maximum_in_another_unit_differs(wire, connect):
+def test_an_echos_maximum_in_another_unit_differs(real_wire, connect):
     meter = SimulatedEcho(pipes=[Pipe(55, 1, 0.1)])
     usual = meter._data
     meter._data = lambda command, *page: struct.pack("<ffB", 0.5, 180, 2) if command == 3 else usual(command, *page)
-    assert unconfirmed(connect(wire(meter), echo())("verify")) == {"Its maximum flow is in m³/s": DIFFERS}
+    assert unconfirmed(connect(real_wire(meter), echo())("verify")) == {"Its maximum flow is in m³/s": DIFFERS}
 
 
 @pytest.mark.parametrize(
@@ -160,16 +160,16 @@ def test_an_echos_maximum_in_another_unit_differs(wire, connect):
         (b"", {"floats": OPEN, "hourly rows": OPEN}),
     ],
 )
-def test_a_level_meters_archive(wire, connect, row, expected):
-    data = connect(wire(SimulatedEcho(pipes=[Pipe(60)], is_level_meter=True, tables={4: row})), echo())("verify")
+def test_a_level_meters_archive(real_wire, connect, row, expected):
+    data = connect(real_wire(SimulatedEcho(pipes=[Pipe(60)], is_level_meter=True, tables={4: row})), echo())("verify")
     assert {words: verdict(data, words) for words in expected} == expected
     assert len(unconfirmed(data)) == len(expected)
 
 
 def test_a_wrong_weight_fails_beside_the_service_and_the_recording_tells_the_same(
-    wire, agent, mqtt, simulate, tmp_path
+    real_wire, agent, mqtt, simulate, tmp_path
 ):
-    line = wire(SimulatedUs8004(pipes=[Pipe(18, 14)], increases_named_by_end=True))
+    line = real_wire(SimulatedUs8004(pipes=[Pipe(18, 14)], increases_named_by_end=True))
     secrets = {"mqtt": {"username": "operator", "password": "hunter2"}}
     running = agent(config(line, {"well": us800_4(weight=0.01, name="Скважина")}, **secrets))
     mqtt.state("well/1/state")
@@ -185,8 +185,8 @@ def test_a_wrong_weight_fails_beside_the_service_and_the_recording_tells_the_sam
     assert (again.returncode, second) == (1, first[:-1])
 
 
-def test_a_silent_meter_fails_and_is_recorded_all_the_same(wire, tmp_path):
-    settings = config(wire(well(is_dead=True)), {"well": us800_4()}, commands={"attempts": 1})
+def test_a_silent_meter_fails_and_is_recorded_all_the_same(real_wire, tmp_path):
+    settings = config(real_wire(well(is_dead=True)), {"well": us800_4()}, commands={"attempts": 1})
     arguments = ("verify", "well", "--config", write_config(tmp_path, settings), "--output")
     result = run_command(*arguments, tmp_path / "well.txt")
     assert (result.returncode, "swapping A and B" in result.stdout) == (1, True)

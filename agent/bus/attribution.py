@@ -7,7 +7,6 @@ many replies have come alone and after the same delay for that to be chance.
 
 import math
 import random
-import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
@@ -77,7 +76,7 @@ def _stays_alone(line: Line, exchange: Exchange[Any], meter: str, between: Calla
         if longest > timeouts.usual > 2 * timeouts.lags.get(meter, math.inf):  # then a proof is the quicker way
             with suppress(NoReply, BadReply):
                 longest = 0.0 if any(islice(_trials(line, exchange, meter, between), _FEW_TRIALS)) else longest
-        wait = line.opened_at + max(longest, FIRST_LISTENING) - time.monotonic()
+        wait = line.opened_at + max(longest, FIRST_LISTENING) - line.clock.monotonic()
     line.listen(max(0.0, wait) + queueing(line, exchange))
     if is_alone := not line.unasked.could_pass_for(exchange):
         timeouts.note_proved_lag(meter, lag)
@@ -108,7 +107,7 @@ def _trials(line: Line, exchange: Exchange[T], meter: str, between: Callable[[],
 
 def _trial(line: Line, exchange: Exchange[T], meter: str, pause: float) -> _Answer[T] | None:
     """None if a look-alike comes in the pause, or right after the reply."""
-    line.listen(max(0.0, line.ready_at(exchange) - time.monotonic()))
+    line.listen(max(0.0, line.ready_at(exchange) - line.clock.monotonic()))
     if reply_in(exchange, line.listen(line.gap(exchange) + pause).replace(exchange.request, b"")):
         return None
     value = line.exchange(exchange, meter)

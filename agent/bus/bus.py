@@ -1,7 +1,4 @@
-"""A named line and the queue for it.
-
-Whose turn it is on a bus.
-"""
+"""A named line, and the lock by which polls, commands and history take turns on it."""
 
 import contextlib
 import heapq
@@ -10,19 +7,19 @@ import threading
 from collections.abc import Iterator
 from enum import IntEnum
 
+from agent.bus.connector import OpenPort, open_port
 from agent.bus.line import Line
+from agent.clock import Clock
 from agent.settings import BusSettings
 
 
 class Bus:
-    def __init__(self, name: str, settings: BusSettings) -> None:
+    def __init__(self, name: str, settings: BusSettings, clock: Clock, open_port: OpenPort = open_port) -> None:
         self.name = name
         self.port = settings.label
-        self.line = Line(settings)
+        self.clock = clock
+        self.line = Line(settings, clock, open_port)
         self.lock = BusLock()
-
-    def close(self) -> None:
-        self.line.connector.close()
 
 
 class Priority(IntEnum):
@@ -36,13 +33,13 @@ class BusLock:
     """A lock that passes straight to the most urgent waiter, so its holder cannot take it again first."""
 
     def __init__(self) -> None:
-        self._guard = threading.Lock()
+        self._mutex = threading.Lock()
         self._taken = False
         self._waiters: list[tuple[Priority, int, threading.Lock]] = []
         self._arrivals = itertools.count()
 
     def take(self, priority: Priority) -> None:
-        with self._guard:
+        with self._mutex:
             if not self._taken:
                 self._taken = True
                 return
@@ -52,7 +49,7 @@ class BusLock:
         baton.acquire()
 
     def release(self) -> None:
-        with self._guard:
+        with self._mutex:
             if self._waiters:
                 heapq.heappop(self._waiters)[2].release()
             else:
@@ -68,5 +65,5 @@ class BusLock:
 
     def is_wanted(self, by: Priority) -> bool:
         """Whether anyone at least this urgent is waiting."""
-        with self._guard:
+        with self._mutex:
             return bool(self._waiters) and self._waiters[0][0] <= by

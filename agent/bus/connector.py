@@ -2,13 +2,15 @@
 
 import contextlib
 import socket
-import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from agent.bus.ports.diagnosis import explain_open_error
+from agent.bus.ports.diagnosis import explain_open_error, judge_first_word, try_modbus_tcp
 from agent.bus.ports.port import PORT_ERRORS, DevicePort, Port, TransparentPort, claim
+from agent.clock import Clock
 from agent.errors import PortUnavailable
 from agent.settings import BusSettings
+from agent.util.backoff import Backoff
 
 if TYPE_CHECKING:
     from agent.bus.modems.dial_in import DialIn
@@ -17,19 +19,38 @@ _FIRST_BACKOFF, _LONGEST_BACKOFF = 0.25, 4.0
 _GATEWAY_RELEASE = 0.5  # seconds in which a gateway for one client notices that it has left
 
 
+OpenPort = Callable[[BusSettings], Port]
+
+
+def open_port(settings: BusSettings) -> Port:
+    if settings.port.startswith("rfc2217://"):
+        from agent.bus.ports.rfc2217 import Rfc2217Port
+
+        return Rfc2217Port(settings)
+    return TransparentPort(settings) if settings.is_remote else DevicePort(settings)
+
+
 class Connector:
-    def __init__(self, settings: BusSettings) -> None:
+    """Opens the port when it is needed, and holds back after a failure."""
+
+    def __init__(self, settings: BusSettings, clock: Clock, open_port: OpenPort) -> None:
         self._settings = settings
+        self._clock = clock
+        self._open_port = open_port
         self._claim: socket.socket | None = None
         self._failure: PortUnavailable | None = None
-        self._backoff = _FIRST_BACKOFF
+        self._backoff = Backoff(clock, _FIRST_BACKOFF, _LONGEST_BACKOFF)
         self._is_confirmed = False
         self.port: Port | None = None
-        self.retry_at = 0.0
         self.dial_in = _dial_in(settings) if settings.is_dial_in else None
 
+    @property
+    def retry_at(self) -> float:
+        """The monotonic time before which `open` repeats its last failure. A modem's call is taken at once."""
+        return 0.0 if self._has_call else self._backoff.retry_at
+
     def open(self) -> Port:
-        if self._failure is not None and time.monotonic() < self.retry_at and not self._has_call:
+        if self._failure is not None and self._clock.monotonic() < self.retry_at:
             raise type(self._failure)(*self._failure.args)
         try:
             self.port = self._new_port()
@@ -42,12 +63,13 @@ class Connector:
         # At once: an unplugged adapter that is held open comes back under another name.
         self.drop()
         self._failure = failure
-        self.retry_at = time.monotonic() + (0.0 if self._has_call else self._backoff)
-        self._backoff = min(2 * self._backoff, _LONGEST_BACKOFF)
+        self._backoff.fail()
 
     def confirm(self) -> None:
         """Opening proves little, as a busy gateway accepts and hangs up. A reply does."""
-        self._failure, self._backoff, self._is_confirmed = None, _FIRST_BACKOFF, True
+        if not self._is_confirmed:
+            self._failure, self._is_confirmed = None, True
+            self._backoff.reset()
 
     def drop(self) -> None:
         port, self.port, self._is_confirmed = self.port, None, False
@@ -79,15 +101,13 @@ class Connector:
         return None
 
     def _probe(self, addresses: list[int]) -> str | None:
-        from agent.bus.ports.diagnosis import judge_first_word, try_modbus_tcp
-
         name = self._settings.label
         if self.dial_in:  # a new connection cannot be had for the asking
-            return try_modbus_tcp(self.port, name, addresses) if self.port else None
+            return try_modbus_tcp(self.port, name, addresses, self._clock) if self.port else None
         self.drop()  # our frames have put a Modbus TCP gateway out of step
-        time.sleep(_GATEWAY_RELEASE)
+        self._clock.sleep(_GATEWAY_RELEASE)
         with contextlib.closing(self._new_port()) as port:
-            return judge_first_word(port, name) or try_modbus_tcp(port, name, addresses)
+            return judge_first_word(port, name, self._clock) or try_modbus_tcp(port, name, addresses, self._clock)
 
     @property
     def _has_call(self) -> bool:
@@ -98,7 +118,7 @@ class Connector:
             if self.dial_in:
                 return self.dial_in.open()
             self._claim = self._claim or claim(self._settings.port)
-            return open_port(self._settings)
+            return self._open_port(self._settings)
         except PORT_ERRORS as error:
             raise explain_open_error(self._settings.port, error) from error
 
@@ -107,11 +127,3 @@ def _dial_in(settings: BusSettings) -> "DialIn":
     from agent.bus.modems.dial_in import DialIn
 
     return DialIn(settings)
-
-
-def open_port(settings: BusSettings) -> Port:
-    if settings.port.startswith("rfc2217://"):
-        from agent.bus.ports.rfc2217 import Rfc2217Port
-
-        return Rfc2217Port(settings)
-    return TransparentPort(settings) if settings.is_remote else DevicePort(settings)

@@ -4,18 +4,18 @@ A reply is framed by its length and a deadline, never by pauses.
 """
 
 import logging
-import time
 from collections import Counter
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from agent.bus.connector import Connector
+from agent.bus.connector import Connector, OpenPort, open_port
 from agent.bus.ports.diagnosis import explain_telnet
 from agent.bus.ports.port import Port
 from agent.bus.replies.filters import IDLE_NOISE, PROOFS_NEEDED, LocalEcho, without_heartbeats
 from agent.bus.replies.late import LateReplies, Sent
-from agent.bus.replies.timeouts import AdaptiveTimeout
+from agent.bus.replies.timeouts import LONGEST_LAG, AdaptiveTimeout
 from agent.bus.replies.unasked import UnaskedFrames
+from agent.clock import Clock
 from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply, PortUnavailable, Reconnected, TooLate
 from agent.language import Text
 from agent.protocols import modbus
@@ -23,23 +23,28 @@ from agent.protocols.exchange import Exchange, Frame, T
 from agent.protocols.recognition import frames_in
 from agent.settings import BusSettings
 
+if TYPE_CHECKING:
+    from agent.bus.modems.dial_in import DialIn
+
 trace = logging.getLogger("agent.trace")
 
 _SILENCE_MARGIN = 1.05  # the meter's timer is not ours
 _REST_FACTOR = 101  # an ЭХО wants more than 100 times the exchange
 _FASTEST_RESTING_CHARACTER = 10 / 9600
 _MOST_NOISE = 1024
+_MODEM_REDIALS = 600.0  # seconds between hang-ups on a modem whose meters stay silent, as each call is paid for
 _SECOND_MASTER, _STEADY_LAG = Text("warning.second_master"), Text("warning.steady_lag")
 
 
 class Line:
-    def __init__(self, settings: BusSettings) -> None:
+    def __init__(self, settings: BusSettings, clock: Clock, open_port: OpenPort = open_port) -> None:
         self.settings = settings
+        self.clock = clock
         self.may_be_shared = settings.is_remote and not settings.is_dial_in  # with a gateway's other clients
-        self.connector = Connector(settings)
+        self._connector = Connector(settings, clock, open_port)
         self.timeouts = AdaptiveTimeout(settings)
-        self.late_replies = LateReplies(self.timeouts)
-        self.unasked = UnaskedFrames()
+        self.late_replies = LateReplies(self.timeouts, clock)
+        self.unasked = UnaskedFrames(clock)
         self.connections = 0
         self.opened_at = 0.0
         self.has_answered = False  # since then
@@ -80,51 +85,106 @@ class Line:
 
     def warnings(self, meter: str = "") -> list[str]:
         troubles = {_SECOND_MASTER: self.unasked.are_coming, _STEADY_LAG: self.late_replies.is_steadily_late(meter)}
-        telnet = [explain_telnet(self.settings.port)] if self.errors and self.connector.is_telnet else []
+        telnet = [explain_telnet(self.settings.port)] if self.errors and self._connector.is_telnet else []
         return [*(warning for warning, is_present in troubles.items() if is_present), *telnet]
 
+    @property
+    def hears_unasked_frames(self) -> bool:
+        """Whether a second master is at work, or replies come later than any wait."""
+        return self.unasked.are_coming
+
+    def has_heard_look_alike(self, exchange: Exchange[Any]) -> bool:
+        """Whether a frame that nobody asked for could have passed for this exchange's reply."""
+        return self.unasked.could_pass_for(exchange)
+
+    def has_heard(self, meter: str) -> bool:
+        """Whether the meter has ever answered, in time or not."""
+        return meter in self.timeouts.lags or self.has_answered_late(meter)
+
+    def has_answered_late(self, meter: str) -> bool:
+        return meter in self.timeouts.suspects
+
+    def may_yet_answer(self, meter: str) -> bool:
+        """Whether a meter that has not answered may still prove to be only slow."""
+        return self.clock.monotonic() <= self.late_replies.slow_reply_due(meter)
+
+    def is_silent(self, meter: str) -> bool:
+        """Whether a meter that has not answered is silent, and not slow or drowned out."""
+        is_slow = self.may_yet_answer(meter) or self.has_answered_late(meter)
+        return not (is_slow or self.late_replies.is_steadily_late(meter) or self.hears_unasked_frames)
+
+    @property
+    def is_open(self) -> bool:
+        return self._connector.port is not None
+
+    @property
+    def reopens_at(self) -> float:
+        """The monotonic time before which a port that has failed is not tried again."""
+        return self._connector.retry_at
+
+    @property
+    def dial_in(self) -> "DialIn | None":
+        """Where the line's modem calls, if it has one."""
+        return self._connector.dial_in
+
+    def diagnose(self, address: int | None, *others: int) -> str | None:
+        """Name the cause and its cure if the link itself is at fault. It may take seconds, and close the port."""
+        return self._connector.diagnose(address, *others)
+
+    def reopen_after_silence(self) -> None:
+        """Close the port, as a half-open connection and a hung adapter sound just like silent meters.
+
+        A connection that has never answered stays for long enough to show that it is only slow.
+        """
+        grace = _MODEM_REDIALS if self.settings.is_dial_in else LONGEST_LAG
+        if self.has_answered or self.clock.monotonic() > self.opened_at + grace:
+            self._connector.drop()
+
+    def close(self) -> None:
+        self._connector.close()
+
     def open(self) -> Port:
-        if (port := self.connector.port) is None:
-            port = self.connector.open()
+        if (port := self._connector.port) is None:
+            port = self._connector.open()
             self._echo = LocalEcho(self.settings.local_echo)  # it may be another adapter now
             self.late_replies.note_new_connection()
-            self._quiet_since = self.opened_at = time.monotonic()
+            self._quiet_since = self.opened_at = self.clock.monotonic()
             self.connections += 1
             self.has_answered = False
         return port
 
     def listen(self, seconds: float = 0.0) -> bytes:
         """Sends nothing. Returns what has come since the last exchange, and what comes in this time."""
-        heard, until = b"", time.monotonic() + seconds
+        heard, until = b"", self.clock.monotonic() + seconds
         try:
-            while port := self.connector.port:
-                heard = heard[-_MOST_NOISE:] + self._take_strays(port, max(0.0, until - time.monotonic()))
-                if time.monotonic() >= until:
+            while port := self._connector.port:
+                heard = heard[-_MOST_NOISE:] + self._take_strays(port, max(0.0, until - self.clock.monotonic()))
+                if self.clock.monotonic() >= until:
                     return heard
         except PortUnavailable:
-            self.connector.drop()  # the next exchange finds out whether it is lost
-        time.sleep(max(0.0, until - time.monotonic()))
+            self._connector.drop()  # the next exchange finds out whether it is lost
+        self.clock.sleep(max(0.0, until - self.clock.monotonic()))
         return heard
 
     def exchange(self, exchange: Exchange[T], meter: str = "") -> T:
-        started = time.monotonic()
+        started = self.clock.monotonic()
         try:
-            if port := self.connector.port:
+            if port := self._connector.port:
                 try:
                     return self._ask(port, exchange, meter)
                 except PortUnavailable:  # gateways hang up when idle, and modems dial again
-                    self.connector.drop()
+                    self._connector.drop()
             port = self.open()
             try:
                 return self._ask(port, exchange, meter)
             except PortUnavailable as failure:
-                self.connector.fail(failure)
+                self._connector.fail(failure)
                 raise
         except ExchangeFailure as failure:
             self.errors[failure.code] += 1
             raise
         finally:
-            self.busy_seconds += time.monotonic() - started
+            self.busy_seconds += self.clock.monotonic() - started
 
     def _ask(self, port: Port, exchange: Exchange[T], meter: str) -> T:
         if exchange.echo_probe:
@@ -135,12 +195,12 @@ class Line:
 
     def _carry(self, port: Port, exchange: Exchange[Any], meter: str) -> bytes:
         self._await_silence(port, exchange)
-        if exchange.deadline is not None and time.monotonic() > exchange.deadline:
+        if exchange.deadline is not None and self.clock.monotonic() > exchange.deadline:
             raise TooLate("the line was busy at the moment that mattered")
         if exchange.connection not in (None, self.connections):
             raise Reconnected("the port was opened anew at the moment that mattered")
         port.write(exchange.request)
-        sent = Sent(exchange, meter, time.monotonic(), self.timeout(exchange, meter))
+        sent = Sent(exchange, meter, self.clock.monotonic(), self.timeout(exchange, meter))
         self._trace(">", exchange.request)
         self.exchanges += 1
         self.unasked.note_request(exchange)
@@ -156,7 +216,7 @@ class Line:
             raise
         finally:
             if exchange.rest_key is not None:
-                self._resting_until[exchange.rest_key] = time.monotonic() + self.rest_after(exchange)
+                self._resting_until[exchange.rest_key] = self.clock.monotonic() + self.rest_after(exchange)
         if frame is None:
             late.note_silence(sent)
             failure = self._failure(exchange.request, heard)
@@ -168,7 +228,7 @@ class Line:
         self.last_delay, self.last_surplus = self._quiet_since - sent.at, heard[frame.offset + exchange.reply_size :]
         if len(heard) > exchange.reply_size:
             self._overhear(heard[: frame.offset] + self.last_surplus)
-        self.connector.confirm()
+        self._connector.confirm()
         return frame.data
 
     def _failure(self, request: bytes, heard: bytes) -> NoReply | Garbled:
@@ -183,17 +243,17 @@ class Line:
         return Garbled(Text("warning.garbled")) if is_garbled else NoReply(Text("warning.no_reply"))
 
     def _await_silence(self, port: Port, exchange: Exchange[Any]) -> None:
-        gap, started = self.gap(exchange), time.monotonic()
+        gap, started = self.gap(exchange), self.clock.monotonic()
         while True:
             ready_at = self.ready_at(exchange)
-            if not self._take_strays(port, max(0.0, max(ready_at, self._quiet_since + gap) - time.monotonic())):
+            if not self._take_strays(port, max(0.0, max(ready_at, self._quiet_since + gap) - self.clock.monotonic())):
                 return
             if self._quiet_since > max(ready_at, started) + gap + 2 * (self.least_time(exchange) + self.timeouts.usual):
                 raise Garbled("the line never falls silent. Look for a second master or a missing bias")
 
     def _take_strays(self, port: Port, wait: float) -> bytes:
         if stray := port.read(wait):
-            self._quiet_since = time.monotonic()
+            self._quiet_since = self.clock.monotonic()
             self._trace("?", stray)
             self._overhear(stray.replace(self.settings.heartbeat or b"", b""))
         return stray
@@ -205,11 +265,11 @@ class Line:
         self, port: Port, exchange: Exchange[Any], earliest: float, deadline: float
     ) -> tuple[Frame | None, bytes]:
         if self._came_in_pieces:
-            self._sleep_almost(earliest + self._usual_gap - time.monotonic())
+            self._sleep_almost(earliest + self._usual_gap - self.clock.monotonic())
         raw, heard, heartbeat, self._came_in_pieces = b"", b"", self.settings.heartbeat, False
         try:
-            while chunk := port.read(max(0.0, deadline - time.monotonic())):
-                self._quiet_since = time.monotonic()
+            while chunk := port.read(max(0.0, deadline - self.clock.monotonic())):
+                self._quiet_since = self.clock.monotonic()
                 raw += chunk
                 heard = without_heartbeats(raw, heartbeat, exchange) if heartbeat else raw
                 if frame := self._echo.find_reply(exchange, heard):
@@ -228,7 +288,7 @@ class Line:
     def _sleep_almost(self, until_last_byte: float) -> None:
         """Sleeping through most of a reply is cheaper than waking for each byte of it."""
         if (nap := until_last_byte - 0.8 * self._character) > self._gap:
-            time.sleep(nap)
+            self.clock.sleep(nap)
 
     def _trace(self, direction: str, data: bytes) -> None:
         if trace.isEnabledFor(logging.DEBUG):

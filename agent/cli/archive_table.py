@@ -6,8 +6,8 @@ from decimal import Decimal
 from typing import Any
 
 from agent.cli.output import exact, format_table
+from agent.meters.info import MeterInfo
 from agent.periods import Period
-from agent.polling.meter import Meter
 
 _SUMMED = ("run_time", "powered_time")
 _LABELS = {Period.HOUR: "%Y-%m-%d %H:%M", Period.DAY: "%Y-%m-%d", Period.MONTH: "%Y-%m"}
@@ -15,7 +15,7 @@ _LABELS = {Period.HOUR: "%Y-%m-%d %H:%M", Period.DAY: "%Y-%m-%d", Period.MONTH: 
 Data = dict[str, Any]
 
 
-def archive_report(meter: Meter, period: Period, data: Data) -> str:
+def archive_report(meter: MeterInfo, period: Period, data: Data) -> str:
     span = f"{_time(data['from'])} to {_time(data['to'])}"
     sections = []
     for channel, rows, total in _channels(data):
@@ -26,7 +26,7 @@ def archive_report(meter: Meter, period: Period, data: Data) -> str:
     return "\n\n".join(sections) or f"{meter.name} has no rows {_asked(data)}."
 
 
-def gap_warnings(meter: Meter, period: Period, data: Data) -> Iterator[str]:
+def gap_warnings(meter: MeterInfo, period: Period, data: Data) -> Iterator[str]:
     """For those who will add up a column of volumes, and see no remark."""
     for channel, rows, total in _channels(data):
         if remarks := list(_remarks(meter, period, data, rows, total)):
@@ -58,7 +58,7 @@ def _table(rows: list[Data], period: Period, total: Data | None) -> str:
     return format_table([*lines, {period.value: "Total", **sums}] if sums else lines)
 
 
-def _remarks(meter: Meter, period: Period, data: Data, rows: list[Data], total: Data | None) -> Iterator[str]:
+def _remarks(meter: MeterInfo, period: Period, data: Data, rows: list[Data], total: Data | None) -> Iterator[str]:
     start, end = (datetime.fromisoformat(data[key]).replace(tzinfo=None) for key in ("from", "to"))
     expected = sum(1 for _ in period.boundaries(start, end, meter.zone)) - 1
     unknown = expected - sum(row.get("volume", True) is not None for row in rows)

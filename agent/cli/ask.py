@@ -35,11 +35,11 @@ def main(arguments: Namespace) -> bool:
         asked = f"in {body['from'][:7]}" if arguments.start is None else f"from {body['from']} to {body['to'] or 'now'}"
         data = data | {"asked": asked} if arguments.format != "json" else data
     if name == "archive" and arguments.format == "table" and not arguments.excel:
-        print(archive_report(meter, Period(arguments.period), data))
+        print(archive_report(meter.info, Period(arguments.period), data))
     else:
         _show(arguments, data, _channel_rows(meter, data) if name == "read" else data.get("rows", [data]))
     if name == "archive" and (arguments.excel or arguments.format == "csv"):
-        for warning in gap_warnings(meter, Period(arguments.period), data):
+        for warning in gap_warnings(meter.info, Period(arguments.period), data):
             print(f"Warning: {warning}", file=sys.stderr)
     for note in data.get("notes", ()):
         print(f"Note: {note}", file=sys.stderr)
@@ -78,13 +78,17 @@ def _range(arguments: Namespace, meter: Meter) -> dict[str, Any]:
         return {"from": arguments.start, "to": arguments.end, "last": arguments.last}
     if arguments.end is not None:
         raise BadRequest("--to goes with --from")
-    month = arguments.month or last_month(to_stamp(meter.clock.now(), meter.zone))
+    month = arguments.month or last_month(to_stamp(meter.clock.now(), meter.info.zone))
     return {"from": str(month.date()), "to": f"{month.year + month.month // 12:04}-{month.month % 12 + 1:02}-01"}
 
 
 def _channel_rows(meter: Meter, data: dict[str, Any]) -> list[dict[str, Any]]:
     return [
-        {"meter": meter.id, "channel": values["channel"], "name": meter.channel_name(values["channel"]) or meter.name}
+        {
+            "meter": meter.id,
+            "channel": values["channel"],
+            "name": meter.info.channel_name(values["channel"]) or meter.info.name,
+        }
         | values
         for values in data["channels"]
     ]

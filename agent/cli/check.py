@@ -80,16 +80,16 @@ def _meter(runner: CommandRunner, meter: Meter) -> str:
     summary = "; ".join(f"channel {values['channel']}: {_values(values)}" for values in channels)
     if any(values.get("problem") for values in channels):
         raise Remark(f"{summary}. The meter reports a failure: check its sensors, and that the pipe is full")
-    if Ability.CLOCK in meter.driver.abilities:
+    if meter.info.has(Ability.CLOCK):
         clock = runner.run(meter, "read_clock", {})
         if clock["clock_drift"] is None or abs(clock["clock_drift"]) >= MISDATING:
             cure = f"Check `timezone`, then run `flowmeter2mqtt clock {meter.id} --set --force`"
             raise Remark(f"{summary}. Its clock shows {clock['clock']}, which misdates its history. {cure}")
     elif not agent:  # a running agent has a warning for it
-        drift = measure_drift(meter.driver, runner.link(meter), to_stamp(meter.clock.now(), meter.zone))
+        drift = measure_drift(meter.driver, runner.link(meter), to_stamp(meter.clock.now(), meter.info.zone))
         if drift and drift.seconds not in (0, -HOUR):  # a slow clock has yet to write the last hour
             side = "ahead" if drift.seconds > 0 else "behind, unless it has not been metering"
-            cure = f"Check that its time zone is {meter.zone} (`timezone`), and then its clock"
+            cure = f"Check that its time zone is {meter.info.zone} (`timezone`), and then its clock"
             raise Remark(f"{summary}. Its newest hour lies {clock_amount(int(drift.seconds))} {side}. {cure}")
     if warning := data.get("warning") or (agent and agent.warning_of(meter.id)):
         raise Remark(f"{summary}. Warning: {warning}")
@@ -104,7 +104,7 @@ def _values(values: dict[str, object]) -> str:
 def _host_clock(plant: Plant) -> str:
     if plant.clock.is_trusted():
         return "trusted, as configured" if plant.settings.clock.trust_host else "synchronised"
-    undated = [meter.id for meter in plant.meters.values() if Ability.ARCHIVE not in meter.driver.abilities]
+    undated = [meter.id for meter in plant.meters.values() if not meter.info.has(Ability.ARCHIVE)]
     loss = f", and {', '.join(undated)} will get no history" if undated else ""
     kind = Failure if undated or plant.settings.clock.auto_sync else Remark
     raise kind(

@@ -32,13 +32,13 @@ def main(arguments: Namespace) -> bool:
     meter = find_meter(plant.meters, arguments.meter)
     if output:
         _check_output(output)
-    now = to_stamp(meter.clock.now(), meter.zone)
+    now = to_stamp(meter.clock.now(), meter.info.zone)
     span = Span.asked(arguments.month, arguments.first, arguments.last, Period(arguments.period), now)
     evidence = _from_the_ledger(plant, meter, span, _channels(arguments, meter))
     if lacking := evidence.lacking():
         evidence = _with_the_meter(plant, evidence, lacking)
     pages = [page_of(sheet, plant.settings) for sheet in sheets_of(evidence)]
-    made = made_on(meter.language, now)
+    made = made_on(meter.info.language, now)
     if output is None:
         print(terminal.render(pages, made))
         return True
@@ -74,12 +74,12 @@ def _from_the_ledger(plant: Plant, meter: Meter, span: Span, channels: list[int]
     ledger = Ledger(plant.settings, only_reading=meter.id)
     try:
         with contextlib.closing(ledger.database):
-            return Evidence.read(Books(ledger), meter, span, channels)
+            return Evidence.read(Books(ledger), meter.info, span, channels, meter.clock.now())
     except LedgerUnavailable as failure:
-        if Ability.ARCHIVE not in meter.driver.abilities:
+        if not meter.info.has(Ability.ARCHIVE):
             raise
         print(f"Note: {failure}. The meter is asked, and the agent's incidents are missing", file=sys.stderr)
-        return Evidence(meter, span, dict.fromkeys(channels, ()))
+        return Evidence(meter.info, span, meter.clock.now(), dict.fromkeys(channels, ()))
 
 
 def _with_the_meter(plant: Plant, evidence: Evidence, lacking: tuple[int, int]) -> Evidence:
@@ -90,7 +90,9 @@ def _with_the_meter(plant: Plant, evidence: Evidence, lacking: tuple[int, int]) 
     progress = Progress(f"asking {evidence.meter.id} for what the history lacks")
     try:
         with CommandRunner(plant) as runner:
-            data = runner.run(evidence.meter, "report_data", request_for(evidence, lacking), progress.show)
+            data = runner.run(
+                plant.meters[evidence.meter.id], "report_data", request_for(evidence, lacking), progress.show
+            )
         evidence, failure = completed(evidence, data), data["failure"]
     except Failure as error:
         if not evidence.has_begun:

@@ -1,7 +1,5 @@
 """`run`: the agent."""
 
-import contextlib
-import ctypes
 import logging
 from argparse import Namespace
 
@@ -9,10 +7,9 @@ from agent import NAME, __version__
 from agent.cli.process import StopSignal, Watchdog
 from agent.config.load import load
 from agent.service import Service
+from agent.util.tuning import share_one_heap
 
 log = logging.getLogger(__name__)
-
-_M_ARENA_MAX = -8
 
 
 def main(arguments: Namespace) -> bool:
@@ -20,7 +17,7 @@ def main(arguments: Namespace) -> bool:
     service = Service(load(arguments.config))
     supervisor = Watchdog(arguments.heartbeat)
     log.info("%s %s is polling %s", NAME, __version__, ", ".join(service.plant.meters))
-    _share_one_heap()
+    share_one_heap()
     service.start()
     supervisor.notify("READY=1")
     supervisor.beat()
@@ -31,9 +28,3 @@ def main(arguments: Namespace) -> bool:
     service.stop()
     log.info("stopped")
     return not stop.has_crashed
-
-
-def _share_one_heap() -> None:
-    """glibc gives each thread its own, which costs over a megabyte and gains nothing under the GIL."""
-    with contextlib.suppress(AttributeError):  # other C libraries have no such setting
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)

@@ -4,7 +4,6 @@ import contextlib
 import json
 import sys
 import threading
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -14,9 +13,9 @@ from agent.commands.context import Context
 from agent.errors import PortHeld, PortUnavailable
 from agent.mqtt.agent_client import AgentClient
 from agent.mqtt.client.session import BrokerUnavailable
+from agent.polling.link import MeterLink
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
-from agent.polling.vouched_links import VouchedLink
 from agent.util.strict_json import encode
 
 _MODEM_WAIT = 30.0
@@ -37,7 +36,7 @@ class CommandRunner(contextlib.ExitStack):
                 if self._connect().agent_is_online:
                     return self._agent
         try:
-            if (dial_in := bus.line.connector.dial_in) and not bus.line.connector.port:
+            if (dial_in := bus.line.dial_in) and not bus.line.is_open:
                 dial_in.await_call(_MODEM_WAIT, lambda notice: print(notice, file=sys.stderr, flush=True))
             bus.line.open()
         except PortHeld as held:
@@ -52,7 +51,7 @@ class CommandRunner(contextlib.ExitStack):
             pass  # the first exchange will say so, if the command makes one
         return None
 
-    def link(self, meter: Meter) -> VouchedLink:
+    def link(self, meter: Meter) -> MeterLink:
         return meter.link(Priority.COMMAND, self._attempts, threading.Event())
 
     def run(
@@ -71,7 +70,7 @@ class CommandRunner(contextlib.ExitStack):
         if agent := self.agent_holding(meter.bus):
             data = agent.ask(meter.id, name, body, take_part)
         else:
-            data = command.run(Context(meter, self.link(meter), settings, time.monotonic(), take_part), request)
+            data = command.run(Context(meter, self.link(meter), settings, meter.clock.monotonic(), take_part), request)
         if isinstance(last_rows := data.get("rows"), list):
             data["rows"] = rows + last_rows
         return dict(json.loads(encode(data)))  # the same types by either way

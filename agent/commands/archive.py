@@ -22,7 +22,7 @@ from agent.polling.meter import Meter
 
 
 def archive(context: Context, request: ArchiveRequest) -> Data:
-    meter, zone = context.meter, context.meter.zone
+    meter, zone = context.meter, context.meter.info.zone
     ledger = Ledger(context.settings, only_reading=meter.id)
     with contextlib.closing(ledger.database):
         channels = request.channels or meter.driver.channels
@@ -55,7 +55,7 @@ def archive(context: Context, request: ArchiveRequest) -> Data:
 def _rows(
     sources: ArchiveSources, meter: Meter, channel: int, period: Period, fields: list[str], start: int, end: int
 ) -> Iterator[tuple[int, int, Data]]:
-    for opening, row in rolled_up(sources.rows(channel), period, meter.zone):
+    for opening, row in rolled_up(sources.rows(channel), period, meter.info.zone):
         if not start < row.end <= end or row.powered_time == BEFORE_FIRST_START:
             continue
         observation = sources.own_entry(channel, row)
@@ -68,7 +68,7 @@ def _rows(
                 known[name] = _hours(name, observation_before or opening, observation or row, row)
         if observation is not None and observation.flow is not None and (opening or row.is_whole):
             known["mean_flow"] = observation.flow
-        yield row.end, channel, as_row(channel, row, fields, meter.zone, **known)
+        yield row.end, channel, as_row(channel, row, fields, meter.info.zone, **known)
 
 
 def _hours(name: str, opening: Booking | Observation, closing: Booking | Observation, row: Booking) -> Decimal | None:
@@ -87,16 +87,16 @@ def _total(channel: int, opening: Boundary, closing: Boundary, meter: Meter) -> 
         "channel": channel,
         "volume": to_cubic_metres(water),
         "opening": to_cubic_metres(first.counter or 0),
-        "opening_time": to_iso(first.read_at, meter.zone),
+        "opening_time": to_iso(first.read_at, meter.info.zone),
         "closing": to_cubic_metres(last.counter or 0),
-        "closing_time": to_iso(last.read_at, meter.zone),
+        "closing_time": to_iso(last.read_at, meter.info.zone),
         "adjustment": to_cubic_metres(water - (last.counter or 0) + (first.counter or 0)),
     }
 
 
 def _range(request: ArchiveRequest, sources: ArchiveSources, meter: Meter) -> tuple[datetime, datetime, list[str]]:
     """The boundaries of the finished periods that the request touches, and what had to be cut off."""
-    period, zone = request.period, meter.zone
+    period, zone = request.period, meter.info.zone
     earliest, latest = sources.earliest(period), period.floor(sources.now)
     if request.start is None:
         first, missing = latest, request.last or 1

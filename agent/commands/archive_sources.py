@@ -15,6 +15,7 @@ from agent.history.rules.counter import ROUNDING
 from agent.history.rules.dating import FOREVER
 from agent.history.rules.points import Stream
 from agent.history.rules.reconcile import ChannelHistory, as_stamped, reconcile, survey
+from agent.history.spec import channel_spec
 from agent.history.statement import Boundary, booked, in_order, moved, nearest, supplemented
 from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
@@ -49,14 +50,14 @@ class ArchiveDownload:
         self._said: dict[int, list[Observation]] = {channel: [] for channel in channels}
         self._by_counter: dict[tuple[int, int, int | None], Observation] = {}
         powered = archive.powered_time
-        self._present = Observation(to_instant(archive.now, meter.zone), archive.serial, powered_time=powered)
+        self._present = Observation(to_instant(archive.now, meter.info.zone), archive.serial, powered_time=powered)
         self.ran_out_at: datetime | None = None
         self.on_failure: Callable[[ExchangeFailure], None] | None = None
 
     def rows(self, channel: int) -> Iterator[Booking]:
         """Each entry stays at its own stamp."""
         present = self._present if self._present.powered_time else None
-        bookings = as_stamped(self._stream(channel), self._source, self._meter.terms(channel), present)
+        bookings = as_stamped(self._stream(channel), self._source, channel_spec(self._meter.info, channel), present)
         return bookings if self._archive.has_rising_stamps else in_order(bookings)
 
     def bookings(self, channel: int) -> Iterator[Booking]:
@@ -67,18 +68,18 @@ class ArchiveDownload:
         def read(source: Source) -> Stream:
             return self._stream(channel) if source is self._source else ()
 
-        evidence = ChannelHistory(self._meter.terms(channel), read, None)
+        evidence = ChannelHistory(channel_spec(self._meter.info, channel), read, None)
         return reconcile(evidence, survey(evidence))
 
     def observation_of(self, channel: int, booking: Booking) -> Observation | None:
-        return self._by_counter.get((channel, to_seconds(to_stamp(booking.end, self._meter.zone)), booking.counts))
+        return self._by_counter.get((channel, to_seconds(to_stamp(booking.end, self._meter.info.zone)), booking.counts))
 
     def nearer(self, edge: int, distance: int, outwards: int) -> dict[int, Booking]:
         """Looks around an edge that has no entry: in the hourly archive, and then outside the range."""
         if outwards < 0 and self.ran_out_at:
             return {}
         self._archive.on_progress = lambda share: None
-        stamp, channels = to_stamp(edge, self._meter.zone), list(self._said)
+        stamp, channels = to_stamp(edge, self._meter.info.zone), list(self._said)
         for period in dict.fromkeys((Period.HOUR, self._period)):
             is_own, length = period is self._period, ARCHIVES[period].longest_period
             for reach in _doubling(distance // length if is_own else min(distance // length, _MOST_HOURS_AROUND)):
@@ -139,8 +140,8 @@ class ArchiveSources:
         self._from_the_ledger: tuple[int, int] | None = None
         self._start = self._end = 0
         self._firsts = self._first_bookings()
-        self.now, self.fields = to_stamp(meter.clock.now(), meter.zone), list(meter.driver.row_fields)
-        if Ability.ARCHIVE not in meter.driver.abilities:
+        self.now, self.fields = to_stamp(meter.clock.now(), meter.info.zone), list(meter.driver.row_fields)
+        if not meter.info.has(Ability.ARCHIVE):
             self._notes.append(f"these are the agent's own readings on the hour: {meter.driver.lacks(Ability.ARCHIVE)}")
             return
         try:
@@ -154,7 +155,7 @@ class ArchiveSources:
     def earliest(self, period: Period) -> datetime:
         # An archive's first entry only opens the books, while the first live reading is a row.
         instants = (b.end if b.water is None and b.source != Source.LIVE else b.start for b in self._firsts.values())
-        starts = [to_stamp(instant, self._meter.zone) for instant in instants]
+        starts = [to_stamp(instant, self._meter.info.zone) for instant in instants]
         if self._archive is not None:
             starts.append(self._archive.earliest(period))
         return period.floor(min(starts, default=self.now))
@@ -169,7 +170,7 @@ class ArchiveSources:
         only_asking: tuple[datetime, datetime] | None = None,
     ) -> None:
         """The meter is asked for the whole range, or for the part of it that `only_asking` names."""
-        self._start, self._end = (to_instant(stamp, self._meter.zone) for stamp in (first, last))
+        self._start, self._end = (to_instant(stamp, self._meter.info.zone) for stamp in (first, last))
         if self.failure is not None:
             self._do_without_the_meter(self.failure)
         if self._archive is not None:
@@ -200,14 +201,14 @@ class ArchiveSources:
         for side, edge in enumerate(edges):
             known = {channel: ends[side] for channel, ends in found.items()}
             for channel, booking in self._nearer(edge, 1 if side else -1, known).items():
-                found[channel][side] = moved(found[channel][side], booking, self._meter.terms(channel))
+                found[channel][side] = moved(found[channel][side], booking, channel_spec(self._meter.info, channel))
         return {n: (first, last) for n, (first, last) in found.items() if first.booking.end < last.booking.end}
 
     def cuts(self) -> list[str]:
         began = self._download.ran_out_at if self._download else None
         if began is None or any(booking.end <= self._start for booking in self._firsts.values()):
             return []
-        began = min([began, *(to_stamp(booking.end, self._meter.zone) for booking in self._firsts.values())])
+        began = min([began, *(to_stamp(booking.end, self._meter.info.zone) for booking in self._firsts.values())])
         return [f"the range was cut: the meter holds nothing from before {began:%Y-%m-%d %H:%M}"]
 
     def notes(self) -> list[str]:
@@ -215,7 +216,7 @@ class ArchiveSources:
         if self.failure is not None:
             notes.append(f"rows are from the agent's history, as the meter could not be read: {self.failure}")
         elif self._archive is not None and self._from_the_ledger is not None:
-            first, last = (f"{to_stamp(at, self._meter.zone):%Y-%m-%d %H:%M}" for at in self._from_the_ledger)
+            first, last = (f"{to_stamp(at, self._meter.info.zone):%Y-%m-%d %H:%M}" for at in self._from_the_ledger)
             notes.append(f"rows from {first} to {last} that this meter does not hold are from the agent's history")
         return list(dict.fromkeys(notes))
 
@@ -225,14 +226,14 @@ class ArchiveSources:
         try:
             firsts = {n: next(self._booked(n, -FOREVER, -FOREVER), None) for n in self._channels}
         except LedgerUnavailable as failure:
-            if Ability.ARCHIVE not in self._meter.driver.abilities:
+            if not self._meter.info.has(Ability.ARCHIVE):
                 raise
             self._notes.append(f"only the meter was asked: {failure}")
             return {}
         return {channel: booking for channel, booking in firsts.items() if booking}
 
     def _booked(self, channel: int, start: int, end: int) -> Iterator[Booking]:
-        return booked(self._books, (self._meter.id, channel), self._meter.terms(channel), start, end)
+        return booked(self._books, (self._meter.id, channel), channel_spec(self._meter.info, channel), start, end)
 
     def _own(self, channel: int, start: int, end: int) -> Iterator[Booking]:
         return self._booked(channel, start, end) if channel in self._firsts else iter(())
@@ -247,7 +248,7 @@ class ArchiveSources:
     def _joined(self, channel: int, fresh: Iterable[Booking]) -> Iterator[Booking]:
         own, last = self._own(channel, self._start, self._end), next(self._own(channel, FOREVER, FOREVER), None)
         if last is None or self._archive is None or may_be_one_meter(last.serial, self._archive.serial):
-            return supplemented(own, fresh, self._meter.terms(channel))
+            return supplemented(own, fresh, channel_spec(self._meter.info, channel))
         self._notes.append(
             f"another meter answers now, with serial number {self._archive.serial}, and the agent has not seen it "
             "yet. What it holds from before it was fitted is another pipe's"

@@ -24,7 +24,6 @@ class AutoSync:
     def __init__(self, dispatcher: Dispatcher, state_file: StateFile) -> None:
         self._dispatcher = dispatcher
         self._state_file = state_file
-        self._lock = threading.Lock()
         self._tried_at = {key: at for key, at in state_file.read().items() if isinstance(at, int | float)}
         self._considered: dict[str, ClockReading] = {}
         self._running: set[str] = set()
@@ -35,7 +34,7 @@ class AutoSync:
             return
         self._considered[meter.id] = reading
         if not _has_drifted(reading):
-            meter.warn("clock", None)
+            meter.troubles.set("clock", None)
         elif abs(reading.host - self._tried_at.get(meter.id, 0)) >= DAY:
             self._running.add(meter.id)
             try:
@@ -43,7 +42,7 @@ class AutoSync:
                 self._dispatcher.enqueue(meter, "auto_sync", command, {}, None, _Nobody())
             except Failure as failure:
                 self._running.discard(meter.id)
-                meter.warn("clock", f"its clock has drifted, and is not corrected: {failure}")
+                meter.troubles.set("clock", f"its clock has drifted, and is not corrected: {failure}")
 
     def _correct(self, context: Context, request: SetClockRequest) -> Data:
         meter = context.meter
@@ -52,20 +51,19 @@ class AutoSync:
         except Forbidden:
             raise  # too near the hour: the next reading of the clock tries again
         except Failure as failure:
-            meter.warn("clock", f"its clock has drifted, and is not corrected: {failure}")
+            meter.troubles.set("clock", f"its clock has drifted, and is not corrected: {failure}")
             raise
         finally:
             if meter.device.clock_reading:
                 self._considered[meter.id] = meter.device.clock_reading
             self._running.discard(meter.id)
-        meter.warn("clock", None)
+        meter.troubles.set("clock", None)
         log.info("%s: corrected the clock, which showed %s", meter.id, data["before"])
         return data
 
     def _note_write(self, meter: Meter) -> None:
-        with self._lock:
-            self._tried_at[meter.id] = meter.clock.now()
-            self._state_file.write(self._tried_at)
+        self._tried_at[meter.id] = now = meter.clock.now()
+        self._state_file.set(meter.id, now)
 
 
 def _has_drifted(reading: ClockReading) -> bool:

@@ -1,6 +1,5 @@
 """Reading and setting a meter's clock. This is the only write that the agent ever makes."""
 
-import time
 from collections.abc import Callable
 
 from agent.commands.context import Context, Data
@@ -26,7 +25,7 @@ _HOST_WINDOW, _TYPED_WINDOW = 2.0, 5.0
 
 def read_clock(context: Context, request: Request) -> Data:
     reading = context.meter.device.read_clock(context.link)
-    context.meter.state_changed()
+    context.meter.announce_state()
     return context.meter.device.describe_clock(reading)
 
 
@@ -50,41 +49,46 @@ def set_clock(
     """The meter has no seconds, so it is written to when the wanted time turns a minute."""
     meter, link = context.meter, context.link
     before = meter.device.read_clock(link)
-    read_at = time.monotonic()
+    read_at = meter.clock.monotonic()
     window = _HOST_WINDOW if request.time is None else _TYPED_WINDOW
 
     def wanted() -> float:
         """A time in the request runs on from its arrival."""
-        return meter.clock.now() if request.time is None else request.time + time.monotonic() - context.received_at
+        return (
+            meter.clock.now() if request.time is None else request.time + meter.clock.monotonic() - context.received_at
+        )
 
     def check(target: float) -> None:
         check_set_clock(meter, context.settings, request)
-        if to_stamp(target, meter.zone).year not in meter.driver.clock_years:
-            raise BadRequest(f"the meter's clock cannot hold {to_iso(target, meter.zone)}")
-        elapsed = time.monotonic() - read_at
+        if to_stamp(target, meter.info.zone).year not in meter.driver.clock_years:
+            raise BadRequest(f"the meter's clock cannot hold {to_iso(target, meter.info.zone)}")
+        elapsed = meter.clock.monotonic() - read_at
         if not request.force:
             _check_step(meter, before.shown, wanted() - elapsed)
         earliest = (before.shown or 0) + elapsed  # the meter may be up to a minute further on
-        if within_the_hour and len({hour_start(t, meter.zone) for t in (earliest, earliest + 60 + window, target)}) > 1:
+        if (
+            within_the_hour
+            and len({hour_start(t, meter.info.zone) for t in (earliest, earliest + 60 + window, target)}) > 1
+        ):
             raise Forbidden("the correction would cross the turn of an hour, so it is left for later")
 
     check(wanted())
     for _ in range(link.attempts):
         minute, late = _await_minute(wanted, window, link.pause)
-        deadline = time.monotonic() + window - late
+        deadline = meter.clock.monotonic() + window - late
         check(minute)  # NTP may have moved the host's clock meanwhile
         if before_write:
             before_write()
-        written_at = time.monotonic()
+        written_at = meter.clock.monotonic()
         try:
-            meter.driver.write_clock(link, to_stamp(minute, meter.zone), deadline)
+            meter.driver.write_clock(link, to_stamp(minute, meter.info.zone), deadline)
             can_tell = True
         except (ExchangeFailure, TooLate):
             # Perhaps only the reply was lost. Reading back shows that, unless the clock was nearly right.
             can_tell = before.shown is None or abs(before.shown + written_at - read_at - minute) >= 120
         after = meter.device.read_clock(link)
-        meter.state_changed()
-        if can_tell and _shows(after, minute, time.monotonic() - written_at):
+        meter.announce_state()
+        if can_tell and _shows(after, minute, meter.clock.monotonic() - written_at):
             return {"before": meter.device.describe_clock(before)["clock"], **meter.device.describe_clock(after)}
     shown = meter.device.describe_clock(after)["clock"]
     raise BadReply(f"{meter.id} did not take the time in {link.attempts} attempts: it shows {shown}")
@@ -93,10 +97,10 @@ def set_clock(
 def _check_step(meter: Meter, shown: float | None, target: float) -> None:
     # The meter hides up to a minute, so only whole minutes are compared.
     if shown is None or abs(target // 60 - shown // 60) * 60 >= _LARGEST_STEP:
-        now_shown = "no date" if shown is None else to_iso(shown, meter.zone)
+        now_shown = "no date" if shown is None else to_iso(shown, meter.info.zone)
         raise StepTooLarge(
-            f"{meter.id} shows {now_shown}, 30 minutes or more from {to_iso(target, meter.zone)}. Check that "
-            f"its time zone is {meter.zone}. If so, repeat with force; a step back overwrites archived hours"
+            f"{meter.id} shows {now_shown}, 30 minutes or more from {to_iso(target, meter.info.zone)}. Check that "
+            f"its time zone is {meter.info.zone}. If so, repeat with force; a step back overwrites archived hours"
         )
 
 

@@ -3,12 +3,11 @@
 Gathers a slow command's rows, and hands them to the caller every second.
 """
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from agent.polling.link import MeterLink
 from agent.polling.meter import Meter
-from agent.polling.vouched_links import VouchedLink
 from agent.settings import Settings
 
 Data = dict[str, object]
@@ -21,7 +20,7 @@ _PART_SECONDS = 1.0
 @dataclass(frozen=True)
 class Context:
     meter: Meter
-    link: VouchedLink
+    link: MeterLink
     settings: Settings
     received_at: float  # monotonic
     # Hands rows and the share done to the caller, and blocks while the caller cannot keep up.
@@ -33,12 +32,12 @@ class PartialResponses:
         self.rows: list[Data] = []
         self._context = context
         self._progress = 0.001
-        self._send_at = time.monotonic() + _PART_SECONDS
+        self._send_at = self._context.meter.clock.monotonic() + _PART_SECONDS
 
     def advance(self, progress: float) -> None:
         self._context.link.pause(0)  # the ledger makes no exchange that would notice a cancellation
         self._progress = max(self._progress, progress)
-        if len(self.rows) >= _PART_ROWS or time.monotonic() > self._send_at:
+        if len(self.rows) >= _PART_ROWS or self._context.meter.clock.monotonic() > self._send_at:
             self._context.link.confirm()
             self._context.send_part(self.rows, self._progress)
-            self.rows, self._send_at = [], time.monotonic() + _PART_SECONDS
+            self.rows, self._send_at = [], self._context.meter.clock.monotonic() + _PART_SECONDS

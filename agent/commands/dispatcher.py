@@ -9,9 +9,8 @@ The envelope of a response, and its delivery in messages as small as the caller 
 import contextlib
 import logging
 import threading
-import time
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -22,6 +21,8 @@ from agent.commands.requests import CancelRequest, Request, RequestId, parse_pay
 from agent.errors import BadRequest, Busy, Cancelled, Failure, TooLarge, Undelivered
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
+from agent.util.log_once import LogOnce
+from agent.util.signal import Signal
 
 log = logging.getLogger(__name__)
 
@@ -42,10 +43,7 @@ def response(request_id: RequestId | None, status: str, **rest: object) -> Data:
     return {**({} if request_id is None else {"id": request_id}), "status": status, **rest}
 
 
-def error_response(request_id: RequestId | None, error: Exception) -> Data:
-    if not isinstance(error, Failure):
-        log.error("a command failed unexpectedly", exc_info=error)
-        error = Failure(f"a fault in the agent ({type(error).__name__}). Its log has the details")
+def error_response(request_id: RequestId | None, error: Failure) -> Data:
     return response(request_id, "error", error={"code": error.code, "message": str(error)})
 
 
@@ -73,7 +71,7 @@ class _Job:
     request: Request
     id: RequestId | None
     responder: Responder
-    received_at: float = field(default_factory=time.monotonic)
+    received_at: float  # monotonic
     cancelled: threading.Event = field(default_factory=threading.Event)
     final: Data | None = None
     ended_at: float = float("inf")
@@ -86,7 +84,8 @@ class Dispatcher:
         self._lanes: dict[Hashable, deque[_Job]] = {}
         self._recent: list[_Job] = []  # those with an id, while a repeat would still count as one
         self._stopping = threading.Event()
-        self.on_end: list[Callable[[Meter, str, Data], None]] = []
+        self._bug_log = LogOnce(log)
+        self.ended: Signal[[Meter, str, Data]] = Signal()  # with a command's name and its final response
 
     def submit(self, meter_id: str, name: str, payload: bytes, responder: Responder) -> None:
         request_id = meter = None
@@ -98,10 +97,10 @@ class Dispatcher:
             else:
                 self.enqueue(meter, name, find_command(name), body, request_id, responder)
         except Exception as error:
-            refusal = error_response(request_id, error)
+            refusal = error_response(request_id, self._as_failure(error))
             responder.tell(refusal)
             if meter is not None:
-                self._announce_end(meter, name[:60], refusal)
+                self.ended.emit(meter, name[:60], refusal)
 
     def enqueue(
         self,
@@ -112,7 +111,15 @@ class Dispatcher:
         request_id: RequestId | None,
         responder: Responder,
     ) -> None:
-        job = _Job(meter, name, command, command.prepare(meter, self._plant.settings, body), request_id, responder)
+        job = _Job(
+            meter,
+            name,
+            command,
+            command.prepare(meter, self._plant.settings, body),
+            request_id,
+            responder,
+            self._plant.clock.monotonic(),
+        )
         with self._lock:
             if original := self._original_of(job):
                 responder.tell(original.final or response(request_id, "accepted"))
@@ -158,10 +165,10 @@ class Dispatcher:
                     lane.remove(job)
                     job.final, job.ended_at = (
                         error_response(job.id, Cancelled("the command was cancelled")),
-                        time.monotonic(),
+                        self._plant.clock.monotonic(),
                     )
                     job.responder.tell(job.final)
-                    self._announce_end(meter, job.name, job.final)
+                    self.ended.emit(meter, job.name, job.final)
         return {"target": target}
 
     def _work(self, lane: deque[_Job]) -> None:
@@ -169,9 +176,9 @@ class Dispatcher:
             job = lane[0]
             try:
                 self._finish(job, self._run(job))
-            except Undelivered as failure:
-                with contextlib.suppress(Undelivered):
-                    self._finish(job, error_response(job.id, failure))
+            except Exception as error:  # The response could not be delivered, but perhaps the reason can.
+                with job.meter.troubles.boundary("responses"), contextlib.suppress(Undelivered):
+                    self._finish(job, error_response(job.id, self._as_failure(error)))
             with self._lock:
                 lane.popleft()
                 self._lock.notify_all()
@@ -179,8 +186,8 @@ class Dispatcher:
                     return
 
     def _finish(self, job: _Job, final: Data) -> None:
-        job.final, job.ended_at = final, time.monotonic()
-        self._announce_end(job.meter, job.name, final)
+        job.final, job.ended_at = final, self._plant.clock.monotonic()
+        self.ended.emit(job.meter, job.name, final)
         job.final = deliver_in_parts(job.responder, final, self._stopping)
 
     def _run(self, job: _Job) -> Data:
@@ -195,8 +202,11 @@ class Dispatcher:
             context = Context(meter, link, settings, job.received_at, send_part)
             return response(job.id, "ok", data=job.command.run(context, job.request))
         except Exception as error:
-            return error_response(job.id, error)
+            return error_response(job.id, self._as_failure(error))
 
-    def _announce_end(self, meter: Meter, name: str, final: Data) -> None:
-        for listener in self.on_end:
-            listener(meter, name, final)
+    def _as_failure(self, error: Exception) -> Failure:
+        """An unexpected error ends only its own command, whose caller is told of it."""
+        if isinstance(error, Failure):
+            return error
+        self._bug_log.report_bug("a command failed unexpectedly", error)
+        return Failure(f"a fault in the agent ({type(error).__name__}). Its log has the details")

@@ -1,14 +1,11 @@
 """The commands that only read, and need no range: `read`, `parameters`, `interruptions`."""
 
-import time
-
 from agent.bus.bus import Priority
 from agent.commands.context import Context, Data
 from agent.commands.requests import ParametersRequest, Request
 from agent.errors import BadReply, NoReply, PortUnavailable
 from agent.periods import to_instant, to_iso
 from agent.polling.plausibility import LASTING_SECONDS
-from agent.polling.silence import explain_silence
 
 _DOUBT_PAUSE = 1.0
 
@@ -19,20 +16,20 @@ def read(context: Context, request: Request) -> Data:
         _poll_until_believed(context)
     except (NoReply, BadReply, PortUnavailable) as failure:
         with meter.bus.lock.held(Priority.COMMAND):
-            raise type(failure)(explain_silence(meter, failure)) from failure
-    meter.state_changed()
+            raise type(failure)(meter.explain_silence(failure)) from failure
+    meter.announce_state()
     data: Data = {"channels": [{"channel": channel, **meter.readings[channel]} for channel in meter.driver.channels]}
-    warning = "; ".join(map(meter.language.show, meter.bus.line.warnings(meter.id)))
+    warning = "; ".join(map(meter.info.language.show, meter.bus.line.warnings(meter.id)))
     return data | ({"warning": warning} if warning else {})
 
 
 def _poll_until_believed(context: Context) -> None:
     meter = context.meter
-    give_up = time.monotonic() + 2 * LASTING_SECONDS
+    give_up = meter.clock.monotonic() + 2 * LASTING_SECONDS
     # A reading in doubt is believed once it has lasted.
     while missed := meter.poll(context.link):
         failure = next(iter(missed.values()))
-        if not isinstance(failure, BadReply) or time.monotonic() > give_up:
+        if not isinstance(failure, BadReply) or meter.clock.monotonic() > give_up:
             raise failure
         context.link.pause(_DOUBT_PAUSE)
 
@@ -46,13 +43,13 @@ def parameters(context: Context, request: ParametersRequest) -> Data:
 
 
 def interruptions(context: Context, request: Request) -> Data:
-    zone = context.meter.zone
+    zone = context.meter.info.zone
     rows = [
         {
             "start": to_iso(to_instant(start, zone), zone),
             "end": to_iso(to_instant(end, zone), zone) if end else None,
             "code": code,
-            "reason": reason and context.meter.language.show(reason),
+            "reason": reason and context.meter.info.language.show(reason),
         }
         for start, end, code, reason in context.meter.driver.read_interruptions(context.link)
     ]

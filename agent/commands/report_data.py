@@ -11,6 +11,7 @@ from agent.commands.requests import ReportDataRequest
 from agent.errors import ExchangeFailure
 from agent.history.collect.interruptions import complete_until, continued
 from agent.history.rules.booking import Booking
+from agent.history.spec import channel_spec
 from agent.history.statement import supplemented
 from agent.history.store.books import Books
 from agent.history.store.ledger import Ledger
@@ -36,23 +37,27 @@ def report_data(context: Context, request: ReportDataRequest) -> Data:
         sources = ArchiveSources(meter, context.link, Books(ledger), channels)
 
         def ask(period: Period, lacking: Interval) -> dict[int, list[Booking]]:
-            first, last, since, until = (to_stamp(at, meter.zone) for at in (request.start, request.end, *lacking))
+            first, last, since, until = (to_stamp(at, meter.info.zone) for at in (request.start, request.end, *lacking))
             sources.choose(period, first, last, (), parts.advance, (period.floor(since), period.ceil(until)))
             ends = {n: [boundary.booking for boundary in both] for n, both in sources.boundaries().items()}
-            return {n: list(supplemented(sources.bookings(n), ends.get(n, ()), meter.terms(n))) for n in channels}
+            return {
+                n: list(supplemented(sources.bookings(n), ends.get(n, ()), channel_spec(meter.info, n)))
+                for n in channels
+            }
 
         found = ask(request.period, lacking := (request.lacking_from, request.lacking_to))
         # Days are quicker to read. But a meter that is off at midnight writes no day, and may still write hours.
         if request.period is Period.DAY and not sources.failure and (missed := _missed(found.values(), lacking)):
             found = {
-                n: list(supplemented(own, found[n], meter.terms(n))) for n, own in ask(Period.HOUR, missed).items()
+                n: list(supplemented(own, found[n], channel_spec(meter.info, n)))
+                for n, own in ask(Period.HOUR, missed).items()
             }
     for channel, bookings in found.items():
         for booking in bookings:
             parts.rows.append({"channel": channel, "booking": booking})
             parts.advance(0)
     data: Data = {"failure": sources.failure and str(sources.failure)}
-    if sources.failure is None and Ability.INTERRUPTIONS in meter.driver.abilities:
+    if sources.failure is None and meter.info.has(Ability.INTERRUPTIONS):
         with contextlib.suppress(ExchangeFailure):  # the run time is then not known, and the sheet says so
             data |= _log(context)
     context.link.confirm()
@@ -66,12 +71,12 @@ def completed(evidence: Evidence, data: dict[str, Any]) -> Evidence:
     evidence = replace(evidence, bookings={n: own or evidence.bookings[n] for n, own in bookings.items()})
     if "interruptions" not in data:
         return evidence
-    now = to_stamp(meter.clock.now(), meter.zone)
+    now = to_stamp(evidence.now, meter.zone)
     rows = [
         Interruption(from_seconds(start), end and from_seconds(end), code, from_stored(reason))
         for start, end, code, reason in data["interruptions"]
     ]
-    facts, rows = continued(evidence.facts, rows, meter.driver.interruptions_held, data["serial"], now)
+    facts, rows = continued(evidence.facts, rows, meter.model.interruptions_held, data["serial"], now)
     facts = facts._replace(model=data["model"], log_complete_until=complete_until(facts, rows, now, data["problem"]))
     return replace(evidence, facts=facts, interruptions=list(dict.fromkeys([*evidence.interruptions, *rows])))
 

@@ -76,7 +76,7 @@ def _meter(info: ValidationInfo) -> Meter:
 
 
 def _time_in_meters_zone(text: object, info: ValidationInfo) -> int:
-    return parse_time(text, _meter(info).zone)
+    return parse_time(text, _meter(info).info.zone)
 
 
 Instant = Annotated[int, PlainValidator(_time_in_meters_zone)]
@@ -114,7 +114,7 @@ class SetClockRequest(Request):
     def _fits_the_clock(cls, time: int | None, info: ValidationInfo) -> int | None:
         meter = _meter(info)
         years = meter.driver.clock_years
-        if time is not None and to_stamp(time, meter.zone).year not in years:
+        if time is not None and to_stamp(time, meter.info.zone).year not in years:
             raise ValueError(f"the meter's clock only holds the years {years[0]} to {years[-1]}")
         return time
 

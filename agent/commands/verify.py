@@ -24,7 +24,6 @@ from agent.meters.us800_4.driver import Us8004
 from agent.meters.values import Nameplate, Reading
 from agent.periods import to_stamp
 from agent.polling.meter import Meter
-from agent.polling.silence import explain_silence
 from agent.polling.weighing import is_running, weigh_from_archives, weigh_live
 
 _LAST_READING = 5  # seconds that are kept for it
@@ -44,7 +43,7 @@ class _Verification:
         self.link = link
         self._meter = meter
         # One of its own, which measures anew all that the agent remembers.
-        self._driver: Driver = type(meter.driver)(meter.driver.settings, meter.zone)
+        self._driver: Driver = type(meter.driver)(meter.driver.settings, meter.info.zone)
         self._nameplate = Nameplate(self._driver.label)
         self._readings: dict[int, Reading] = {}
         self._clock: str | None = None
@@ -59,7 +58,7 @@ class _Verification:
             self._read()
         except (NoReply, BadReply, OutOfTime) as failure:
             with self._meter.bus.lock.held(Priority.COMMAND):
-                detail = str(failure) if isinstance(failure, OutOfTime) else explain_silence(self._meter, failure)
+                detail = str(failure) if isinstance(failure, OutOfTime) else self._meter.explain_silence(failure)
             return [Check(assumption, lambda: (Verdict.DIFFERS, detail))]
         return [
             Check(assumption, lambda: (Verdict.CONFIRMED, "every channel was read")),
@@ -125,7 +124,7 @@ class _Verification:
                 for channel, reading in self._readings.items()
                 if channel not in weights and is_running(reading)
             }
-            weights.update(weigh_live(running, self.link.ends_at - _LAST_READING, self.link.pause))
+            weights.update(weigh_live(running, self.link.ends_at - _LAST_READING, self.link.clock, self.link.pause))
         return weights
 
     def _weight(self, channel: int) -> Outcome:

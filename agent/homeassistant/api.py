@@ -9,6 +9,7 @@ import json
 import re
 import socket
 import ssl
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import urlsplit
@@ -123,6 +124,9 @@ class HomeAssistant:
             f"cannot reach Home Assistant at {self._url}: {reason}. Check that it runs, "
             "and that homeassistant.url is the address in your browser"
         )
+
+
+OpenHomeAssistant = Callable[[HomeAssistantSettings], HomeAssistant]
 
 
 def websocket_urls(url: str) -> list[str]:

@@ -49,7 +49,7 @@ def describe_meter(plant: Plant, meter: Meter) -> Config:
     settings = plant.settings
     topics = Topics(settings.mqtt.base_topic)
     device = {
-        "name": meter.name,
+        "name": meter.info.name,
         "model": nameplate.model,
         "serial_number": nameplate.serial,
         "sw_version": nameplate.firmware,
@@ -68,7 +68,7 @@ def describe_meter(plant: Plant, meter: Meter) -> Config:
         "availability": [{"topic": topics.availability(AGENT)}],  # a silent meter is an incident too
     }
     components["read"] = _button(Text("entity.read"), topics.command(meter.id, "read"), "diagnostic")
-    if Ability.CLOCK in meter.driver.abilities and settings.clock.allow_set:
+    if meter.info.has(Ability.CLOCK) and settings.clock.allow_set:
         components["set_clock"] = _button(Text("entity.set_clock"), topics.command(meter.id, "set_clock"), "config")
     return _device(settings, meter.id, device, components)
 
@@ -96,7 +96,7 @@ def _meter_sensors(meter: Meter, topics: Topics) -> Iterator[tuple[str, Config]]
     for channel in driver.channels:
         for key in driver.channel_values:
             quantity = QUANTITIES[key]
-            if label := meter.channel_label(channel):
+            if label := meter.info.channel_label(channel):
                 quantity = quantity._replace(label=Text("entity.of_channel", channel=label, quantity=quantity.label))
             if key == "volume":
                 weight = driver.weights.get(channel)
@@ -104,10 +104,13 @@ def _meter_sensors(meter: Meter, topics: Topics) -> Iterator[tuple[str, Config]]
                     decimals=max(0, -weight.adjusted()) if weight else None,
                     state_class="total" if driver.can_run_backwards else "total_increasing",
                 )
-            yield f"{channel}_{key}", _sensor(quantity, topics.channel(meter.id, channel), _path(key, meter.language))
+            yield (
+                f"{channel}_{key}",
+                _sensor(quantity, topics.channel(meter.id, channel), _path(key, meter.info.language)),
+            )
     for key in (*driver.meter_values, "history_until", "failed_polls", "warning"):
         if key in QUANTITIES:  # the others describe the device
-            yield key, _sensor(QUANTITIES[key], topics.state(meter.id), _path(key, meter.language))
+            yield key, _sensor(QUANTITIES[key], topics.state(meter.id), _path(key, meter.info.language))
 
 
 def _path(key: str, language: Language) -> str:
@@ -176,7 +179,7 @@ def _expiry(plant: Plant, meter: Meter) -> int:
         len(other.driver.channels) * (_GSM_CHANNEL_READ if other.driver.settings.gsm else _LONGEST_CHANNEL_READ)
         for other in plant.buses[meter.bus]
     ) * max(1, 9600 / meter.bus.line.settings.baud)
-    return max(_SHORTEST_EXPIRY, math.ceil(4 * meter.interval), math.ceil(2 * sweep))
+    return max(_SHORTEST_EXPIRY, math.ceil(4 * meter.info.interval), math.ceil(2 * sweep))
 
 
 def _present(**values: object) -> Config:

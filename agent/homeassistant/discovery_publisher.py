@@ -13,17 +13,18 @@ from typing import Any
 from paho.mqtt.client import MQTTMessage
 
 from agent import NAME
-from agent.homeassistant.discovery import Config, birth_topics, config_topic, describe_agent, describe_meter, device_id
+from agent.homeassistant.discovery import Config, config_topic, describe_agent, describe_meter, device_id
 from agent.mqtt.client.connection import Connection
 from agent.mqtt.topics import AGENT, ONLINE, Topics
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 from agent.util.files import StateFile
+from agent.util.signal import Signal
 from agent.util.strict_json import encode
 
 log = logging.getLogger(__name__)
 
-_SETTLE = 1.0  # seconds for the broker or Home Assistant to work through what it was sent
+SETTLE = 1.0  # seconds for the broker or Home Assistant to work through what it was sent
 _AFTER_BIRTH = 3.0
 
 
@@ -37,7 +38,7 @@ class DiscoveryPublisher:
         self._agent_topic = Topics(settings.mqtt.base_topic).availability(AGENT)
         self._configured = {device_id(settings, owner) for owner in (AGENT, *plant.meters)}
         self._lock = threading.Lock()
-        self._has_work = threading.Event()
+        self.has_work: Signal[[]] = Signal()
         self._has_restarted = False
         self._described: dict[str, object] = {}
         # By device, as JSON text, which takes a fraction of the memory.
@@ -47,29 +48,25 @@ class DiscoveryPublisher:
 
         for device, text in state_file.read().items():
             self._remember(device, str(text))
-        self._announce(device_id(settings, AGENT), describe_agent(plant))
-        for meter in plant.meters.values():
-            meter.on_state.append(self._describe)
-            self._describe(meter)
-        connection.subscribe(self._topic("+"), 0, self._on_config)
-        for topic in birth_topics(settings):
-            connection.subscribe(topic, 0, self._on_status)
-        connection.on_connect.append(self._has_work.set)
+
+    def announce_all(self) -> None:
+        self._announce(device_id(self._plant.settings, AGENT), describe_agent(self._plant))
+        for meter in self._plant.meters.values():
+            self.announce_meter(meter)
 
     def run(self) -> None:
-        while self._has_work.wait() and not self._stopping.wait(_SETTLE):
-            self._has_work.clear()
-            has_restarted, self._has_restarted = self._has_restarted, False
-            if has_restarted:
-                self._removed.clear()
-                self._stopping.wait(_AFTER_BIRTH)
-            if self._connection.is_connected:
-                self._remove_leftovers(forget=has_restarted)
-            with self._lock:
-                ever = dict(self._ever)
-            self._state_file.write(ever)
+        """Remove what has left the configuration, and remember all that was ever announced."""
+        has_restarted, self._has_restarted = self._has_restarted, False
+        if has_restarted:
+            self._removed.clear()
+            self._plant.clock.wait(self._stopping, _AFTER_BIRTH)
+        if self._connection.is_connected:
+            self._remove_leftovers(forget=has_restarted)
+        with self._lock:
+            ever = dict(self._ever)
+        self._state_file.write(ever)
 
-    def _describe(self, meter: Meter) -> None:
+    def announce_meter(self, meter: Meter) -> None:
         facts = (meter.device.nameplate, meter.driver.weights)
         if meter.device.nameplate is not None and facts != self._described.get(meter.id):
             self._described[meter.id] = facts
@@ -81,17 +78,17 @@ class DiscoveryPublisher:
             self._current[device] = text = payload.decode()
             self._connection.retain(self._topic(device), payload)
         self._remember(device, text)
-        self._has_work.set()
+        self.has_work.emit()
 
-    def _on_config(self, message: MQTTMessage) -> None:
+    def note_config(self, message: MQTTMessage) -> None:
         if message.retain:  # from before this connection
             self._remember(message.topic.split("/")[-2], message.payload.decode(errors="replace"))
 
-    def _on_status(self, message: MQTTMessage) -> None:
+    def note_birth(self, message: MQTTMessage) -> None:
         if message.payload == ONLINE and not message.retain:
             self._connection.resend()
             self._has_restarted = True
-            self._has_work.set()
+            self.has_work.emit()
 
     def _remember(self, device: str, text: str) -> None:
         if (config := self._own_config(text)) is None:
@@ -101,7 +98,7 @@ class DiscoveryPublisher:
             if config["components"].keys() - known.keys():
                 config["components"] = {**known, **config["components"]}
                 self._ever[device] = encode(config).decode()
-                self._has_work.set()
+                self.has_work.emit()
 
     def _own_config(self, text: str) -> Config | None:
         """None for another agent's device, and for anything else."""
@@ -125,10 +122,10 @@ class DiscoveryPublisher:
             return
         for device, text in leftovers.items():  # it only removes what it has loaded since its start
             self._connection.send(self._topic(device), text.encode())
-        self._stopping.wait(_SETTLE)
+        self._plant.clock.wait(self._stopping, SETTLE)
         for device, text in leftovers.items():
             self._remove(device, json.loads(text))
-        self._stopping.wait(_SETTLE)
+        self._plant.clock.wait(self._stopping, SETTLE)
         with self._lock:
             self._removed.update(leftovers.values())
             for device, text in leftovers.items():

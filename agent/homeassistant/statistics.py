@@ -9,16 +9,17 @@ Its sum is a base plus the ledger's running total. So an import can be repeated 
 that was reset or replaced leaves no trace in it.
 """
 
+import contextlib
 import heapq
 import logging
-import threading
 from collections.abc import Iterable, Iterator
 from datetime import UTC
 from itertools import chain, groupby, islice, pairwise
 from typing import NamedTuple
 
 from agent import NAME
-from agent.history.collect.bookkeeper import Bookkeeper
+from agent.clock import Clock
+from agent.history.collect.bookkeeper import Bookkeeper, ChangeFeed
 from agent.history.rules.booking import Booking
 from agent.history.rules.counter import FULL_SCALE, difference
 from agent.history.rules.dating import FOREVER
@@ -26,12 +27,14 @@ from agent.history.rules.points import Point
 from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.ledger import Key
-from agent.homeassistant.api import HomeAssistant, HomeAssistantUnavailable, TokenRefused
+from agent.homeassistant.api import HomeAssistant, HomeAssistantUnavailable, OpenHomeAssistant, TokenRefused
 from agent.naming import statistic_id
 from agent.observation import Observation, Source, to_cubic_metres
 from agent.periods import DAY, HOUR, to_iso
-from agent.polling.plant import Plant
+from agent.settings import Settings
+from agent.util.backoff import Backoff
 from agent.util.log_once import LogOnce
+from agent.util.troubles import Troubles
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +43,6 @@ _WINDOW = 60 * DAY  # of one question to Home Assistant
 _HOURS_OF_PACE = 48
 
 
-_GATHERING = 1.0
 _SIGN_OF_LIFE = 15.0
 _FIRST_RETRY, _LONGEST_RETRY = 2.0, 20.0
 _NEW_METADATA_SINCE = (2025, 11)
@@ -178,57 +180,72 @@ def _is_same(held: Hour | None, wanted: Hour) -> bool:
 
 
 class StatisticsSync:
-    def __init__(self, plant: Plant, bookkeeper: Bookkeeper, stopping: threading.Event) -> None:
-        self._plant = plant
+    """The job that imports each channel's changed hours into Home Assistant."""
+
+    def __init__(
+        self, settings: Settings, bookkeeper: Bookkeeper, clock: Clock, connect: OpenHomeAssistant, troubles: Troubles
+    ) -> None:
+        self.changes = ChangeFeed()
+        self._settings = settings
+        self._meters = bookkeeper.meters
         self._books = bookkeeper.books
-        self._stopping = stopping
-        self._news = bookkeeper.subscribe()
+        self._clock = clock
+        self._connect = connect
+        self._troubles = troubles
+        self._home: HomeAssistant | None = None
+        self._connection = contextlib.ExitStack()
         self._statistics: dict[Key, Statistic] = {}
-        self._trouble = LogOnce(log)
-        self._retry = _FIRST_RETRY
-        self._is_well = False
+        self._outage_log = LogOnce(log)
+        self._backoff = Backoff(clock, _FIRST_RETRY, _LONGEST_RETRY)
+        self._is_token_refused = False
 
     def is_well(self) -> bool:
-        return self._is_well
+        return self._home is not None
 
-    def run(self) -> None:
-        while self._news.arrived.wait() and not self._stopping.is_set():
-            try:
-                with HomeAssistant(self._plant.settings.homeassistant) as home:
-                    self._follow(home)
-            except TokenRefused as refusal:
-                # Home Assistant bans an address after repeated failed logins.
-                log.error("%s. History is kept, and is imported after the agent's next start", refusal)
-                return
-            except (HomeAssistantUnavailable, LedgerUnavailable) as failure:
-                if isinstance(failure, HomeAssistantUnavailable):
-                    self._trouble.report(str(failure))
-                for key in self._statistics:
-                    self._news.put(key, -FOREVER)
-                self._stopping.wait(self._retry)
-                self._retry = min(2 * self._retry, _LONGEST_RETRY)
-
-    def update(self, home: HomeAssistant) -> None:
-        news = self._news.take()
-        ids = {key: statistic_id(self._plant.settings.mqtt.base_topic, *key) for key in news}
-        self._statistics = {key: Statistic(self._books, key, ids[key]) for key in news} | self._statistics
-        for key, since in news.items():
-            self._statistics[key].update(home, self._metadata(home, key, ids[key]), since)
-
-    def _follow(self, home: HomeAssistant) -> None:
-        self._is_well = True
+    def run(self) -> float | None:
+        """Import what has changed, or else check that the connection still holds."""
+        if self._is_token_refused:
+            return None
+        if not self._backoff.is_due:
+            return self._backoff.retry_at - self._clock.monotonic()
         try:
-            while not self._stopping.wait(_GATHERING):
-                self.update(home)
-                self._trouble.clear("Home Assistant takes history again")
-                self._retry = _FIRST_RETRY
-                while not self._news.arrived.wait(_SIGN_OF_LIFE) and not self._stopping.is_set():
-                    home.call("auth/current_user")
-        finally:
-            self._is_well = False
+            self._home = self._home or self._connection.enter_context(self._connect(self._settings.homeassistant))
+            self._update(self._home)
+        except TokenRefused as refusal:  # Home Assistant bans an address after repeated failed logins.
+            log.error("%s. History is kept, and is imported after the agent's next start", refusal)
+            self._is_token_refused = True
+            return None
+        except (HomeAssistantUnavailable, LedgerUnavailable) as failure:
+            if isinstance(failure, HomeAssistantUnavailable):
+                self._outage_log.report(str(failure))
+            self.disconnect()
+            return self._backoff.fail()
+        self._outage_log.clear("Home Assistant takes history again")
+        self._backoff.reset()
+        return _SIGN_OF_LIFE
+
+    def disconnect(self) -> None:
+        """Close the connection. The next one compares every hour."""
+        self._home = None
+        self._connection.close()
+        for key in self._statistics:
+            self.changes.put(key, -FOREVER)
+
+    def _update(self, home: HomeAssistant) -> None:
+        changes = self.changes.take()
+        if not changes:
+            home.call("auth/current_user")
+        ids = {key: statistic_id(self._settings.mqtt.base_topic, *key) for key in changes}
+        self._statistics = {key: Statistic(self._books, key, ids[key]) for key in changes} | self._statistics
+        for key, since in changes.items():
+            job = f"statistic {ids[key]}"
+            with self._troubles.boundary(job, expected=(HomeAssistantUnavailable, LedgerUnavailable)) as boundary:
+                self._statistics[key].update(home, self._metadata(home, key, ids[key]), since)
+            if boundary.has_failed:
+                self.changes.put(key, since)
 
     def _metadata(self, home: HomeAssistant, key: Key, statistic: str) -> dict[str, object]:
-        meter, is_new = self._plant.meters[key[0]], home.version >= _NEW_METADATA_SINCE
+        meter, is_new = self._meters[key[0]], home.version >= _NEW_METADATA_SINCE
         return {
             "statistic_id": statistic,
             "source": NAME,

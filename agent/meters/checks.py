@@ -3,14 +3,13 @@
 The link of one verification. It keeps to a time limit, and notes all that the meter sends.
 """
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from enum import StrEnum
 from typing import NamedTuple
 
 from agent.errors import Failure
-from agent.polling.vouched_links import VouchedLink
+from agent.polling.link import MeterLink
 from agent.protocols.exchange import Exchange, T
 
 _SECONDS = 95  # leaves room within two minutes for the retries of a last exchange
@@ -50,15 +49,15 @@ class Attempt(NamedTuple):
 
 
 class RecordingLink:
-    def __init__(self, link: VouchedLink) -> None:
+    def __init__(self, link: MeterLink) -> None:
         self.attempts: list[Attempt] = []
-        self.pause = link.pause
+        self.pause, self.clock = link.pause, link.clock
         self._link = link
-        self._started = time.monotonic()
+        self._started = self.clock.monotonic()
         self.ends_at = self._started + _SECONDS
 
     def ask(self, exchange: Exchange[T]) -> T:
-        if time.monotonic() > self.ends_at:
+        if self.clock.monotonic() > self.ends_at:
             raise OutOfTime("the two minutes ran out before this was settled")
         probe = exchange.echo_probe and self._witnessed(replace(exchange.echo_probe, may_go_unanswered=True))
         value = self._link.ask(self._witnessed(replace(exchange, echo_probe=probe)))
@@ -72,7 +71,7 @@ class RecordingLink:
 
     def _witnessed(self, exchange: Exchange[T]) -> Exchange[T]:
         def witness(heard: bytes, lag: float) -> None:
-            at = time.monotonic() - self._started
+            at = self.clock.monotonic() - self._started
             self.attempts.append(Attempt(at, exchange.request, heard, max(0.0, lag), exchange.may_go_unanswered))
 
         return replace(exchange, witness=witness)

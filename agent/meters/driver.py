@@ -80,7 +80,7 @@ class Driver(ABC):
         self.settings = settings
         self.zone = zone
         self.address = settings.address or 0
-        self.channels = tuple(sorted(settings.channels)) or (1,)
+        self.channels = settings.channel_numbers
         self.findings = Findings()
         self.weights = {n: c.volume_weight for n, c in settings.channels.items() if c.volume_weight}
 

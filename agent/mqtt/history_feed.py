@@ -7,29 +7,28 @@ sent once more as soon as the topic can be heard. Each meter's first such row is
 """
 
 import heapq
-import threading
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice, pairwise, takewhile
 
 from agent.errors import TooLarge, Undelivered, Unheard, retry_pause
-from agent.history.collect.bookkeeper import Bookkeeper
+from agent.history.collect.bookkeeper import Bookkeeper, ChangeFeed
 from agent.history.rows import as_published, as_row, row_fields, without_own_mean
 from agent.history.rules.booking import Booking
 from agent.history.store.books import Books, Unsent
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.ledger import Key
+from agent.meters.info import MeterInfo
+from agent.mqtt.client.connection import Connection
+from agent.mqtt.topics import Topics
 from agent.observation import Source
 from agent.periods import HOUR
-from agent.polling.meter import Meter
 from agent.util.files import StateFile
+from agent.util.strict_json import encode
+from agent.util.troubles import Troubles
 
 _BATCH = 200
 _RETRY = 30.0
 _LOOK_AGAIN = 1.0
-
-# Returns once the broker has passed the payload on, or False when the agent stops first. Raises Undelivered.
-Deliver = Callable[[Meter, dict[str, object]], bool]
 
 
 class Unconfirmed:
@@ -50,8 +49,8 @@ class Unconfirmed:
         self._firsts[meter_id] = min(first, self._firsts.get(meter_id, first))
         self._save()
 
-    def first(self, meter: Meter, count: int) -> list[Unsent]:
-        return list(islice(heapq.merge(*(self._rows(meter.id, channel) for channel in meter.driver.channels)), count))
+    def first(self, meter: MeterInfo, count: int) -> list[Unsent]:
+        return list(islice(heapq.merge(*(self._rows(meter.id, channel) for channel in meter.channels)), count))
 
     def confirm(self, meter_id: str, rows: Sequence[Unsent]) -> None:
         """No rows mean that none were left."""
@@ -73,22 +72,17 @@ class Unconfirmed:
 
 
 class HistoryFeed:
+    """The job that sends the books' unsent hours."""
+
     def __init__(
-        self,
-        meters: Mapping[str, Meter],
-        bookkeeper: Bookkeeper,
-        deliver: Deliver,
-        stopping: threading.Event,
-        state_file: StateFile | None = None,
-        gets_through: Callable[[], bool] = lambda: True,
+        self, bookkeeper: Bookkeeper, connection: Connection, topics: Topics, state_file: StateFile, troubles: Troubles
     ) -> None:
-        """`gets_through` says whether any message of the agent's is known to. If none is, a repeat proves nothing."""
-        self._meters = meters
+        self.changes = ChangeFeed()
+        self._meters = bookkeeper.meters
         self._books = bookkeeper.books
-        self._deliver = deliver
-        self._stopping = stopping
-        self._gets_through = gets_through
-        self._news = bookkeeper.subscribe()
+        self._connection = connection
+        self._topics = topics
+        self._troubles = troubles
         self._unconfirmed = Unconfirmed(self._books, state_file)
         self._due: set[str] = set()
         self._refused: dict[str, tuple[float, float]] = {}  # by meter: since when, and when to try again
@@ -96,19 +90,17 @@ class HistoryFeed:
         # Kept until it is written down, so that a full disk causes no endless repeats.
         self._acknowledged: tuple[str, Sequence[Unsent]] | None = None
 
-    def run(self) -> None:
-        while not self._stopping.is_set():
-            try:
-                self.deliver_all()
-            except LedgerUnavailable:
-                self._news.arrived.wait(_RETRY)
-            else:
-                self._news.arrived.wait(_LOOK_AGAIN if self._refused else None)
+    def run(self) -> float | None:
+        try:
+            self._deliver_all()
+        except LedgerUnavailable:
+            return _RETRY
+        return _LOOK_AGAIN if self._refused else None
 
-    def deliver_all(self) -> None:
+    def _deliver_all(self) -> None:
         """The meters take turns, so that one's far past or refusal holds up nobody's last hour."""
         while True:
-            self._due |= {meter_id for meter_id, _ in self._news.take()}
+            self._due |= {meter_id for meter_id, _ in self.changes.take()}
             self._due |= {meter_id for meter_id in self._refused if self._is_worth_a_retry(meter_id)}
             if not self._due:
                 return
@@ -117,8 +109,8 @@ class HistoryFeed:
                 if not self._take_turn(meter):
                     return
 
-    def _take_turn(self, meter: Meter) -> bool:
-        """Sends at most one message. False when the agent stops."""
+    def _take_turn(self, meter: MeterInfo) -> bool:
+        """Sends at most one message. False when the broker is away."""
         try:
             if unsent := self._next(meter):
                 return self._send_new(meter, unsent)
@@ -134,7 +126,7 @@ class HistoryFeed:
         self._due.remove(meter.id)
         return True
 
-    def _send_new(self, meter: Meter, unsent: list[Unsent]) -> bool:
+    def _send_new(self, meter: MeterInfo, unsent: list[Unsent]) -> bool:
         try:
             if not self._send_first_of(meter, unsent):
                 return False
@@ -145,7 +137,7 @@ class HistoryFeed:
         self._write_down()
         return True
 
-    def _send_again(self, meter: Meter) -> bool:
+    def _send_again(self, meter: MeterInfo) -> bool:
         """One row finds out whether the rest would get through."""
         rows = self._unconfirmed.first(meter, 1 if meter.id in self._refused else _BATCH)
         if not self._send_first_of(meter, rows):
@@ -153,11 +145,11 @@ class HistoryFeed:
         self._unconfirmed.confirm(meter.id, rows)
         return True
 
-    def _send_first_of(self, meter: Meter, unsent: list[Unsent]) -> bool:
+    def _send_first_of(self, meter: MeterInfo, unsent: list[Unsent]) -> bool:
         """Cuts the list down to what fits into a message."""
         while rows := self._rows(meter, unsent):
             try:
-                is_sent = self._deliver(meter, {"rows": rows})
+                is_sent = self._connection.offer(self._topics.history(meter.id), encode({"rows": rows}))
             except TooLarge:
                 if len(unsent) == 1:
                     raise
@@ -168,22 +160,24 @@ class HistoryFeed:
         return True
 
     def _put_off(self, meter_id: str) -> None:
-        now = time.monotonic()
+        now = self._connection.clock.monotonic()
         since, _ = self._refused.get(meter_id, (now, now))
         self._refused[meter_id] = (since, now + retry_pause(now - since))
 
     def _is_worth_a_retry(self, meter_id: str) -> bool:
         _, retry_at = self._refused.get(meter_id, (0, 0))
-        return time.monotonic() >= retry_at and (meter_id not in self._unconfirmed or self._gets_through())
+        return self._connection.clock.monotonic() >= retry_at and (
+            meter_id not in self._unconfirmed or self._connection.gets_through()
+        )
 
     def _write_down(self) -> None:
         if self._acknowledged:
             self._books.mark_sent(*self._acknowledged)
             self._acknowledged = None
 
-    def _next(self, meter: Meter) -> list[Unsent]:
+    def _next(self, meter: MeterInfo) -> list[Unsent]:
         waiting: list[Unsent] = []
-        for key in ((meter.id, channel) for channel in meter.driver.channels):
+        for key in ((meter.id, channel) for channel in meter.channels):
             own = self._books.unsent(key, _BATCH, self._batches.get(key))
             self._batches[key] = own[0].batch if own else None
             waiting += own
@@ -192,7 +186,7 @@ class HistoryFeed:
         rising = takewhile(lambda pair: pair[0].end <= pair[1].end, pairwise(waiting[:_BATCH]))
         return [*waiting[:1], *(later for _, later in rising)]
 
-    def _rows(self, meter: Meter, unsent: Sequence[Unsent]) -> list[dict[str, object]]:
+    def _rows(self, meter: MeterInfo, unsent: Sequence[Unsent]) -> list[dict[str, object]]:
         found = {}
         for channel in {row.channel for row in unsent}:
             ends = [row.end for row in unsent if row.channel == channel]
@@ -201,9 +195,9 @@ class HistoryFeed:
         for _, end, channel, was_sent in unsent:
             booking = found[channel].get(end)
             if booking is not None and as_published(booking):
-                known = without_own_mean(booking, meter.driver.row_fields)
-                rows.append(as_row(channel, booking, row_fields(booking, meter.driver.row_fields), meter.zone, **known))
+                known = without_own_mean(booking, meter.model.row_fields)
+                rows.append(as_row(channel, booking, row_fields(booking, meter.model.row_fields), meter.zone, **known))
             elif was_sent:  # it is taken back: all its values are null
                 nothing = Booking(end - HOUR, end, end, Source.LIVE, None, None, 0, None, 0, False)
-                rows.append(as_row(channel, nothing, meter.driver.row_fields, meter.zone))
+                rows.append(as_row(channel, nothing, meter.model.row_fields, meter.zone))
         return rows

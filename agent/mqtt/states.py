@@ -1,14 +1,13 @@
-"""Puts what is known about the meters and the agent on their retained topics.
+"""Puts what is known about the meters and the agent on their topics: readings, states, incidents and reports."""
 
-Puts incidents on their topics.
-"""
-
-import time
 from collections.abc import Mapping, Sequence
 
 from agent import __version__
 from agent.errors import BadReply, NoReply, PortUnavailable, Undelivered, Unheard, retry_pause
+from agent.history.status import HistoryStatus
 from agent.history.store.logbook import Incident, as_payload
+from agent.language import Language
+from agent.meters.info import MeterInfo
 from agent.meters.values import Reading
 from agent.mqtt.client.connection import Connection
 from agent.mqtt.topics import AGENT, OFFLINE, ONLINE, Topics
@@ -16,26 +15,48 @@ from agent.periods import to_iso
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 from agent.util.strict_json import encode
+from agent.util.troubles import Troubles
 
 _ERROR_CODES = (NoReply.code, BadReply.code, PortUnavailable.code)
 
 
+def meter_warnings(meter: Meter, history: HistoryStatus) -> list[str]:
+    return [*meter.warnings(), *history.troubles.messages()]
+
+
+def meter_state(meter: Meter, history: HistoryStatus) -> dict[str, object]:
+    """Make the payload of a meter's state topic."""
+    known, zone = {**meter.device.values(), "powered_time": meter.powered_time}, meter.info.zone
+    return {
+        "time": None if meter.polled_at is None else to_iso(meter.polled_at, zone),
+        "model": known["model"],
+        **{key: known.get(key) for key in meter.driver.meter_values},
+        "history_until": None if history.until is None else to_iso(history.until, zone),
+        "failed_polls": meter.failed_polls,
+        "errors": {code: meter.errors[code] for code in (NoReply.code, BadReply.code, "implausible")},
+        "warning": "; ".join(map(meter.info.language.show, meter_warnings(meter, history))) or "none",
+    }
+
+
 class StatePublisher:
-    def __init__(self, plant: Plant, connection: Connection) -> None:
+    """Keeps each retained topic at its latest value."""
+
+    def __init__(
+        self, plant: Plant, histories: Mapping[str, HistoryStatus], troubles: Troubles, connection: Connection
+    ) -> None:
+        """`troubles` are the agent's own."""
         self._plant = plant
+        self._histories = histories
+        self._troubles = troubles
         self._connection = connection
         self._topics = Topics(plant.settings.mqtt.base_topic)
-        self._started = self._load_since = time.monotonic()
+        self._started = self._load_since = plant.clock.monotonic()
         self._started_at = plant.clock.now()
         self._busy_seconds = dict.fromkeys(plant.buses, 0.0)
-        for meter in plant.meters.values():
-            meter.on_reading.append(self._publish_reading)
-            meter.on_state.append(self._publish_state)
-            meter.on_availability.append(self._publish_availability)
-            self._publish_availability(meter)  # a crash may have left it "online"
 
-    def publish_agent_state(self) -> None:
-        now, host_now = time.monotonic(), self._plant.clock.now()
+    def publish_agent_state(self) -> float:
+        """Publish the agent's own state, and return the seconds until it is due again."""
+        now, host_now = self._plant.clock.monotonic(), self._plant.clock.now()
         if abs(host_now - (now - self._started) - self._started_at) > 60:  # NTP has arrived since
             self._started_at = host_now - (now - self._started)
         buses = {}
@@ -55,24 +76,34 @@ class StatePublisher:
             "start_time": to_iso(self._started_at, zone),
             "buses": buses,
         }
+        if troubles := self._troubles.messages():
+            state["warning"] = "; ".join(map(Language(self._plant.settings.language).show, troubles))
         self._connection.retain(self._topics.state(AGENT), encode(state))
+        return min(max(self._plant.settings.interval, 1.0), 60.0)
 
     def publish_last_command(self, meter: Meter, name: str, response: Mapping[str, object]) -> None:
         summary = {
-            "time": to_iso(meter.clock.now(), meter.zone),
+            "time": to_iso(meter.clock.now(), meter.info.zone),
             "command": name,
             "status": response["status"],
             "error": response.get("error"),
         }
         self._connection.retain(self._topics.last_command(meter.id), encode(summary))
 
-    def _publish_reading(self, meter: Meter, channel: int, reading: Reading, now: float) -> None:
+    def publish_reading(self, meter: Meter, channel: int, reading: Reading, now: float) -> None:
         self._connection.retain(self._topics.channel(meter.id, channel), encode(meter.readings[channel]))
 
-    def _publish_state(self, meter: Meter) -> None:
-        self._connection.retain(self._topics.state(meter.id), encode(meter.state()))
+    def publish_state(self, meter: Meter) -> None:
+        """Publish a meter's state, once there is anything to say."""
+        history = self._histories[meter.id]
+        with meter.lock:
+            if meter.polled_at is not None or meter_warnings(meter, history):
+                self._connection.retain(self._topics.state(meter.id), encode(meter_state(meter, history)))
 
-    def _publish_availability(self, meter: Meter) -> None:
+    def publish_report(self, meter_id: str, payload: dict[str, object]) -> None:
+        self._connection.retain(self._topics.report(meter_id), encode(payload), must_verify=True)
+
+    def publish_availability(self, meter: Meter) -> None:
         payload = ONLINE if meter.is_online else OFFLINE
         self._connection.retain(self._topics.availability(meter.id), payload, must_verify=True)
 
@@ -83,12 +114,12 @@ class IncidentTopics:
         self._topics = topics
         self._refused: dict[str, tuple[float, float]] = {}  # by meter: since when, and when to try again
 
-    def show_open(self, meter: Meter, incidents: Sequence[Incident]) -> None:
+    def show_open(self, meter: MeterInfo, incidents: Sequence[Incident]) -> None:
         payload = encode({"open": [_payload(meter, incident) for incident in incidents]})
         self._connection.retain(self._topics.incidents(meter.id), payload, must_verify=True)
 
-    def deliver(self, meter: Meter, incident: Incident) -> bool:
-        now = time.monotonic()
+    def deliver(self, meter: MeterInfo, incident: Incident) -> bool:
+        now = self._connection.clock.monotonic()
         since, retry_at = self._refused.get(meter.id, (now, now))
         if now < retry_at:
             return False
@@ -103,5 +134,5 @@ class IncidentTopics:
         return is_delivered
 
 
-def _payload(meter: Meter, incident: Incident) -> dict[str, object]:
+def _payload(meter: MeterInfo, incident: Incident) -> dict[str, object]:
     return as_payload(incident, meter.title(incident.channel), meter.zone, meter.language)

@@ -1,6 +1,6 @@
 """A meter's slow-moving values: its nameplate, its limits and its clock."""
 
-import time
+import math
 from typing import NamedTuple
 
 from agent.clock import Clock
@@ -9,53 +9,58 @@ from agent.meters.driver import Ability, Driver
 from agent.meters.values import Nameplate
 from agent.periods import nearest_instant, to_iso
 from agent.polling.identity import REFRESH_EVERY, IdentityCheck
-from agent.polling.vouched_links import VouchedPolls
+from agent.polling.link import MeterLink
 from agent.protocols.exchange import Link
+from agent.util.backoff import Backoff
 
 _FIRST_RETRY = 5.0
 
 
 class ClockReading(NamedTuple):
-    shown: int | None  # an instant; None when the clock holds no date
+    """What a meter's clock showed, and the host's at the same moment."""
+
+    shown: int | None  # an instant, or None when the clock holds no date
     host: float
 
 
 class DeviceInfo:
+    """Reads those values every few minutes, and remembers them."""
+
     def __init__(self, identity: IdentityCheck, driver: Driver, clock: Clock) -> None:
         self.clock_reading: ClockReading | None = None
-        self.misdating: int | None = None  # seconds that its clock is ahead: 0 if near enough, None if not known
+        self.limits: dict[str, float | None] = {}
         self._identity = identity
         self._driver = driver
         self._clock = clock
-        self.limits: dict[str, float | None] = {}
-        self._refresh_at = 0.0
-        self._retry = _FIRST_RETRY
+        self._refreshed_at = -math.inf
+        self._backoff = Backoff(clock, _FIRST_RETRY, REFRESH_EVERY)
 
     @property
     def nameplate(self) -> Nameplate | None:
         return self._identity.nameplate
 
-    def refresh_if_due(self, link: Link) -> None:
-        """Live readings don't depend on it, so a failure only puts it off."""
-        if time.monotonic() < self._refresh_at:
-            return
+    @property
+    def is_due(self) -> bool:
+        return self._clock.monotonic() >= self._refreshed_at + REFRESH_EVERY and self._backoff.is_due
+
+    def refresh(self, link: MeterLink) -> None:
+        """Read the values anew. Live readings don't depend on them, so a failure only puts this off."""
         try:
             if not self._driver.must_identify:
-                self._identity.refresh(link)
-            vouched = VouchedPolls(self._identity, link)
-            self.limits = self._driver.read_limits(vouched)
+                link.identify()
+            self.limits = self._driver.read_limits(link)
             if Ability.CLOCK in self._driver.abilities:
-                self.read_clock(vouched)
+                self.read_clock(link)
         except (ExchangeFailure, TooLate):
-            self._refresh_at = time.monotonic() + self._retry
-            self._retry = min(2 * self._retry, REFRESH_EVERY)
+            self._backoff.fail()
         else:
-            self._refresh_at, self._retry = time.monotonic() + REFRESH_EVERY, _FIRST_RETRY
+            self._refreshed_at = self._clock.monotonic()
+            self._backoff.reset()
 
     def suspect_replacement(self) -> None:
+        """Have the meter asked again who it is, as another may stand in its place."""
         self._identity.doubt()
-        if self._retry == _FIRST_RETRY:  # unless it gives no details anyway
-            self._refresh_at = 0.0
+        self._refreshed_at = -math.inf
 
     def read_clock(self, link: Link) -> ClockReading:
         stamp, host = self._driver.read_clock(link), self._clock.now()
@@ -63,9 +68,10 @@ class DeviceInfo:
         return self.clock_reading
 
     def describe_clock(self, reading: ClockReading | None) -> dict[str, object]:
+        """Give a reading of the clock as the keys of a payload."""
         if reading is None or reading.shown is None:
             return {"clock": None, "clock_drift": None}
-        drift = reading.shown - int(reading.host) // 60 * 60  # in whole minutes, since the meter shows no seconds
+        drift = reading.shown - int(reading.host) // 60 * 60  # The meter shows no seconds.
         return {"clock": to_iso(reading.shown, self._driver.zone), "clock_drift": drift}
 
     def values(self) -> dict[str, object]:

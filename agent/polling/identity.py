@@ -1,39 +1,36 @@
 """Whether the meter that answers is the one that is configured.
 
-Which serial number belongs to which configured meter, across restarts.
-
-An unknown number is a replacement. Another configured meter's number is a mix-up, as when two adapters trade names.
+An unknown serial number is a replacement. Another configured meter's number is a mix-up, as when two adapters trade
+names. A value counts only if its meter has named itself on the connection that brought it.
 """
 
 import logging
 import math
 import threading
-import time
-from dataclasses import replace
 
 from agent.bus.line import Line
-from agent.errors import BadReply, MixUp, NoReply, Unproved
+from agent.errors import BadReply, MixUp
 from agent.language import Text
 from agent.meters.driver import Driver
 from agent.meters.values import Nameplate
-from agent.protocols.exchange import Exchange, Link, T
 from agent.settings import Settings
 from agent.util.files import StateFile
+from agent.util.signal import Signal
 
 log = logging.getLogger(__name__)
 
 
-REFRESH_EVERY = 607.0  # not whole minutes, so that the clock is seen at different seconds
-_NEVER = -math.inf
-_NO_CONNECTION = 0  # a line counts them from 1
-_MOST_PARTINGS = 3
+REFRESH_EVERY = 607.0  # It is no whole number of minutes, so that the meter's clock is seen at different seconds.
+MOST_RECONNECTS = 3  # in a row between a value and the serial number
 
 
 class SerialNumbers:
+    """Knows which serial number belongs to which configured meter, across restarts."""
+
     def __init__(self, settings: Settings) -> None:
-        self.is_keeping = False  # the command line only reads what the agent has stored
+        self.changed: Signal[[]] = Signal()
         self._meters = settings.meters
-        self._state_file = StateFile.of(settings, "serials")
+        self._state_file = StateFile(settings.state_path("serials.json"))
         self._lock = threading.Lock()
         self._known = {meter_id: known for meter_id, known in self._state_file.read().items() if isinstance(known, str)}
         self._known_at_start = set(self._known)
@@ -48,15 +45,15 @@ class SerialNumbers:
         return self._known.get(meter_id) or self._meters[meter_id].serial
 
     def admit(self, meter_id: str, serial: str) -> None:
-        """Takes it for this meter's number from now on, or raises MixUp."""
+        """Take a serial number for this meter's from now on, or raise MixUp."""
         with self._lock:
             before = self._known.get(meter_id)
             if owners := self._other_owners(meter_id, serial):
                 self._judge_namesakes(meter_id, serial, owners)
             self._confirmed.add(meter_id)
             self._known[meter_id] = serial
-            if serial != before and self.is_keeping:
-                self._state_file.write(self._known)
+            if serial != before:
+                self.changed.emit()
         if before not in (None, serial):
             log.warning(
                 "%s: another meter answers now: serial number %s, not %s. History goes on from its counter",
@@ -65,8 +62,11 @@ class SerialNumbers:
                 before,
             )
 
+    def save(self) -> None:
+        self._state_file.write(dict(self._known))
+
     def _other_owners(self, meter_id: str, serial: str) -> list[str]:
-        """The configuration's word goes before what is remembered."""
+        """List the other meters that this number belongs to. The configuration goes before what is remembered."""
         meters = [meter_id, *self.look_alikes(meter_id)]
         owners = [other for other in meters if self._meters[other].serial == serial]
         owners = owners or [other for other in meters if self._known.get(other) == serial]
@@ -87,98 +87,70 @@ class SerialNumbers:
 
 
 class IdentityCheck:
-    def __init__(self, meter_id: str, driver: Driver, line: Line, serials: SerialNumbers) -> None:
+    """Remembers when one meter last named itself, and on which connection. `MeterLink` does the asking."""
+
+    def __init__(self, meter_id: str, driver: Driver, line: Line, serial_numbers: SerialNumbers) -> None:
+        self.meter_id = meter_id
+        self.driver = driver
         self.nameplate = None if driver.must_identify else Nameplate(driver.label)
         self.mix_up: MixUp | None = None
-        self._meter_id = meter_id
-        self._driver = driver
+        self.can_be_mixed_up = "serial" in driver.meter_values and bool(serial_numbers.look_alikes(meter_id))
         self._line = line
-        self._serials = serials
-        self._can_be_mixed_up = "serial" in driver.meter_values and bool(serials.look_alikes(meter_id))
-        self._named_at, self._named_on = _NEVER, _NO_CONNECTION
-        self._partings = 0  # values in a row whose connection was gone before the meter could be asked who it is
+        self._serial_numbers = serial_numbers
+        self._named_at = -math.inf
+        self._named_on: int | None = None
+        self._reconnects = 0  # values in a row whose connection was gone before the meter could be asked who it is
+
+    @property
+    def has_known_serial(self) -> bool:
+        return bool(self._serial_numbers.of(self.meter_id))
 
     @property
     def connection(self) -> int | None:
-        """The only one that is known to lead to this meter. None where any has to do."""
-        return self._named_on if self._can_be_mixed_up and not self._is_quick_to_hang_up() else None
+        """The only connection on which the meter may be written to. None where any has to do."""
+        if not self.can_be_mixed_up or self._is_quick_to_hang_up():
+            return None
+        return self._named_on or 0  # A line counts them from 1, so 0 fits none.
+
+    def is_fresh(self, after: float) -> bool:
+        """Whether the meter has named itself lately, after that monotonic time, and on the present connection."""
+        if self.can_be_mixed_up and (self.mix_up or self._named_on != self._line.connections):
+            return False
+        return self._named_at > max(after, self._line.clock.monotonic() - REFRESH_EVERY)
 
     def doubt(self) -> None:
-        self._named_at = _NEVER
+        """Have the meter asked again before its next value counts."""
+        self._named_at = -math.inf
 
-    def refresh(self, link: Link, since: float = _NEVER) -> None:
-        """Asks the meter, unless it has said who it is lately, and after the monotonic time `since`."""
-        asked_at = time.monotonic()
-        is_recent = self._named_at > max(since, asked_at - REFRESH_EVERY)
-        if is_recent and not (self._can_be_mixed_up and (self.mix_up or self._named_on != self._line.connections)):
-            return
-        found = self._driver.identify(traced := _Traced(link, self._line))
-        if found.serial is not None:
-            self._admit(found.serial)
-        elif self._can_be_mixed_up and self._serials.of(self._meter_id):
+    def admit(self, nameplate: Nameplate, asked_at: float, connection: int | None) -> None:
+        """Take the meter's answer to who it is. Raise if it is another configured meter, or may be."""
+        if nameplate.serial is not None:
+            self._admit_serial(nameplate.serial)
+        elif self.can_be_mixed_up and self.has_known_serial:
             raise BadReply("it gives no serial number, so it may be another meter")
-        elif self.nameplate and self.nameplate.model == found.model:
-            found = self.nameplate  # a moment of zeros
-        self.nameplate = found
-        self._named_at, self._named_on = asked_at, traced.connection
+        elif self.nameplate and self.nameplate.model == nameplate.model:
+            nameplate = self.nameplate  # The answer was a moment of zeros.
+        self.nameplate = nameplate
+        self._named_at, self._named_on = asked_at, connection
 
-    def verify(self, link: Link, since: float = _NEVER) -> None:
-        """Raises unless the meter that is there now may be taken for this one."""
-        if not self._can_be_mixed_up:
-            return
-        is_known = bool(self._serials.of(self._meter_id))
-        try:
-            self.refresh(link, since if is_known else _NEVER)
-        except (NoReply, BadReply):
-            if is_known or self.mix_up or self.nameplate is None:
-                raise
-            self._named_at, self._named_on = time.monotonic(), self._line.connections  # it may be unable to tell
+    def admit_unnamed(self) -> None:
+        """Go on with a meter that has never told its number, as it may be unable to."""
+        self._named_at, self._named_on = self._line.clock.monotonic(), self._line.connections
 
-    def ask(self, link: Link, exchange: Exchange[T], since: float = _NEVER) -> T:
-        """The value, provided that this meter has named itself on the very connection that brought it."""
-        if not self._can_be_mixed_up:
-            return link.ask(exchange)
-        if self.mix_up:  # it may be put right at any moment, such as just after the value
-            self.verify(link)
-        for _ in range(_MOST_PARTINGS):
-            value = (traced := _Traced(link, self._line)).ask(exchange)
-            self.verify(link, since)
-            is_parted = traced.connection == _NO_CONNECTION or traced.connection != self._named_on
-            self._partings = self._partings + 1 if is_parted else 0
-            if not is_parted or self._is_quick_to_hang_up():
-                return value
-        raise Unproved("the connection is lost after every reply, so the replies may be another meter's")
+    def accepts_value_from(self, connection: int | None) -> bool:
+        """Whether a value that came over this connection counts as the meter's."""
+        is_same = connection is not None and connection == self._named_on
+        self._reconnects = 0 if is_same else self._reconnects + 1
+        return is_same or self._is_quick_to_hang_up()
 
     def _is_quick_to_hang_up(self) -> bool:
-        """A gateway may do so while an ЭХО rests. The right number before and after a value has to do then."""
-        return self._line.may_be_shared and self._partings >= _MOST_PARTINGS
+        """A gateway may hang up while a meter rests. The right number before and after a value has to do then."""
+        return self._line.may_be_shared and self._reconnects >= MOST_RECONNECTS
 
-    def _admit(self, serial: str) -> None:
+    def _admit_serial(self, serial: str) -> None:
         try:
-            self._serials.admit(self._meter_id, serial)
+            self._serial_numbers.admit(self.meter_id, serial)
         except MixUp as mix_up:
-            self.mix_up, self._partings = mix_up, 0
+            self.mix_up, self._reconnects = mix_up, 0
             raise
         self.mix_up = None
-
-
-class _Traced:
-    """Notes the connection as a reply is decoded. Once the bus's turn has passed on, it may be another."""
-
-    def __init__(self, link: Link, line: Line) -> None:
-        self._link = link
-        self._line = line
-        self._connections: set[int] = set()
-
-    @property
-    def connection(self) -> int:
-        """The one that brought all the replies. A proof takes several."""
-        return min(self._connections) if len(self._connections) == 1 else _NO_CONNECTION
-
-    def ask(self, exchange: Exchange[T]) -> T:
-        def decode(data: bytes) -> T:
-            value = exchange.decode(data)
-            self._connections.add(self._line.connections)
-            return value
-
-        return self._link.ask(replace(exchange, decode=decode))

@@ -1,30 +1,25 @@
-"""One configured meter while the agent runs: how it is polled, and what is known about it."""
+"""One configured meter while the agent runs: how it is read, and what it has last been seen to do."""
 
 import logging
 import threading
-import time
 from collections import Counter
-from collections.abc import Callable
 from decimal import Decimal
 
 from agent.bus.bus import Bus, Priority
-from agent.clock import Clock
-from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply
-from agent.history.rules.points import ChannelSpec
-from agent.language import Language, Text, cause_of
-from agent.meters.driver import Ability
-from agent.meters.registry import find_driver
+from agent.bus.ports.diagnosis import host_suspects
+from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply, PortUnavailable
+from agent.language import Text, cause_of
+from agent.meters.info import MeterInfo
 from agent.meters.values import Reading
-from agent.observation import to_millilitres
 from agent.periods import to_iso
 from agent.polling.device_info import DeviceInfo
 from agent.polling.identity import IdentityCheck, SerialNumbers
+from agent.polling.link import MeterLink
 from agent.polling.plausibility import PlausibilityFilter, Sample
-from agent.polling.vouched_links import VouchedLink, VouchedPolls
 from agent.polling.weighing import WeightCheck
 from agent.protocols.exchange import CrucialLink, Link
-from agent.settings import Settings
-from agent.util.log_once import LogOnce
+from agent.util.signal import Signal
+from agent.util.troubles import Troubles
 
 log = logging.getLogger(__name__)
 
@@ -32,38 +27,31 @@ _POWERED_TIME = 0  # guarded like a channel that has only a run time
 
 
 class Meter:
-    def __init__(self, meter_id: str, settings: Settings, bus: Bus, clock: Clock, serials: SerialNumbers) -> None:
-        own = settings.meters[meter_id]
-        driver = find_driver(own)
-        assert driver is not None, "the configuration was validated"
-        self.id = meter_id
-        self.name = own.name or meter_id
-        self.interval = own.interval or settings.interval
-        self.zone = settings.zone_of(meter_id)
-        self.driver = driver(own, self.zone)
+    """The live side of a meter. What the configuration says about it is in `info`."""
+
+    def __init__(self, info: MeterInfo, bus: Bus, serial_numbers: SerialNumbers) -> None:
+        self.id = info.id
+        self.info = info
         self.bus = bus
-        self.clock = clock
-        self.language = Language(settings.language)
+        self.clock = bus.clock
+        self.driver = driver = info.model(info.settings, info.zone)
+        self.identity = IdentityCheck(info.id, driver, bus.line, serial_numbers)
+        self.device = DeviceInfo(self.identity, driver, self.clock)
 
         self.is_online = False
         self.polled_at: float | None = None
         self.silent_since: float | None = None  # monotonic
-        self.identity = IdentityCheck(meter_id, self.driver, bus.line, serials)
-        self.device = DeviceInfo(self.identity, self.driver, clock)
-        self.readings: dict[int, dict[str, object]] = {}
-        self.history_until: int | None = None
-        self.has_all_the_past = False  # that the configuration asks for
+        self.readings: dict[int, dict[str, object]] = {}  # by channel, as they are published
         self.failed_polls = 0
         self.errors: Counter[str] = Counter()
+        self.troubles = Troubles(info.id)
 
-        # Called from whichever thread made the change. They must not block.
-        self.on_reading: list[Callable[[Meter, int, Reading, float], None]] = []
-        self.on_availability: list[Callable[[Meter], None]] = []
-        self.on_state: list[Callable[[Meter], None]] = []
-
+        # The signals are emitted under the lock, so that receivers get changes in the order in which they were made.
         self.lock = threading.RLock()
-        self._warnings: dict[str, str] = {}
-        self._logged: dict[str, LogOnce] = {}
+        self.reading_taken: Signal[[Meter, int, Reading, float]] = Signal()
+        self.availability_changed: Signal[[Meter]] = Signal()
+        self.state_changed: Signal[[Meter]] = Signal()
+
         self._weight_checks = {channel: WeightCheck() for channel in self.driver.channels}
         powered_time = [_POWERED_TIME] if "powered_time" in self.driver.meter_values else []
         self._filters = {
@@ -73,50 +61,36 @@ class Meter:
             for channel in (*self.driver.channels, *powered_time)
         }
 
-    def channel_name(self, channel: int) -> str | None:
-        settings = self.driver.settings.channels.get(channel)
-        return settings.name if settings else None
-
-    def channel_label(self, channel: int) -> str:
-        """Empty for a meter's only channel, unless it has a name."""
-        unnamed = "" if self.driver.channel_count == 1 else Text("entity.channel", number=channel)
-        return self.channel_name(channel) or unnamed
-
-    def title(self, channel: int | None) -> str:
-        """The meter's name and the channel's, in the operator's language."""
-        label = "" if channel is None else self.channel_label(channel)
-        return self.language("entity.of_meter", meter=self.name, channel=label) if label else self.name
-
-    def link(self, priority: Priority, attempts: int, cancelled: threading.Event) -> VouchedLink:
-        """For commands and history."""
-        return VouchedLink(self.identity, self.bus, self.id, priority, attempts, cancelled)
-
-    def terms(self, channel: int) -> ChannelSpec:
-        driver = self.driver
-        weight = to_millilitres(driver.weights[channel] if driver.needs_volume_weight else Decimal(1))
-        return ChannelSpec(self.zone, weight, driver.can_run_backwards, Ability.ARCHIVE in driver.abilities)
+    def link(self, priority: Priority, attempts: int, cancelled: threading.Event) -> MeterLink:
+        """Make a link for one command or download."""
+        return MeterLink(self.bus, self.identity, priority, attempts, cancelled)
 
     @property
     def powered_time(self) -> Decimal | None:
         sample = self._filters[_POWERED_TIME].last if _POWERED_TIME in self._filters else None
         return sample.reading.run_time if sample else None
 
+    @property
+    def has_doubts(self) -> bool:
+        """Whether some value is held back until a later poll confirms it."""
+        return any(own.last and not own.is_sure for own in self._filters.values())
+
     def powered_time_with(self, channel: int) -> Decimal | None:
-        """None unless it was read after the channel was, and so in the same poll."""
+        """The powered time, if it was read in the same poll as the channel's last reading."""
         own, powered = self._filters[channel].last, self._filters.get(_POWERED_TIME)
         return self.powered_time if own and powered and powered.last and powered.last.at >= own.at else None
 
     def age_of(self, channel: int) -> float | None:
-        """Seconds since its last reading."""
+        """The seconds since the channel's last reading."""
         sample = self._filters[channel].last
-        return time.monotonic() - sample.at if sample else None
+        return self.clock.monotonic() - sample.at if sample else None
 
     def last_reading(self, channel: int) -> Reading | None:
         sample = self._filters[channel].last
         return sample.reading if sample else None
 
-    def poll(self, link: Link) -> dict[int, ExchangeFailure]:
-        """Returns why each channel without a new reading has none. Raises when the meter gave nothing."""
+    def poll(self, link: MeterLink) -> dict[int, ExchangeFailure]:
+        """Read every channel. Return why each that got no new reading has none, or raise if the meter gave nothing."""
         missed: dict[int, ExchangeFailure] = {}
         has_answered = False
         for channel in self._filters:
@@ -139,69 +113,65 @@ class Meter:
         with self.lock:
             if is_online != self.is_online:
                 self.is_online = is_online
-                for listener in self.on_availability:
-                    listener(self)
+                self.availability_changed.emit(self)
         if not is_online:
             self.device.suspect_replacement()
 
-    def warn(self, subject: str, message: str | None) -> None:
-        """Shows a lasting trouble in the state, in its latest words, and logs the first few. None ends it."""
+    def announce_state(self) -> None:
+        """Tell the receivers that a poll or a command has ended, and may have changed the meter's state."""
         with self.lock:
-            if message is None:
-                self._warnings.pop(subject, None)
-                self._logged.pop(subject, None)
-            else:
-                self._warnings[subject] = message
-                self._logged.setdefault(subject, LogOnce(log)).report(f"{self.id}: {message}")
+            self.state_changed.emit(self)
 
     def warnings(self) -> list[str]:
         mix_up = [cause_of(self.identity.mix_up)] if self.identity.mix_up else []
-        return [*mix_up, *self.bus.line.warnings(self.id), *self._warnings.values()]
+        return [*mix_up, *self.bus.line.warnings(self.id), *self.troubles.messages()]
 
-    def state_changed(self) -> None:
-        with self.lock:
-            if self.polled_at is not None or self.warnings():
-                for listener in self.on_state:
-                    listener(self)
+    def explain_silence(self, failure: ExchangeFailure) -> str:
+        """Say why the meter gives nothing, and what to do. The caller holds the bus, as the link may be probed."""
+        line = self.bus.line
+        if warnings := line.warnings(self.id):
+            return f"{failure}: {'; '.join(warnings)}."
+        address = self.driver.address if self.driver.protocol == "modbus" else None
+        if not line.has_answered and (cause := line.diagnose(address)):
+            return f"{failure}. {cause}"
+        if isinstance(failure, PortUnavailable):
+            return str(failure)
+        if isinstance(failure, NoReply):
+            cure = "Check its power, the wires (try swapping A and B), and its address, protocol and baud rate."
+        else:
+            cure = "Check the model and the baud rate, termination and bias, and that no other meter has its address."
+        return " ".join([f"{failure}. {cure}", *host_suspects(self.bus.port)])
 
-    def state(self) -> dict[str, object]:
-        known = {**self.device.values(), "powered_time": self.powered_time}
-        return {
-            "time": self._iso(self.polled_at),
-            "model": known["model"],
-            **{key: known.get(key) for key in self.driver.meter_values},
-            "history_until": self._iso(self.history_until),
-            "failed_polls": self.failed_polls,
-            "errors": {code: self.errors[code] for code in (NoReply.code, BadReply.code, "implausible")},
-            "warning": "; ".join(map(self.language.show, self.warnings())) or "none",
-        }
-
-    def _read_until_believed(self, link: Link, channel: int) -> bool:
-        vouched, last = VouchedPolls(self.identity, link), self._filters[channel].last
+    def _read_until_believed(self, link: MeterLink, channel: int) -> bool:
+        """Read a channel, and once more if the value is a surprise. Return whether it was believed."""
+        last = self._filters[channel].last
         if last and last.reading.counts is None and channel != _POWERED_TIME:
-            self.identity.verify(link, since=last.at)  # it has no counter whose jump would show another meter
+            link.verify_identity(after=last.at)  # It has no counter whose jump would show another meter.
         for is_reread in (False, True):
-            if self.driver.must_identify:  # again after a surprise, which may be another meter
-                self.identity.refresh(link)
-            started, asker = time.monotonic(), vouched if self._has_a_witness(channel) else CrucialLink(vouched)
-            if channel == _POWERED_TIME:
-                hours = self.driver.read_powered_time(asker)
-                reading = Reading(run_time=hours, is_blank=not hours)
-            else:
-                reading = self.driver.read_channel(asker, channel)
+            if self.driver.must_identify:  # It is asked again after a surprise, which may be another meter.
+                link.identify()
+            started = self.clock.monotonic()
+            reading = self._read(link if self._has_a_witness(channel) else CrucialLink(link), channel)
             if self._consider(channel, Sample(started, reading), is_reread):
                 return True
         return False
 
+    def _read(self, link: Link, channel: int) -> Reading:
+        if channel != _POWERED_TIME:
+            return self.driver.read_channel(link, channel)
+        hours = self.driver.read_powered_time(link)
+        return Reading(run_time=hours, is_blank=not hours)
+
     def _has_a_witness(self, channel: int) -> bool:
         """Whether the last reading would expose a reply that is another channel's."""
-        own_filter = self._filters[channel]
-        others = self._filters.values() if self.bus.line.may_be_shared else ()
-        return own_filter.is_sure and not any(
-            own_filter.could_mistake(other) for other in others if other is not own_filter
-        )
+        own = self._filters[channel]
+        if not (own.is_sure and self.bus.line.may_be_shared):
+            return own.is_sure
+        now = self.clock.monotonic()
+        return not any(own.could_mistake(other, now) for other in self._filters.values() if other is not own)
 
     def _consider(self, channel: int, sample: Sample, is_reread: bool) -> bool:
+        """Put a sample to the channel's filter, and pass it on if it is believed."""
         own_filter = self._filters[channel]
         with self.lock:
             previous, has_fallen = own_filter.last, own_filter.has_fallen(sample)
@@ -224,24 +194,23 @@ class Meter:
                 )
             elif previous and self.driver.needs_volume_weight:
                 self._check_weight(channel, previous, sample)
-            now = self.clock.now()
-            values = {key: getattr(sample.reading, key) for key in self.driver.channel_values}
-            if sample.reading.fault:
-                values["fault"] = self.language.show(sample.reading.fault)
-            self.readings[channel] = {"time": self._iso(now), **values}
-            for listener in self.on_reading:
-                listener(self, channel, sample.reading, now)
+            self._pass_on(channel, sample.reading)
         return True
+
+    def _pass_on(self, channel: int, reading: Reading) -> None:
+        now = self.clock.now()
+        values = {key: getattr(reading, key) for key in self.driver.channel_values}
+        if reading.fault:
+            values["fault"] = self.info.language.show(reading.fault)
+        self.readings[channel] = {"time": to_iso(now, self.info.zone), **values}
+        self.reading_taken.emit(self, channel, reading, now)
 
     def _check_weight(self, channel: int, previous: Sample, sample: Sample) -> None:
         check = self._weight_checks[channel]
         known = check.weight
         check.add(previous, sample)
         if check.weight != known:
-            self.warn(f"weight {channel}", None)
+            self.troubles.set(f"weight {channel}", None)
             if check.weight != sample.reading.weight:
                 weights = {"fitting": f"{check.weight:f}", "configured": f"{sample.reading.weight:f}"}
-                self.warn(f"weight {channel}", Text("warning.weight", channel=channel, **weights))
-
-    def _iso(self, instant: float | None) -> str | None:
-        return None if instant is None else to_iso(instant, self.zone)
+                self.troubles.set(f"weight {channel}", Text("warning.weight", channel=channel, **weights))

@@ -1,11 +1,11 @@
 """The buses and meters that a configuration describes. Making them touches no port."""
 
 import logging
-import threading
-from functools import partial
 
 from agent.bus.bus import Bus
+from agent.bus.connector import OpenPort, open_port
 from agent.clock import Clock
+from agent.meters.info import MeterInfo
 from agent.polling.identity import SerialNumbers
 from agent.polling.meter import Meter
 from agent.settings import Settings
@@ -15,34 +15,29 @@ log = logging.getLogger(__name__)
 
 
 class Plant:
-    def __init__(self, settings: Settings, clock: Clock | None = None) -> None:
+    """It begins with what earlier runs learnt of the meters. Only the service stores more, and not the command line."""
+
+    def __init__(self, settings: Settings, clock: Clock | None = None, open_port: OpenPort = open_port) -> None:
         self.settings = settings
         self.clock = clock or Clock(settings.clock.trust_host)
-        self._serials = SerialNumbers(settings)
+        self.serial_numbers = SerialNumbers(settings)
         self.buses: dict[Bus, list[Meter]] = {}
         self.meters: dict[str, Meter] = {}
         for name, bus_settings in settings.buses.items():
-            ids = [meter_id for meter_id, meter in settings.meters.items() if settings.bus_of(meter) == name]
-            if ids:
-                bus = Bus(name, bus_settings)
-                self.buses[bus] = [Meter(meter_id, settings, bus, self.clock, self._serials) for meter_id in ids]
+            if ids := [meter_id for meter_id, meter in settings.meters.items() if settings.bus_of(meter) == name]:
+                bus = Bus(name, bus_settings, self.clock, open_port)
+                self.buses[bus] = [Meter(MeterInfo.of(settings, own), bus, self.serial_numbers) for own in ids]
                 self.meters.update((meter.id, meter) for meter in self.buses[bus])
-        self._state_file, self._writing = StateFile.of(settings, "firmware"), threading.Lock()
-        for meter_id, known in self._state_file.read().items():
+        self._findings = StateFile(settings.state_path("firmware.json"))
+        for meter_id, known in self._findings.read().items():
             if meter_id in self.meters and isinstance(known, dict):
                 self.meters[meter_id].driver.findings.known = known
 
-    def keep_findings(self) -> None:
-        """Logs and stores what the drivers measure, and who they meet. The command line only reads that."""
-        self._serials.is_keeping = True
-        for meter in self.meters.values():
-            meter.driver.findings.on_news.append(partial(self._keep, meter))
+    def save_findings(self, meter: Meter, news: str) -> None:
+        """Log and store what a driver has measured about its meter's firmware."""
+        log.info("%s: %s", meter.id, news)
+        self._findings.set(meter.id, meter.driver.findings.known)
 
     def close(self) -> None:
         for bus in self.buses:
-            bus.close()
-
-    def _keep(self, meter: Meter, news: str) -> None:
-        log.info("%s: %s", meter.id, news)
-        with self._writing:
-            self._state_file.write(self._state_file.read() | {meter.id: meter.driver.findings.known})
+            bus.line.close()

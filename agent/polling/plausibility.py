@@ -4,7 +4,6 @@ A jump that flow and elapsed time cannot explain needs a second reading that agr
 a counter that has fallen must also last, because a restarting meter sends the same thing twice.
 """
 
-import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -44,9 +43,9 @@ class PlausibilityFilter:
     def is_sure(self) -> bool:
         return self.last is not None and self._doubt is None
 
-    def could_mistake(self, other: "PlausibilityFilter") -> bool:
+    def could_mistake(self, other: "PlausibilityFilter", now: float) -> bool:
         """Whether the other's reading would pass for its own."""
-        return bool(self.last and other.last and self._volume_fits(self.last, other.last._replace(at=time.monotonic())))
+        return bool(self.last and other.last and self._volume_fits(self.last, other.last._replace(at=now)))
 
     def believes(self, sample: Sample, *, is_reread: bool) -> bool:
         if self._is_surprising(sample):

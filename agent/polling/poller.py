@@ -1,9 +1,8 @@
-"""Polls one bus's meters on a fixed grid of monotonic time."""
+"""Polls one bus's meters on a fixed grid of monotonic time, and decides when a meter is offline."""
 
 import logging
 import math
 import threading
-import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -13,192 +12,227 @@ from agent.bus.replies.timeouts import LONGEST_LAG
 from agent.errors import Cancelled, ExchangeFailure, MixUp, PortUnavailable
 from agent.language import Text, cause_of
 from agent.periods import HOUR, hour_start
+from agent.polling.link import POLL_ATTEMPTS, PollLink, Resting
 from agent.polling.meter import Meter
-from agent.polling.poll_link import ATTEMPTS, PollLink, Resting
-from agent.polling.silence import explain_silence
+from agent.util.backoff import Backoff
 from agent.util.log_once import LogOnce
 
 log = logging.getLogger(__name__)
 
 _FAILURES_TO_OFFLINE = 3
-_SHORTEST_PROBE_GAP, _LONGEST_PROBE_GAP = 0.5, 58.0
+_SHORTEST_PROBE_GAP, _LONGEST_PROBE_GAP = 1.0, 58.0  # seconds between polls of a meter that is offline
 _COMMANDS_SHARE = 0.25  # of a sweep's length, on a bus with no time to spare
-_AFTER_REST = 0.02  # lets a waiting `read` command go first
-_MODEM_REDIALS = 600.0  # seconds between hang-ups on a modem whose meters stay silent, as each call is paid for
+_AFTER_REST = 0.02  # seconds that let a waiting `read` command go first
 _GRACE = 20.0  # seconds that the thread may be late before it counts as stuck
+_POLLS_TO_MEASURE, _POLLS_TO_BE_SURE = 2, 10  # of each meter, for judging whether the bus keeps up
 
 
 @dataclass(eq=False)
-class _Slot:
+class _Schedule:
+    """When one meter is polled next, and how its last polls went."""
+
     meter: Meter
-    tick: float
-    due: float
+    probes: Backoff
+    tick: float  # the next point of its grid
+    due: float  # the next poll, which a failure, a rest or the turn of the hour moves off the grid
     failures: int = 0  # polls in a row, for any reason
     silences: int = 0  # those of them in which the port worked
     retries_after_rest: int = 0
     polls: int = 0
     quickest: float = math.inf
-    misses: Counter[int] = field(default_factory=Counter)
-    trouble: LogOnce = field(default_factory=lambda: LogOnce(log))
+    misses: Counter[int] = field(default_factory=Counter)  # by channel, the polls in a row that gave no reading
+    offline_log: LogOnce = field(default_factory=lambda: LogOnce(log))
+
+    def note_answer(self) -> None:
+        self.silences = 0
+        self.probes.reset()
 
 
 class Poller:
+    """The job that polls a bus. Each run is one sweep over the meters that are due."""
+
     def __init__(self, bus: Bus, meters: Sequence[Meter], stopping: threading.Event) -> None:
         self._bus = bus
+        self._line = bus.line
+        self._clock = bus.clock
         self._stopping = stopping
-        now = time.monotonic()
-        self._slots = [_Slot(meter, now, now) for meter in meters]
-        self._expected_by = now
-        self._port_trouble, self._line_trouble = LogOnce(log), LogOnce(log)
+        self._expected_by = now = self._clock.monotonic()
+        self._schedules = [_Schedule(meter, _probe_backoff(meter), now, now) for meter in meters]
+        self._port_log, self._line_log = LogOnce(log), LogOnce(log)
         self._has_judged_load = False
 
-    def is_advancing(self) -> bool:
-        return time.monotonic() < self._expected_by + _GRACE
-
-    def run(self) -> None:
-        lock = self._bus.lock
-        wait = 0.0
-        while not self._stopping.wait(wait):
-            lock.take(Priority.POLL)
-            started = time.monotonic()
-            try:
-                for slot in self._slots:
-                    if slot.due <= time.monotonic():
-                        self._poll(slot)
-                commands_wait = lock.is_wanted(Priority.COMMAND)
-            except Cancelled:
-                return
-            finally:
-                lock.release()
-            now = time.monotonic()
-            wait = max(0.0, min(slot.due for slot in self._slots) - now)
-            if commands_wait and not wait:
-                wait = _COMMANDS_SHARE * (now - started)
-            if self._bus.line.unasked.are_coming:  # proofs are slow, and history and the other master need time too
-                wait = max(wait, min(now - started, _LONGEST_PROBE_GAP))
-            self._expected_by = now + wait
-
-    def _may_go_on(self, timeout: float) -> bool:
-        self._expected_by = time.monotonic() + 8 * timeout + LONGEST_LAG  # with late replies and echo probes
-        return not self._stopping.is_set()
-
-    def _poll(self, slot: _Slot) -> None:
-        meter, started = slot.meter, time.monotonic()
-        if started >= slot.tick:
-            slot.tick += meter.interval * (1 + (started - slot.tick) // meter.interval)
-        slot.due = slot.tick
-        try:
-            missed = meter.poll(PollLink(meter, max(1, ATTEMPTS - slot.silences), self._may_go_on))
-        except Resting as resting:
-            self._rest(slot, resting, started)
-        except ExchangeFailure as failure:
-            self._fail(slot, failure, started)
-        else:
-            self._succeed(slot, missed, time.monotonic() - started)
-        self._report_warnings()
-        now = meter.clock.now()  # history keeps the reading on the hour
-        slot.due = min(slot.due, time.monotonic() + hour_start(now, meter.zone) + HOUR - now)
-
-    def _succeed(self, slot: _Slot, missed: dict[int, ExchangeFailure], seconds: float) -> None:
-        meter = slot.meter
-        if slot.failures >= _FAILURES_TO_OFFLINE and all(other.failures for other in self._slots):
-            for other in self._slots:  # the whole line was dead, so the others may be back too
-                other.due = min(other.due, other.tick)
-        slot.failures = slot.silences = slot.retries_after_rest = 0
-        slot.trouble.clear(f"{meter.id} is online again")
-        self._port_trouble.clear(f"{self._bus.port} works again")
-        for channel in {*missed, *slot.misses}:
-            if channel not in missed:
-                del slot.misses[channel]
-                meter.warn(f"channel {channel}", None)
-                continue
-            slot.misses[channel] += 1
-            if slot.misses[channel] >= _FAILURES_TO_OFFLINE:
-                cause = cause_of(missed[channel])
-                meter.warn(f"channel {channel}", Text("warning.channel", channel=channel, cause=cause))
-        meter.device.refresh_if_due(PollLink(meter, 1, self._may_go_on))
-        meter.state_changed()
-        slot.polls += 1
-        slot.quickest = min(slot.quickest, seconds)
-        if not self._has_judged_load:
+    def run(self) -> float | None:
+        """Make one sweep, and return the seconds until the next."""
+        with self._bus.lock.held(Priority.POLL):
+            started = self._clock.monotonic()
+            for schedule in self._schedules:
+                if schedule.due <= self._clock.monotonic() and not self._stopping.is_set():
+                    self._poll_within_boundary(schedule)
+            self._log_line_warnings()
             self._judge_load()
+            commands_wait = self._bus.lock.is_wanted(Priority.COMMAND)
+        return None if self._stopping.is_set() else self._pause_after(started, commands_wait)
 
-    def _rest(self, slot: _Slot, resting: Resting, started: float) -> None:
-        meter = slot.meter
-        if resting.failure is None:
-            if resting.rest > meter.interval and not self._has_judged_load:
-                self._say_too_short(f"{meter.id} must rest between polls", resting.rest)
-        elif resting.until < slot.tick and slot.retries_after_rest + 1 < ATTEMPTS - slot.silences:
-            slot.retries_after_rest += 1
-        else:
-            self._fail(slot, resting.failure, started)
-            slot.due = max(slot.due, resting.until + _AFTER_REST)
+    def poll_all_next(self) -> None:
+        """Make every meter due in the next sweep, whatever its schedule."""
+        for schedule in self._schedules:
+            schedule.due = self._clock.monotonic()
+
+    def is_advancing(self) -> bool:
+        """Whether the polls go on as planned. The watchdog is fed only while they do."""
+        return self._clock.monotonic() < self._expected_by + _GRACE
+
+    def _pause_after(self, started: float, commands_wait: bool) -> float:
+        now = self._clock.monotonic()
+        pause = max(0.0, min(schedule.due for schedule in self._schedules) - now)
+        if commands_wait and not pause:
+            pause = _COMMANDS_SHARE * (now - started)
+        if self._line.hears_unasked_frames:  # Proofs are slow, and history and the other master need time too.
+            pause = max(pause, min(now - started, _LONGEST_PROBE_GAP))
+        self._expected_by = now + pause
+        return pause
+
+    def _poll_within_boundary(self, schedule: _Schedule) -> None:
+        """An unexpected error counts as a failed poll, so the meter's last values do not pass for live ones."""
+        meter = schedule.meter
+        with meter.troubles.boundary("poll") as boundary:
+            self._poll(schedule)
+        if boundary.has_failed:
+            with meter.troubles.boundary("availability"):
+                self._count_failure(schedule)
+
+    def _poll(self, schedule: _Schedule) -> None:
+        meter, started = schedule.meter, self._clock.monotonic()
+        if started >= schedule.tick:
+            missed_ticks = (started - schedule.tick) // meter.info.interval
+            schedule.tick += meter.info.interval * (1 + missed_ticks)
+        schedule.due = schedule.tick
+        try:
+            missed = meter.poll(self._link(meter, max(1, POLL_ATTEMPTS - schedule.silences)))
+            self._succeed(schedule, missed, self._clock.monotonic() - started)
+        except Resting as resting:
+            self._rest(schedule, resting, started)
+        except ExchangeFailure as failure:
+            self._fail(schedule, failure, started)
+        except Cancelled:
             return
-        slot.due = resting.until + _AFTER_REST
+        # History keeps the reading on the hour.
+        now = self._clock.now()
+        schedule.due = min(schedule.due, self._clock.monotonic() + hour_start(now, meter.info.zone) + HOUR - now)
 
-    def _fail(self, slot: _Slot, failure: ExchangeFailure, started: float) -> None:
-        meter, connector = slot.meter, self._bus.line.connector
-        meter.failed_polls += 1
+    def _link(self, meter: Meter, attempts: int) -> PollLink:
+        return PollLink(self._bus, meter.identity, attempts, self._stopping, meter.errors, self._expect_exchange)
+
+    def _expect_exchange(self, timeout: float) -> None:
+        """Tell the watchdog how long the next exchange may take, with its late replies and echo probes."""
+        self._expected_by = self._clock.monotonic() + 8 * timeout + LONGEST_LAG
+
+    def _succeed(self, schedule: _Schedule, missed: dict[int, ExchangeFailure], seconds: float) -> None:
+        meter = schedule.meter
+        if schedule.failures >= _FAILURES_TO_OFFLINE and all(other.failures for other in self._schedules):
+            for other in self._schedules:  # The whole line was dead, so the others may be back too.
+                other.due = min(other.due, other.tick)
+        schedule.offline_log.clear(f"{meter.id} is online again")
+        self._port_log.clear(f"{self._bus.port} works again")
+        _warn_of_missed_channels(schedule, missed)
+        if meter.device.is_due:
+            meter.device.refresh(self._link(meter, attempts=1))
+        meter.announce_state()
+        schedule.note_answer()
+        schedule.failures = schedule.retries_after_rest = 0
+        schedule.polls += 1
+        schedule.quickest = min(schedule.quickest, seconds)
+
+    def _rest(self, schedule: _Schedule, resting: Resting, started: float) -> None:
+        """Put the poll off until the meter has rested. A failure counts only if no retry fits before the next tick."""
+        meter, rested_at = schedule.meter, resting.until + _AFTER_REST
+        has_attempts_left = schedule.retries_after_rest + 1 < POLL_ATTEMPTS - schedule.silences
+        if resting.failure is None:
+            if resting.rest > meter.info.interval and not self._has_judged_load:
+                self._warn_of_short_interval(f"{meter.id} must rest between polls", resting.rest)
+            schedule.due = rested_at
+        elif resting.until < schedule.tick and has_attempts_left:
+            schedule.retries_after_rest += 1
+            schedule.due = rested_at
+        else:
+            self._fail(schedule, resting.failure, started)
+            schedule.due = max(schedule.due, rested_at)
+
+    def _fail(self, schedule: _Schedule, failure: ExchangeFailure, started: float) -> None:
+        meter = schedule.meter
         meter.silent_since = meter.silent_since or started
-        slot.failures += 1
-        slot.retries_after_rest = 0
         if isinstance(failure, MixUp):
-            slot.silences = 0
-            slot.trouble.report(str(failure))
+            schedule.note_answer()
+            schedule.offline_log.report(str(failure))
             meter.set_online(False)
         elif isinstance(failure, PortUnavailable):
-            if slot.failures > 1:  # once is not worth a line
-                is_lasting = slot.failures == _FAILURES_TO_OFFLINE and slot is self._slots[0]
-                self._port_trouble.report(explain_silence(meter, failure) if is_lasting else str(failure))
-            slot.silences = 0
-            slot.due = max(connector.retry_at, started)
+            self._await_port(schedule, failure, started)
         else:
-            slot.silences += 1
-            if slot.silences >= _FAILURES_TO_OFFLINE:
-                growth = 2 ** min(slot.silences - _FAILURES_TO_OFFLINE + 1, 10)
-                slot.due = started + min(max(meter.interval, _SHORTEST_PROBE_GAP) * growth, _LONGEST_PROBE_GAP)
-                if slot.trouble.message is None:
-                    slot.trouble.report(f"{meter.id} is offline: {explain_silence(meter, failure)}")
-            if self._may_reopen() and all(map(self._is_silent, self._slots)):
-                connector.drop()  # a half-open connection and a hung adapter sound just like this
-        if slot.failures >= _FAILURES_TO_OFFLINE:
-            meter.set_online(False)
-        meter.state_changed()
+            self._await_meter(schedule, failure, started)
+        self._count_failure(schedule)
 
-    def _report_warnings(self) -> None:
-        for slot in self._slots:
-            if warnings := self._bus.line.warnings(slot.meter.id):
-                return self._line_trouble.report(f"bus {self._bus.name}: {'; '.join(warnings)}")
-        return self._line_trouble.clear(f"on bus {self._bus.name}, every reply is asked for and on time again")
+    def _await_port(self, schedule: _Schedule, failure: PortUnavailable, started: float) -> None:
+        """Log a port that fails more than once, and poll again as soon as it may be opened."""
+        if schedule.failures + 1 == _FAILURES_TO_OFFLINE and schedule is self._schedules[0]:
+            self._port_log.report(schedule.meter.explain_silence(failure))
+        elif schedule.failures:
+            self._port_log.report(str(failure))
+        schedule.note_answer()
+        schedule.due = max(self._line.reopens_at, started)
 
-    def _may_reopen(self) -> bool:
-        """A connection that has never answered stays for long enough to show that it is only slow."""
-        line = self._bus.line
-        trial = _MODEM_REDIALS if line.settings.is_dial_in else LONGEST_LAG
-        return line.has_answered or time.monotonic() > line.opened_at + trial
+    def _await_meter(self, schedule: _Schedule, failure: ExchangeFailure, started: float) -> None:
+        """Probe a silent meter ever more rarely, so that it does not hold up the others."""
+        meter = schedule.meter
+        schedule.silences += 1
+        if schedule.silences >= _FAILURES_TO_OFFLINE:
+            schedule.due = started + schedule.probes.fail()
+            if schedule.offline_log.message is None:
+                schedule.offline_log.report(f"{meter.id} is offline: {meter.explain_silence(failure)}")
+        if all(other.silences and self._line.is_silent(other.meter.id) for other in self._schedules):
+            self._line.reopen_after_silence()
 
-    def _is_silent(self, slot: _Slot) -> bool:
-        """And not just slow: a reply that is on its way would be lost with the connection."""
-        line, meter = self._bus.line, slot.meter.id
-        is_past_due = line.late_replies.slow_reply_due(meter) < time.monotonic()
-        is_heard = (
-            meter in line.timeouts.suspects or line.unasked.are_coming or line.late_replies.is_steadily_late(meter)
-        )
-        return bool(slot.silences) and is_past_due and not is_heard
+    def _count_failure(self, schedule: _Schedule) -> None:
+        schedule.meter.failed_polls += 1
+        schedule.failures += 1
+        schedule.retries_after_rest = 0
+        if schedule.failures >= _FAILURES_TO_OFFLINE:
+            schedule.meter.set_online(False)
+        schedule.meter.announce_state()
+
+    def _log_line_warnings(self) -> None:
+        of_each_meter = (self._line.warnings(schedule.meter.id) for schedule in self._schedules)
+        if warnings := next(filter(None, of_each_meter), None):
+            self._line_log.report(f"bus {self._bus.name}: {'; '.join(warnings)}")
+        else:
+            self._line_log.clear(f"on bus {self._bus.name}, every reply is asked for and on time again")
 
     def _judge_load(self) -> None:
-        if any(slot.polls < 2 and not slot.failures for slot in self._slots):
+        """Warn once if even the quickest polls of all meters do not fit into their intervals."""
+        if self._has_judged_load or any(own.polls < _POLLS_TO_MEASURE and not own.failures for own in self._schedules):
             return
-        measured = [slot for slot in self._slots if slot.polls >= 2]
-        if sum(slot.quickest / slot.meter.interval for slot in measured) > 1:
-            self._say_too_short(f"bus {self._bus.name} cannot keep up", sum(slot.quickest for slot in measured))
-        elif all(slot.polls >= 10 for slot in self._slots):
+        measured = [own for own in self._schedules if own.polls >= _POLLS_TO_MEASURE]
+        if sum(own.quickest / own.meter.info.interval for own in measured) > 1:
+            self._warn_of_short_interval(f"bus {self._bus.name} cannot keep up", sum(own.quickest for own in measured))
+        elif all(own.polls >= _POLLS_TO_BE_SURE for own in self._schedules):
             self._has_judged_load = True
 
-    def _say_too_short(self, why: str, needed: float) -> None:
+    def _warn_of_short_interval(self, why: str, needed: float) -> None:
         self._has_judged_load = True
-        log.warning(
-            "the interval is too short: %s. The shortest that fits is %g s",
-            why,
-            math.ceil(needed * 10.3) / 10,
-        )
+        with_margin = math.ceil(needed * 10.3) / 10
+        log.warning("the interval is too short: %s. The shortest that fits is %g s", why, with_margin)
+
+
+def _probe_backoff(meter: Meter) -> Backoff:
+    return Backoff(meter.clock, max(2 * meter.info.interval, _SHORTEST_PROBE_GAP), _LONGEST_PROBE_GAP)
+
+
+def _warn_of_missed_channels(schedule: _Schedule, missed: dict[int, ExchangeFailure]) -> None:
+    """A channel that keeps giving no reading is a warning, while the meter's other channels go on."""
+    troubles = schedule.meter.troubles
+    for channel in schedule.misses.keys() - missed.keys():
+        del schedule.misses[channel]
+        troubles.set(f"channel {channel}", None)
+    for channel, failure in missed.items():
+        schedule.misses[channel] += 1
+        if schedule.misses[channel] >= _FAILURES_TO_OFFLINE:
+            troubles.set(f"channel {channel}", Text("warning.channel", channel=channel, cause=cause_of(failure)))

@@ -5,12 +5,12 @@ Measures a volume weight, by comparing a counter's growth with the flow over the
 
 import contextlib
 import math
-import time
 from collections.abc import Callable, Iterator, Mapping
 from decimal import Decimal
 from itertools import pairwise
 from typing import TypeVar
 
+from agent.clock import Clock
 from agent.errors import BadReply, NoReply
 from agent.meters.entries import Entries
 from agent.meters.values import Reading
@@ -92,18 +92,18 @@ def is_running(reading: Reading) -> bool:
 
 
 def weigh_live(
-    channels: Mapping[Key, Callable[[], Reading]], until: float, pause: Callable[[float], None] = time.sleep
+    channels: Mapping[Key, Callable[[], Reading]], until: float, clock: Clock, pause: Callable[[float], None]
 ) -> Iterator[tuple[Key, Decimal]]:
     """Reads all of them in turn, until each has a weight or no water, or the monotonic time is up."""
     checks = {key: WeightCheck(_LEAST_COUNTS) for key in channels}
     samples: dict[Key, Sample] = {}
     idle = dict.fromkeys(channels, 0)
-    while checks and (started := time.monotonic()) < until:
+    while checks and (started := clock.monotonic()) < until:
         for key, check in list(checks.items()):
             idle[key] += 1
             with contextlib.suppress(NoReply, BadReply):
                 if not (reading := channels[key]()).is_blank:
-                    sample = Sample(time.monotonic(), reading)
+                    sample = Sample(clock.monotonic(), reading)
                     check.add(samples.get(key, sample), sample)
                     samples[key], idle[key] = sample, 0 if is_running(reading) else idle[key]
             if check.weight or idle[key] >= _IDLE_READINGS:
@@ -111,7 +111,7 @@ def weigh_live(
             if check.weight and check.weight in WEIGHTS:
                 yield key, check.weight
         if checks:
-            pause(max(0.0, started + _PAUSE - time.monotonic()))
+            pause(max(0.0, started + _PAUSE - clock.monotonic()))
 
 
 def _weigh_periods(entries: Entries, period: Period, channel: int, counts_now: int) -> Decimal | None:

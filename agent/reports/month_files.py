@@ -6,9 +6,8 @@ from typing import Self
 
 from agent.errors import BadRequest
 from agent.history.store.books import Books
-from agent.naming import site_id
+from agent.meters.info import MeterInfo
 from agent.periods import to_iso, to_stamp
-from agent.polling.meter import Meter
 from agent.reports import forms
 from agent.reports.evidence import Evidence
 from agent.reports.forms import terminal
@@ -25,14 +24,14 @@ class MonthFiles:
         self._sheets = sheets
         self._pages = [page_of(sheet, settings) for sheet in sheets]
         self._meter, self._span = sheets[0].meter, sheets[0].evidence.span
-        folder = Path(f"{site_id(settings.mqtt.base_topic)}.reports")
+        folder = Path(settings.state_path("reports").name)
         self._files = [folder / f"{self._meter.id}-{self._span}{ending}" for ending in forms.MODULES]
 
     @classmethod
-    def of(cls, books: Books, settings: Settings, meter: Meter, month: datetime) -> Self | None:
+    def of(cls, books: Books, settings: Settings, meter: MeterInfo, month: datetime, now: float) -> Self | None:
         """None unless the month is over, and something is known of it."""
         try:
-            sheets = sheets_of(Evidence.read(books, meter, Span.of_month(month), meter.driver.channels))
+            sheets = sheets_of(Evidence.read(books, meter, Span.of_month(month), meter.channels, now))
         except (NothingKnown, BadRequest):
             return None
         return cls(settings, sheets) if sheets[0].is_over else None
@@ -45,7 +44,7 @@ class MonthFiles:
         return all((self._state_dir / name).exists() for name in self._files)
 
     def write(self) -> None:
-        made = made_on(self._meter.language, to_stamp(self._meter.clock.now(), self._meter.zone))
+        made = made_on(self._meter.language, to_stamp(self._sheets[0].evidence.now, self._meter.zone))
         for path in (self._state_dir / name for name in self._files):
             path.parent.mkdir(exist_ok=True)
             with replacing(path) as file:

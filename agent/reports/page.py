@@ -82,9 +82,9 @@ def _heading(sheet: Sheet, settings: Settings) -> list[tuple[str, str]]:
     meter = sheet.meter
     values = {
         "organisation": settings.reports.organisation or "",
-        "place": meter.driver.settings.place or "",
+        "place": meter.settings.place or "",
         "meter": meter.name,
-        "model": sheet.evidence.facts.model or meter.driver.label,
+        "model": sheet.evidence.facts.model or meter.model.label,
         "serial": ", ".join(sheet.serials),
         "channel": ", ".join(filter(None, (str(sheet.channel), meter.channel_name(sheet.channel)))),
     }

@@ -27,7 +27,7 @@ class Piece(NamedTuple):
 
 class RunTime:
     def __init__(self, evidence: Evidence, channel: int) -> None:
-        has_log = Ability.INTERRUPTIONS in evidence.meter.driver.abilities
+        has_log = evidence.meter.has(Ability.INTERRUPTIONS)
         self._pieces = _logged(evidence, channel) if has_log else _counted(evidence.bookings[channel])
 
     def within(self, start: int, end: int) -> tuple[float, int]:

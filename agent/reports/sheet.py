@@ -156,7 +156,7 @@ class Sheet:
     @property
     def serials(self) -> list[str]:
         known = [booking.serial for booking in self._counted if booking.serial]
-        return list(dict.fromkeys(known or filter(None, [self.meter.driver.settings.serial])))
+        return list(dict.fromkeys(known or filter(None, [self.meter.settings.serial])))
 
     def cubic_metres(self, millilitres: int) -> Decimal:
         """With the meter's own decimals."""
@@ -189,7 +189,7 @@ class Sheet:
             yield Text("note.gaps")
         if reverse := sum(min(row.water or 0, 0) for row in self.rows):
             yield Text("note.reverse", volume=self.cubic_metres(reverse))
-        if Ability.ARCHIVE not in self.meter.driver.abilities:
+        if not self.meter.has(Ability.ARCHIVE):
             yield Text("note.no_archive")
         charted = self.cubic_metres(sum(b.water or 0 for b in self._bookings if self.start < b.end <= self.end))
         if has_chart_elsewhere and charted != (self.volume or 0):

@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from agent import NAME
 from agent.clock import host_zone
 from agent.language import LanguageCode
+from agent.naming import site_id
 from agent.settings import addresses, spelling
 
 ENV_PREFIX = "FLOWMETER2MQTT_"
@@ -142,6 +143,11 @@ class MeterSettings(Section):
     strict_rest: bool = False
     channels: dict[int, ChannelSettings] = {}
 
+    @property
+    def channel_numbers(self) -> tuple[int, ...]:
+        """The channels to read. A meter with none configured has its first read."""
+        return tuple(sorted(self.channels)) or (1,)
+
 
 def _default_state_dir() -> Path:
     if from_systemd := os.environ.get("STATE_DIRECTORY"):
@@ -166,6 +172,10 @@ class Settings(BaseModel):
     web: WebSettings | None = None
     buses: dict[str, BusSettings] = {}
     meters: dict[str, MeterSettings] = {}
+
+    def state_path(self, name: str) -> Path:
+        """Where this agent keeps a file or folder. Several agents may share one `state_dir`."""
+        return self.state_dir / f"{site_id(self.mqtt.base_topic)}.{name}"
 
     def zone_of(self, meter_id: str) -> tzinfo:
         own = self.meters.get(meter_id)

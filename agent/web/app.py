@@ -6,7 +6,6 @@ Makes one page at a time.
 """
 
 import base64
-import gc
 import hashlib
 import logging
 import time
@@ -29,8 +28,10 @@ from agent.reports.page import Page, made_on, page_of
 from agent.reports.sheet import NothingKnown, Sheet
 from agent.reports.span import Span, parse_day, parse_month
 from agent.settings import WebSettings
+from agent.util.log_once import LogOnce
 from agent.util.strict_json import encode
 from agent.util.templating import templates_in
+from agent.util.tuning import release_memory
 from agent.web.auth import Access, BasicAuth
 from agent.web.history_view import HistoryView, Window
 from agent.web.http import HttpRequest, HttpResponse
@@ -69,6 +70,7 @@ class App:
             "version": __version__,
         }
         self._files = {path.name: HttpResponse(path.read_bytes(), path.suffix) for path in (_HERE / "static").iterdir()}
+        self._bug_log = LogOnce(log)
         self._render_queue = RenderQueue()
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> list[bytes]:
@@ -95,8 +97,8 @@ class App:
             return self._failure(request, HTTPStatus.NOT_FOUND, Text("web.nothing_known"))
         except LedgerUnavailable:
             return self._failure(request, HTTPStatus.SERVICE_UNAVAILABLE, Text("web.no_ledger"))
-        except Exception:
-            log.exception("a request for the page failed unexpectedly")
+        except Exception as error:
+            self._bug_log.report_bug("a request for the page failed unexpectedly", error)
             return self._failure(request, HTTPStatus.INTERNAL_SERVER_ERROR, Text("web.bug"))
 
     def _route(self, request: HttpRequest) -> HttpResponse:
@@ -106,7 +108,9 @@ class App:
                 cards, owner = [view.card(meter) for meter in meters.values()], view.plant.settings.reports.organisation
                 return self._page(request, "overview.html", cards=cards, parts=view.parts(), organisation=owner)
             case ["meters", name] if meter := meters.get(name):
-                history = HistoryView(view.books, meter, Window.asked(request.query, meter))
+                now = meter.clock.now()
+                window = Window.asked(request.query, to_stamp(now, meter.info.zone))
+                history = HistoryView(view.books, meter.info, view.histories[name], window, now)
                 return self._page(
                     request, "meter.html", card=view.card(meter), history=history, nameplate=view.nameplate(meter)
                 )
@@ -132,11 +136,11 @@ class App:
 
 def download(view: PlantView, meter: Meter, ending: str, query: Mapping[str, str]) -> HttpResponse:
     span = _span(query, meter)
-    channels = meter.driver.channels if meter.history_until is not None else ()
+    channels = meter.driver.channels if view.histories[meter.id].until is not None else ()
     pages = [_page(view, meter, span, channel) for channel in channels]  # one channel's hours at a time in memory
     if not any(has_begun for _, has_begun in pages):
         raise NothingKnown
-    made = made_on(meter.language, to_stamp(meter.clock.now(), meter.zone))
+    made = made_on(meter.info.language, to_stamp(meter.clock.now(), meter.info.zone))
     content, name = (
         forms.render(ending, [page for page, _ in pages], made),
         f"{meter.id}-{span}{ending}".replace(" ", "_"),
@@ -150,7 +154,7 @@ def download(view: PlantView, meter: Meter, ending: str, query: Mapping[str, str
 
 
 def _page(view: PlantView, meter: Meter, span: Span, channel: int) -> tuple[Page, bool]:
-    evidence = Evidence.read(view.books, meter, span, [channel], as_stored=True)
+    evidence = Evidence.read(view.books, meter.info, span, [channel], meter.clock.now(), as_stored=True)
     return page_of(Sheet(evidence, channel), view.plant.settings), evidence.has_begun
 
 
@@ -159,7 +163,7 @@ def _span(query: Mapping[str, str], meter: Meter) -> Span:
         raise BadRequest(Text("range.period"))
     first, last = (parse_day(query[key]) if key in query else None for key in ("from", "to"))
     month = parse_month(query["month"]) if "month" in query else None
-    span = Span.asked(month, first, last, Period(period), to_stamp(meter.clock.now(), meter.zone))
+    span = Span.asked(month, first, last, Period(period), to_stamp(meter.clock.now(), meter.info.zone))
     if (span.after - span.first).days > _MOST_DAYS[span.period]:
         raise BadRequest(Text("range.too_long", days=_MOST_DAYS[span.period]))
     return span
@@ -186,5 +190,5 @@ class RenderQueue:
         self._done_at = time.monotonic()
         self._took = self._done_at - started
         if self._took > _WORTH_A_COLLECTION:
-            gc.collect()
+            release_memory()
         return response

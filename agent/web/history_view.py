@@ -12,12 +12,13 @@ from typing import NamedTuple, Self
 from agent.errors import BadRequest
 from agent.history.rules.booking import Booking
 from agent.history.statement import stand_in
+from agent.history.status import HistoryStatus
 from agent.history.store.books import Books
 from agent.history.store.logbook import Incident, Logbook
 from agent.language import Text, month_name
+from agent.meters.info import MeterInfo
 from agent.observation import to_cubic_metres
 from agent.periods import HOUR, Period, hour_start, to_instant, to_stamp
-from agent.polling.meter import Meter
 from agent.reports.chart import Chart, ChartValue
 from agent.reports.evidence import Evidence, incidents_of
 from agent.reports.sheet import Sheet, gauge_of, level_of, one_count
@@ -31,11 +32,11 @@ class Window(NamedTuple):
     first: datetime
 
     @classmethod
-    def asked(cls, query: Mapping[str, str], meter: Meter) -> Self:
+    def asked(cls, query: Mapping[str, str], now: datetime) -> Self:
         """By default it holds the last finished hour."""
         if (period := query.get("period", Period.DAY)) not in list(Period):
             raise BadRequest(Text("range.period"))
-        latest = to_stamp(meter.clock.now(), meter.zone) - timedelta(hours=1)
+        latest = now - timedelta(hours=1)
         day = parse_day(query["at"]) if "at" in query else None
         return cls.around(min(Span.of_days(day, day).first, latest) if day else latest, Period(period))
 
@@ -93,11 +94,11 @@ class TableRow(NamedTuple):
 
 
 class HistoryView:
-    def __init__(self, books: Books, meter: Meter, window: Window) -> None:
+    def __init__(self, books: Books, meter: MeterInfo, status: HistoryStatus, window: Window, now: float) -> None:
         self.window, self._books, self._meter = window, books, meter
-        self._now = hour_start(meter.clock.now(), meter.zone)
+        self._now = hour_start(now, meter.zone)
         # Until that is known, the books may be another weight's or zone's.
-        channels = meter.driver.channels if meter.history_until is not None else ()
+        channels = meter.channels if status.until is not None else ()
         firsts = [booking.end for n in channels if (booking := next(books.bookings((meter.id, n)), None))]
         self._begins = to_stamp(min(firsts, default=self._now), meter.zone)
         self._latest = to_stamp(self._now - HOUR, meter.zone)
@@ -155,7 +156,9 @@ class HistoryView:
         return lines
 
     def _by_rows(self, channel: int) -> Series:
-        sheet = Sheet(Evidence.read(self._books, self._meter, self.window.span, [channel], as_stored=True), channel)
+        sheet = Sheet(
+            Evidence.read(self._books, self._meter, self.window.span, [channel], self._now, as_stored=True), channel
+        )
         points = [
             Bar(row.start, row.end, sheet.value(row), not (sheet.is_level or row.is_whole), row.remarks)
             for row in sheet.rows
@@ -168,7 +171,7 @@ class HistoryView:
         edges = [*(edge for edge in self._edges() if edge < self._now), self._now][: len(self._edges())]
         readings = [stand_in(self._books, (meter.id, channel), edge) for edge in edges]
         points = [_month(*pair) for pair in zip(pairwise(edges), pairwise(readings), strict=True)]
-        logged = Evidence(meter, span, {channel: ()}).with_log(Logbook(self._books.ledger))
+        logged = Evidence(meter, span, self._now, {channel: ()}).with_log(Logbook(self._books.ledger))
         return Series(meter.channel_label(channel), gauge_of(readings[-1]), points, incidents_of(logged, channel))
 
     def _edges(self) -> list[int]:

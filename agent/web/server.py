@@ -1,9 +1,7 @@
 """Serves the site on its port, within limits that keep visitors from costing a reading."""
 
-import gc
 import logging
 import socket
-import sys
 import threading
 from typing import Any
 
@@ -11,6 +9,7 @@ from waitress.server import create_server
 
 from agent.settings import WebSettings
 from agent.util.log_once import LogOnce
+from agent.util.tuning import shield_polls_from_pages
 from agent.web.app import App
 from agent.web.auth import MOST_WAITING
 from agent.web.plant_view import PlantView
@@ -18,8 +17,6 @@ from agent.web.plant_view import PlantView
 log = logging.getLogger(__name__)
 
 _RETRY = 10.0
-# A poll waits this long for a busy thread at each of its wake-ups. Python's own 5 ms add up to seconds in a sweep.
-_SWITCH_INTERVAL = 0.0001
 _LIMITS: dict[str, Any] = {
     "threads": MOST_WAITING + 4,  # most only wait, as one page is made at a time
     "connection_limit": 200,
@@ -38,8 +35,7 @@ def serve(view: PlantView, settings: WebSettings, stopping: threading.Event) -> 
     if (listener := _listen(settings, stopping)) is None:
         return
     server = create_server(App(view, settings), sockets=[listener], ident=None, **_LIMITS)
-    sys.setswitchinterval(_SWITCH_INTERVAL)
-    gc.freeze()  # a full collection holds up every thread, and requests cause many
+    shield_polls_from_pages()
     log.info("the page is at %s", settings.url)
     while not stopping.is_set():
         try:

@@ -51,13 +51,13 @@ class Scene:
 
 
 @pytest.fixture
-def scene(stack, tmp_path, wire):
+def scene(stack, tmp_path, real_wire):
     if not MOSQUITTO:
         pytest.skip("Mosquitto is not installed")
     scenes = []
 
     def build(version=5, limits="", access=("readwrite #",), days=0):
-        line = wire(
+        line = real_wire(
             SimulatedUs8004(pipes=[Pipe(n) for n in CHANNELS]), SimulatedUs8004(address=2, pipes=[Pipe(5)], serial=2)
         )
         scenes.append(Scene(stack, tmp_path, line, version, limits, access, days))

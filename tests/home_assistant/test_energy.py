@@ -11,7 +11,7 @@ from agent.service import Service
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
-from tests.support.clocks import MovableClock
+from tests.support.clocks import RunningClock
 from tests.support.configs import config, echo, us800_4
 from tests.support.waiting import wait_for
 
@@ -27,14 +27,16 @@ def bars(home, statistic):
     return {int(hour["start"]) // 1000: hour["change"] for hour in found.get(statistic, ())}
 
 
-def test_every_bar_equals_the_meters_archive_after_five_hours_and_thirty_days_off(home, wire, make_settings, tmp_path):
+def test_every_bar_equals_the_meters_archive_after_five_hours_and_thirty_days_off(
+    home, real_wire, make_settings, tmp_path
+):
     start = (int(time.time()) - 40 * DAY) // HOUR * HOUR
-    clock = MovableClock(start + 600)
+    clock = RunningClock(start + 600)
     well = SimulatedUs8004(pipes=[Pipe(10, 8), Pipe(0, 3)], clock=clock)
     well.pipes[0].jumps.append((start + 9.5 * DAY, -well.counts(1, start + 9.5 * DAY)))  # a reset
     sewer = SimulatedEcho(address=4, pipes=[Pipe(50, 30)], over_modbus=True, clock=clock, installed=start - 99 * DAY)
     settings = config(
-        wire(well, sewer),
+        real_wire(well, sewer),
         {"well": us800_4(1, [1, 2]), "sewer": echo(4)},
         mqtt=home.mqtt,
         homeassistant=home.access | {"discovery": False},
@@ -64,10 +66,10 @@ def test_every_bar_equals_the_meters_archive_after_five_hours_and_thirty_days_of
     assert home.call("energy/validate")["energy_sources"] == [[], [], []]
 
 
-def test_a_corrected_weight_and_zone_and_a_deleted_statistic_are_put_right(home, wire, make_settings, stack):
+def test_a_corrected_weight_and_zone_and_a_deleted_statistic_are_put_right(home, real_wire, make_settings, stack):
     last = (int(time.time()) - DAY) // HOUR * HOUR
-    well = SimulatedUs8004(pipes=[Pipe(10, 8)], clock=MovableClock(last + 600), zone=ZoneInfo("Europe/Moscow"))
-    line, statistic = wire(well), statistic_id(home.base, "well", 1)
+    well = SimulatedUs8004(pipes=[Pipe(10, 8)], clock=RunningClock(last + 600), zone=ZoneInfo("Europe/Moscow"))
+    line, statistic = real_wire(well), statistic_id(home.base, "well", 1)
     running = stack.enter_context(contextlib.ExitStack())
     hours = range(last - 2 * DAY, last, HOUR)
     exact = {hour: (well.metered(1, hour + HOUR) - well.metered(1, hour)) / 1000 for hour in hours}
@@ -96,9 +98,9 @@ def test_a_corrected_weight_and_zone_and_a_deleted_statistic_are_put_right(home,
     await_bars(1, 0)
 
 
-def test_a_refused_token_is_named_once_and_stops_nothing_else(home, wire, agent):
+def test_a_refused_token_is_named_once_and_stops_nothing_else(home, real_wire, agent):
     access = home.access | {"token": "wrong-secret"}
-    line = wire(SimulatedUs8004(pipes=[Pipe(2.5)]))
+    line = real_wire(SimulatedUs8004(pipes=[Pipe(2.5)]))
     running = agent(
         config(line, {"well": us800_4()}, mqtt=home.mqtt, homeassistant=access, history={"backfill_days": 1})
     )

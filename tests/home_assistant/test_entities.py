@@ -9,8 +9,8 @@ from tests.support.scripted import still
 from tests.support.waiting import wait_for
 
 
-def test_every_entity_through_a_kill_and_a_restart(home, wire, agent):
-    line = wire(
+def test_every_entity_through_a_kill_and_a_restart(home, real_wire, agent):
+    line = real_wire(
         SimulatedUs8004(pipes=[Pipe(-1.5), still(61, is_failing=True)], drift=300),
         SimulatedUs800(address=2, pipes=[still(609)]),
         SimulatedUs8004(address=3, pipes=[still(1_234_567)], dcon=True),
@@ -64,12 +64,12 @@ def test_every_entity_through_a_kill_and_a_restart(home, wire, agent):
 
 
 @pytest.mark.parametrize("while_it_is_down", [False, True])
-def test_what_leaves_the_configuration_leaves_home_assistant(home, wire, agent, while_it_is_down):
+def test_what_leaves_the_configuration_leaves_home_assistant(home, real_wire, agent, while_it_is_down):
     def registered():
         entities = home.call("config/entity_registry/list")
         return {entity["entity_id"].partition(f".{home.base}_")[2] for entity in entities}
 
-    line = wire(*(SimulatedUs8004(address=address, pipes=[Pipe(1), Pipe(2)]) for address in (1, 2)))
+    line = real_wire(*(SimulatedUs8004(address=address, pipes=[Pipe(1), Pipe(2)]) for address in (1, 2)))
     first = agent(config(line, {"well": us800_4(1, [1, 2]), "old": us800_4(2)}, mqtt=home.mqtt))
     wait_for(lambda: {"well_2_flow", "old_1_flow"} <= registered())
     first.stop()

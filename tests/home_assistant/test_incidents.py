@@ -8,7 +8,7 @@ from tests.support.waiting import wait_for
 BLUEPRINT = Path(__file__).parents[2] / "config/home-assistant/incident-blueprint.yaml"
 
 
-def test_the_entity_and_the_blueprint_in_russian(home, wire, agent):
+def test_the_entity_and_the_blueprint_in_russian(home, real_wire, agent):
     def notified():
         return [own["message"] for own in home.call("persistent_notification/get") if own["title"] == home.base]
 
@@ -22,7 +22,7 @@ def test_the_entity_and_the_blueprint_in_russian(home, wire, agent):
     )
     wait_for(lambda: any(own["attributes"].get("id") == home.base for own in home.rest("states")))
 
-    line = wire(meter := SimulatedEcho(pipes=[Pipe(50, weight=0.1)], over_modbus=True))
+    line = real_wire(meter := SimulatedEcho(pipes=[Pipe(50, weight=0.1)], over_modbus=True))
     meters = {"m": echo(1, name="Выпуск {{ 1 + 1 }}")}
     settings = config(line, meters, interval=1, mqtt=home.mqtt, language="ru", incidents={"after": 1})
     running = agent(settings)

@@ -8,7 +8,7 @@ from tests.support.waiting import wait_for
 from tests.test_setup import PASSWORD, guarded_broker, plant
 
 
-def test_from_a_terminal_to_bars_in_the_energy_dashboard(home, wire, stack, tmp_path):
+def test_from_a_terminal_to_bars_in_the_energy_dashboard(home, real_wire, stack, tmp_path):
     def sources():
         return [source["stat_energy_from"] for source in home.call("energy/get_prefs")["energy_sources"]]
 
@@ -19,7 +19,7 @@ def test_from_a_terminal_to_bars_in_the_energy_dashboard(home, wire, stack, tmp_
             {"type": kind, "stat_energy_from": own} for kind, own in zip(("gas", "water"), theirs, strict=True)
         ],
     )
-    (line, outfall), broker = plant(wire), stack.enter_context(guarded_broker(tmp_path))
+    (line, outfall), broker = plant(real_wire), stack.enter_context(guarded_broker(tmp_path))
     path = tmp_path / "config.toml"
     path.write_text(f'state_dir = "state"\nmqtt.base_topic = "{home.base}"\nhistory.backfill_days = 1\n')
     options = ("--config", path, "--broker", f"127.0.0.1:{broker.port}")

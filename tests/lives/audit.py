@@ -154,7 +154,7 @@ def _check_the_views(life, bookings):
 
 def _check_the_sheets(life, bookings):
     """Two neighbouring reports hold all the water of their time, and each one's rows add up."""
-    zone = life.site.meter.zone
+    zone = life.site.meter.info.zone
     last = to_stamp(bookings[-1].end - HOUR, zone).date()
     first = max(to_stamp(bookings[0].end, zone).date(), last - timedelta(days=60))
     if first < last:
@@ -170,6 +170,7 @@ def _check_a_rebuild(life, bookings):
     with life.site.books.ledger.database.transaction(writing=True) as db:
         db.executescript("DELETE FROM books; DELETE FROM bookings")
     imported = life.consumers.home.imported
+    life.site.bookkeeper.note_observations("m")
     life.site.work()
     assert life.site.bookings() == bookings
     assert life.consumers.home.imported == imported

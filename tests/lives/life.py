@@ -2,15 +2,17 @@
 
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
-from agent.clock import Clock
 from agent.config.load import validate
-from agent.errors import NoReply
 from agent.periods import DAY, HOUR, Period
 from tests.lives.meters import FIRMWARES, MODELS, OFFSET, Device
+from tests.support.clocks import MovableClock
 from tests.support.configs import echo, us800, us800_4
-from tests.support.site import Consumers, Site, Stopwatch
+from tests.support.consumers import Consumers
+from tests.support.memory_wire import MemoryWire, opener
+from tests.support.site import WITH_HOME_ASSISTANT, Site
 
 BEGINNING = 1_780_002_000  # on the hour
 USUAL_FLOW = 6600
@@ -28,7 +30,7 @@ class Killed(BaseException):
     pass
 
 
-class HostClock(Clock):
+class HostClock(MovableClock):
     def __init__(self, life):
         self._life, self.error, self.trusted = life, 0, True
 
@@ -42,7 +44,9 @@ class HostClock(Clock):
 class Life:
     def __init__(self, model, junk, folder, patch, age_in_days=45):
         self.model, self._junk, self._folder = model, junk, Path(folder)
-        self._stopwatch = Stopwatch(patch)
+        MovableClock.restart_time()
+        self._wire = MemoryWire([], baud=460_800, is_paced=False)
+        self._wire.meters = [SimpleNamespace(answer=self._answer, is_dead=False, frame_silence=0, lag=0)]
         # Or a ledger this young would always be reconciled whole.
         patch.setattr("agent.history.store.revision._READINGS_AT_STAKE", 6)
         patch.setattr("agent.history.store.revision._ENTRIES_AT_STAKE", 55)
@@ -76,11 +80,12 @@ class Life:
             "timezone": self.zone,
             "history": {"backfill_days": self.backfill},
             "commands": {"attempts": 1},
-            "buses": {"line": {"port": "/dev/null"}},
+            "buses": {"line": {"port": self._wire.port, "baud": self._wire.baud, "timeout": 0.05}},
             "meters": {"m": own},
         }
-        self.site = Site(validate(settings, Path("life")), self.host, self._stopwatch, self.consumers)
-        self.site.meter.bus.line.exchange = self._exchange
+        self.site = Site(
+            validate(settings | WITH_HOME_ASSISTANT, Path("life")), self.host, opener(self._wire), self.consumers
+        )
         self.attend()
 
     def stop(self):
@@ -113,7 +118,7 @@ class Life:
         while seconds > 0:
             step = min(seconds, HOUR - (int(self.host.now()) - 10) % HOUR) if self.site else seconds
             self.device.run(step, self._note)
-            self._stopwatch.skipped += step
+            self.host.sleep(step)
             seconds -= step
             self.attend()
 
@@ -243,12 +248,9 @@ class Life:
             self.archived.append(len(self.truths))
         self.truths.append(Truth(self.device.now, self.device.serial, self.device.counter, self.water, self.era))
 
-    def _exchange(self, exchange, meter=None):
+    def _answer(self, request):
         if self._exchanges_left is not None:
             if (left := self._exchanges_left) == 0:
                 raise Killed
             self._exchanges_left = left - 1
-        reply = self.meter.answer(exchange.request) if self.device.has_power else None
-        if not reply:
-            raise NoReply("no reply")
-        return exchange.decode(exchange.find(reply).data)
+        return self.meter.answer(request) if self.device.has_power else None

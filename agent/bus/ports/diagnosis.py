@@ -11,11 +11,11 @@ import grp
 import os
 import pwd
 import re
-import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from agent.bus.ports.port import TELNET_OFFER, Port
+from agent.clock import Clock
 from agent.errors import PortHeld, PortUnavailable
 from agent.language import Text
 from agent.protocols import echo
@@ -108,19 +108,19 @@ def _group_of(port: str) -> str:
     return "dialout"
 
 
-def judge_first_word(port: Port, name: str) -> str | None:
+def judge_first_word(port: Port, name: str, clock: Clock) -> str | None:
     """Listens to a new connection, on which a transparent gateway has nothing to say."""
     try:
-        return explain_telnet(name) if TELNET_OFFER.match(b"".join(_listen(port, _FIRST_WORD))) else None
+        return explain_telnet(name) if TELNET_OFFER.match(b"".join(_listen(port, _FIRST_WORD, clock))) else None
     except PortUnavailable:
         return explain_hanging_up(name)
 
 
-def try_modbus_tcp(port: Port, name: str, addresses: Sequence[int]) -> str | None:
+def try_modbus_tcp(port: Port, name: str, addresses: Sequence[int], clock: Clock) -> str | None:
     requests, heard = probes(addresses), b""
     for number, request in enumerate(requests, start=1):
         port.write(request)
-        for chunk in _listen(port, _BETWEEN_PROBES if number < len(requests) else _LAST_REPLY):
+        for chunk in _listen(port, _BETWEEN_PROBES if number < len(requests) else _LAST_REPLY, clock):
             heard = heard[-len(_HEADER) - 3 :] + chunk
             if _MODBUS_TCP_REPLY.search(heard):
                 return explain_modbus_tcp(name)
@@ -132,7 +132,7 @@ def probes(addresses: Sequence[int]) -> list[bytes]:
     return [request for request in requests if echo.is_harmless(request)]
 
 
-def _listen(port: Port, seconds: float) -> Iterator[bytes]:
-    deadline = time.monotonic() + seconds
-    while (left := deadline - time.monotonic()) > 0:
+def _listen(port: Port, seconds: float, clock: Clock) -> Iterator[bytes]:
+    deadline = clock.monotonic() + seconds
+    while (left := deadline - clock.monotonic()) > 0:
         yield port.read(left)

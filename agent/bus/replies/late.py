@@ -5,13 +5,13 @@ until it is two timeouts late, or as late as an earlier reply has proved to be. 
 also holds out after mere silence, for as long as it takes to show that a meter is only slow.
 """
 
-import time
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from agent.bus.replies.timeouts import LONGEST_LAG, AdaptiveTimeout
 from agent.bus.replies.unasked import reply_in
+from agent.clock import Clock
 from agent.protocols.exchange import Exchange
 
 _LATE_TIMEOUTS = 2
@@ -56,7 +56,8 @@ class _Debt:
 
 
 class LateReplies:
-    def __init__(self, timeouts: AdaptiveTimeout) -> None:
+    def __init__(self, timeouts: AdaptiveTimeout, clock: Clock) -> None:
+        self._clock = clock
         self._timeouts = timeouts
         self._debts: dict[Hashable, _Debt] = {}
         self._silent_since: dict[bytes, float] = {}
@@ -76,7 +77,7 @@ class LateReplies:
     def has_given_up_on(self, exchange: Exchange[Any]) -> bool:
         """Whether another request's look-alike reply never came, and may still be on its way over a very slow link."""
         owed = [debt.last for debt in self._debts.values() if not debt.is_accounted_for]
-        since = time.monotonic() - _SLOWEST_LINK
+        since = self._clock.monotonic() - _SLOWEST_LINK
         return any(
             sent.at > max(since, self._proved_at.get(sent.meter, since))
             for sent in (*owed, *self._given_up.values())
@@ -86,7 +87,7 @@ class LateReplies:
     def is_steadily_late(self, meter: str) -> bool:
         count, at = self._late_runs.get(meter, (0, 0.0))
         enough = _STEADY_WHILE_LEARNING if self._timeouts.is_learning else _STEADY
-        return count >= enough and at > time.monotonic() - _RUN_MEMORY
+        return count >= enough and at > self._clock.monotonic() - _RUN_MEMORY
 
     def note_new_connection(self) -> None:
         self._silent_since.clear()
@@ -108,7 +109,7 @@ class LateReplies:
 
     def note_proof(self, meter: str) -> None:
         """Ends the doubt about the meter's missing replies. It answers in order, so they would have come by now."""
-        self._proved_at[meter] = time.monotonic()
+        self._proved_at[meter] = self._clock.monotonic()
 
     def note_reply(self, sent: Sent, now: float, lag: float) -> None:
         self._silent_since.pop(sent.exchange.request, None)
@@ -138,7 +139,7 @@ class LateReplies:
 
     def overhear(self, stray: bytes) -> list[bytes]:
         """Takes bytes that were not taken for a reply, and returns the owed replies that end in them."""
-        paid, now = [], time.monotonic()
+        paid, now = [], self._clock.monotonic()
         for debt in list(self._debts.values()):
             exchange = debt.last.exchange
             heard = (debt.heard + stray).replace(exchange.request, b"")  # an echo can pass for a reply

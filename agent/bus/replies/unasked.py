@@ -1,11 +1,11 @@
 """Valid frames that nobody here asked for: another master's, or replies that come later than any wait."""
 
-import time
 from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
+from agent.clock import Clock
 from agent.errors import BadReply
 from agent.protocols.exchange import Exchange
 from agent.protocols.recognition import frames_in
@@ -18,7 +18,8 @@ _OWN_REQUESTS = 16
 
 
 class UnaskedFrames:
-    def __init__(self) -> None:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
         self._own: deque[Exchange[Any]] = deque(maxlen=_OWN_REQUESTS)
         self._unframed = b""
         self._samples: dict[tuple[bytes, int], tuple[float, bytes]] = {}  # the latest of each kind, with its time
@@ -27,13 +28,13 @@ class UnaskedFrames:
 
     @property
     def are_coming(self) -> bool:
-        return time.monotonic() < self._last_at + self._memory
+        return self._clock.monotonic() < self._last_at + self._memory
 
     def could_pass_for(self, exchange: Exchange[Any]) -> bool:
         """Whether one that has come lately looks like its reply, or like its request, which has a reply too."""
         if not self.are_coming:
             return False
-        since = time.monotonic() - self._memory
+        since = self._clock.monotonic() - self._memory
         frames = [frame for at, frame in self._samples.values() if at > since]
         return any(frame[:2] == exchange.request[:2] or reply_in(exchange, frame) for frame in frames)
 
@@ -58,7 +59,7 @@ class UnaskedFrames:
         self._unframed = heard
 
     def _note(self, frame: bytes) -> None:
-        now = time.monotonic()
+        now = self._clock.monotonic()
         needed = 3 * (now - self._last_at)
         memory = self._memory if self.are_coming else _SHORTEST_MEMORY
         self._last_at, self._memory = now, max(memory, needed if needed < _LONGEST_MEMORY else 0.0)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from agent.bus import attribution
 from agent.bus.line import Line
+from agent.clock import Clock
 from agent.errors import BadReply, NoReply
 from agent.language import Text
 from agent.meters.driver import Ability, Drift, Driver, measure_drift
@@ -85,16 +86,16 @@ class _HarmlessLink(_Link):
 class Scanner:
     def __init__(self, settings: BusSettings, *, gsm: bool = False, wants_clocks: bool = False) -> None:
         self._wants_clocks = wants_clocks
-        self._line = Line(settings)
+        self._line = Line(settings, Clock())
         self._gsm = gsm
         self._once = _HarmlessLink(self._line, 1)
         self._link = _HarmlessLink(self._line, 3)
-        self.connector = self._line.connector
+        self.line = self._line
         self.remarks: list[str] = []
 
     def close(self) -> None:
         self.remarks += self._line.warnings()
-        self.connector.close()
+        self.line.close()
 
     def fit_timeout_to_lag(self) -> None:
         """Once a meter has shown how slow the link is, empty addresses need not be given longer."""
@@ -140,7 +141,9 @@ class Scanner:
         }
         if running:
             on_start(Text("scan.from_the_flow"))
-        for (index, channel), weight in weigh_live(running, time.monotonic() + _WEIGHING_SECONDS):
+        for (index, channel), weight in weigh_live(
+            running, self._line.clock.monotonic() + _WEIGHING_SECONDS, self._line.clock, self._line.clock.sleep
+        ):
             meters[index].weights[channel] = weight
 
     def _driver_at(self, address: int) -> type[Driver] | None:

@@ -60,7 +60,7 @@ class Search:
         baud, irz = (self.bauds or _BAUDS)[0], {"heartbeat": IRZ_HEARTBEAT.hex(" ").upper()}
         bus = self._bus(baud)
         with self._scanner(irz | bus) as scanner:
-            dial_in = scanner.connector.dial_in
+            dial_in = scanner.line.dial_in
             assert dial_in is not None, "the port listens"
             dial_in.await_call(self.modem_wait, self.say)
             greeting = dial_in.keep_to_caller()
@@ -92,7 +92,7 @@ class Search:
         return found
 
     def _give_up(self, scanner: Scanner) -> list[Found]:
-        cure = scanner.connector.diagnose(*self.addresses) or Text("scan.check_the_line")
+        cure = scanner.line.diagnose(*self.addresses) or Text("scan.check_the_line")
         message = Text("scan.nobody", port=self.port, cure=cure)
         for suspect in host_suspects(self.port):
             message = Text("format.sentences", first=message, second=suspect)
@@ -108,7 +108,7 @@ class Search:
         try:
             yield scanner
         except PortUnavailable as failure:  # a gateway in another mode may hang up on our frames
-            raise type(failure)(scanner.connector.diagnose(*self.addresses) or str(failure)) from failure
+            raise type(failure)(scanner.line.diagnose(*self.addresses) or str(failure)) from failure
         finally:
             scanner.close()
             for remark in dict.fromkeys(scanner.remarks):

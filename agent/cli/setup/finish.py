@@ -61,9 +61,11 @@ def show_readings(dialogue: Dialogue, settings: Settings, *, through_the_service
     for meter in plant.meters.values():
         try:
             for values in _read(settings, meter.id, give_up)["channels"]:
-                dialogue.tell("setup.reading", name=meter.title(values["channel"]), values=describe(dialogue, values))
+                dialogue.tell(
+                    "setup.reading", name=meter.info.title(values["channel"]), values=describe(dialogue, values)
+                )
         except Failure as failure:
-            dialogue.tell("setup.no_reading", name=meter.name, detail=str(failure))
+            dialogue.tell("setup.no_reading", name=meter.info.name, detail=str(failure))
 
 
 def show_where_to_look(

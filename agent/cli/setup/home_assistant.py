@@ -63,7 +63,7 @@ def choose_water_sources(
 
     def is_wanted(key: Key) -> bool:
         was_declined = key in old and offered != counters  # or was taken out of the dashboard on purpose
-        question = Text("setup.add_source", name=plant.meters[key[0]].title(key[1]))
+        question = Text("setup.add_source", name=plant.meters[key[0]].info.title(key[1]))
         return dialogue.confirm(question, default=not was_declined)
 
     return list(filter(is_wanted, offered))

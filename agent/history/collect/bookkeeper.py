@@ -2,7 +2,7 @@
 
 import heapq
 import threading
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, groupby, takewhile
 
 from agent.history.rows import as_published
@@ -10,14 +10,17 @@ from agent.history.rules.booking import Booking
 from agent.history.rules.dating import FOREVER
 from agent.history.rules.points import ChannelSpec
 from agent.history.rules.reconcile import unjudged
+from agent.history.spec import channel_spec
+from agent.history.status import HistoryStatus
 from agent.history.store.books import Books, Changes, Summary
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.format import PAGE_SECONDS, pack
 from agent.history.store.ledger import Key
 from agent.history.store.revision import Reviser, Revision, fingerprint
+from agent.meters.info import MeterInfo
 from agent.observation import ARCHIVES, Source
 from agent.periods import HOUR
-from agent.polling.meter import Meter
+from agent.util.signal import Signal
 
 MOST_ASKINGS_AGAIN = 6
 _RETRY = 30.0
@@ -25,94 +28,99 @@ _MANY_PAGES = 100
 
 
 class ChangeFeed:
-    """For one reader: the channels whose books have changed, each with the first end that did."""
+    """Gathers for one reader the channels whose books have changed, each with the first end that did."""
 
     def __init__(self) -> None:
-        self.arrived = threading.Event()
         self._lock = threading.Lock()
         self._since: dict[Key, int] = {}
 
     def put(self, key: Key, since: int) -> None:
         with self._lock:
             self._since[key] = min(since, self._since.get(key, since))
-            self.arrived.set()
 
     def take(self) -> dict[Key, int]:
         with self._lock:
-            self.arrived.clear()
             taken, self._since = self._since, {}
         return taken
 
 
 class Bookkeeper:
-    def __init__(self, meters: Sequence[Meter], books: Books, stopping: threading.Event) -> None:
+    """The job that runs the rules over new observations, and stores the bookings that come of them."""
+
+    def __init__(self, meters: Sequence[MeterInfo], books: Books) -> None:
         self.books = books
-        self._meters = meters
-        self._stopping = stopping
+        self.meters = {meter.id: meter for meter in meters}
+        self.statuses = {meter.id: HistoryStatus(meter.id) for meter in meters}
+        # This gives a channel and the first end that has changed. Each channel is announced once from its beginning,
+        # as soon as its books fit the configuration.
+        self.changed: Signal[[Key, int]] = Signal()
         self._lock = threading.Lock()
-        self._has_work = threading.Event()
-        self._has_work.set()
-        self._readers: list[ChangeFeed] = []
+        self._stale = set(self.meters)  # the meters whose observations may be newer than their books
         self._announced: set[Key] = set()
         self._fetched_until: dict[str, int] = {}
 
-    def subscribe(self) -> ChangeFeed:
-        """Each channel is announced once from its beginning, as soon as its books fit the configuration."""
-        self._readers.append(ChangeFeed())
-        return self._readers[-1]
+    def note_observations(self, meter_id: str) -> None:
+        self._stale.add(meter_id)
 
-    def wake(self) -> None:
-        self._has_work.set()
-
-    def run(self) -> None:
-        while self._has_work.wait() and not self._stopping.is_set():
-            self._has_work.clear()
-            try:
-                for meter in self._meters:
+    def run(self) -> float | None:
+        """Refresh the books of the meters that have new observations."""
+        failed: set[str] = set()
+        for meter in [meter for meter in self.meters.values() if meter.id in self._stale]:
+            self._stale.discard(meter.id)
+            with self.statuses[meter.id].troubles.boundary("bookkeeping") as boundary:
+                try:
                     self.refresh(meter)
-            except LedgerUnavailable:
-                self._has_work.wait(_RETRY)
-                self._has_work.set()
+                except LedgerUnavailable:
+                    self._stale.update(failed, [meter.id])
+                    return _RETRY
+            if boundary.has_failed:
+                failed.add(meter.id)
+        self._stale.update(failed)
+        return _RETRY if failed else None
 
-    def refresh(self, meter: Meter, fetched_until: int | None = None) -> None:
-        """`fetched_until` says how far the meter's archive has been asked, if that is news."""
-        keys = [(meter.id, channel) for channel in meter.driver.channels]
+    def refresh(self, meter: MeterInfo, fetched_until: int | None = None) -> None:
+        """Bring one meter's books up to date. `fetched_until` says how far its archive was asked, if that is news."""
+        keys, status = [(meter.id, channel) for channel in meter.channels], self.statuses[meter.id]
         with self._lock:
             has_changed = self._store(meter, keys)
             if fresh := [key for key in keys if key not in self._announced]:
                 self._announced.update(fresh)
-                self._tell(dict.fromkeys(fresh, -FOREVER))
             if fetched_until is not None:
                 self._fetched_until[meter.id] = fetched_until
-            elif not (has_changed or fresh):
-                return
-            until = min(next((b.end for b in self.books.bookings_back(key) if b.is_exact), -FOREVER) for key in keys)
-            until = max(until, self._fetched_until.get(meter.id, until))
-            before, meter.history_until = meter.history_until, None if until == -FOREVER else until
-        if meter.history_until != before:
-            meter.state_changed()
+            before = status.until
+            try:
+                if has_changed or fresh or fetched_until is not None:
+                    status.until = self._booked_until(meter.id, keys)
+            finally:
+                for key in fresh:
+                    self.changed.emit(key, -FOREVER)
+        if status.until != before:
+            status.advanced.emit()
 
-    def _store(self, meter: Meter, keys: Sequence[Key]) -> bool:
+    def _booked_until(self, meter_id: str, keys: Sequence[Key]) -> int | None:
+        """The last hour that all channels have, or to which the archive was asked and had no more."""
+        until = min(next((b.end for b in self.books.bookings_back(key) if b.is_exact), -FOREVER) for key in keys)
+        until = max(until, self._fetched_until.get(meter_id, until))
+        return None if until == -FOREVER else until
+
+    def _store(self, meter: MeterInfo, keys: Sequence[Key]) -> bool:
         """One write serves all channels, unless years of each would have to wait in memory for it."""
         has_changed, waiting = False, []
         for key in keys:
-            if changes := _find_changes(self.books, key, meter.terms(key[1])):
+            if changes := _find_changes(self.books, key, channel_spec(meter, key[1])):
                 waiting.append(changes)
             if waiting and (key == keys[-1] or len(waiting[-1].pages) > _MANY_PAGES):
                 self.books.apply(waiting)
                 # Until all its channels fit the configuration, nothing of a meter may be sent.
-                self._tell({c.key: c.since for c in waiting if c.since is not None and c.key in self._announced})
+                for own in waiting:
+                    if own.since is not None and own.key in self._announced:
+                        self.changed.emit(own.key, own.since)
                 has_changed, waiting = True, []
         return has_changed
 
-    def _tell(self, news: Mapping[Key, int]) -> None:
-        for reader in self._readers:
-            for key, since in news.items():
-                reader.put(key, since)
 
-
-def _find_changes(books: Books, key: Key, terms: ChannelSpec) -> Changes | None:
-    reviser = Reviser(books, key, terms)
+def _find_changes(books: Books, key: Key, spec: ChannelSpec) -> Changes | None:
+    reviser = Reviser(books, key, spec)
     if (revision := reviser.revise()) is None:
         return None
     changes = Changes(key, reviser.extents)
@@ -126,7 +134,7 @@ def _find_changes(books: Books, key: Key, terms: ChannelSpec) -> Changes | None:
             changes.pages[page] = pack(list(new.values())) if new else None
             _note_differences(changes, old, new)
     doubts = {source: _doubts(books, reviser, revision, key, source) for source in ARCHIVES.values()}
-    changes.summary = Summary(fingerprint(terms), revision.corrections, doubts)
+    changes.summary = Summary(fingerprint(spec), revision.corrections, doubts)
     return changes
 
 

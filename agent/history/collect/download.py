@@ -1,7 +1,6 @@
 """Copies from a meter's archives what the ledger lacks: the newest entries, doubted ones, and the older past."""
 
 import contextlib
-import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
@@ -9,6 +8,7 @@ from functools import partial
 from itertools import chain, islice
 from typing import TypeVar
 
+from agent.clock import Clock
 from agent.errors import Cancelled, ExchangeFailure, Undecided
 from agent.history.collect.bookkeeper import MOST_ASKINGS_AGAIN
 from agent.history.rules.dating import FOREVER
@@ -16,9 +16,9 @@ from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.ledger import Addition, Extent, Slot
 from agent.meters.entries import Entries, Entry
+from agent.meters.info import MeterInfo
 from agent.observation import ARCHIVES, TICKS_IN_AN_HOUR, Observation, Source, may_be_one_meter
 from agent.periods import HOUR, Period, from_seconds, to_seconds
-from agent.polling.meter import Meter
 
 _FIRST_DAYS = 31
 _SAVE_EVERY = 20.0  # seconds of a long download; what a kill loses is simply read again
@@ -33,11 +33,18 @@ class Download:
     """For one opening of one meter's archive. `days` is how far back the user wants it, and None is no limit."""
 
     def __init__(
-        self, meter: Meter, books: Books, archive: Entries, days: int | None, confirm: Callable[[], None]
+        self,
+        meter: MeterInfo,
+        clock: Clock,
+        books: Books,
+        archive: Entries,
+        days: int | None,
+        confirm: Callable[[], None],
     ) -> None:
         """`confirm` raises if what has been read may be another master's."""
         self._confirm = confirm
         self._meter = meter
+        self._clock = clock
         self._books = books
         self._ledger = books.ledger
         self._times_replaced = books.ledger.database.times_replaced
@@ -50,12 +57,12 @@ class Download:
             entries = (
                 {n: witness(observation) for n, observation in entry.items()} for entry in self._new_entries(channels)
             )
-            yield from _in_batches(entries, partial(self._append, Source.HOURLY))
+            yield from self._in_batches(entries, partial(self._append, Source.HOURLY))
 
     def doubted(self, *, is_new_hour: bool) -> bool:
         """Returns whether there were any."""
         wanted: dict[tuple[Source, int], dict[int, Slot]] = defaultdict(dict)
-        for channel in self._meter.driver.channels:
+        for channel in self._meter.channels:
             summary = self._books.summary((self._meter.id, channel))
             for source, positions in summary.doubts.items() if summary else ():
                 for position in positions:
@@ -63,7 +70,7 @@ class Download:
                     if (observation.asked_again or 0) < (MOST_ASKINGS_AGAIN if is_new_hour else _PROMPT_ASKINGS):
                         wanted[source, observation.date or position][channel] = (position, observation)
         answers = chain.from_iterable(self._ask_again(source, slots) for (source, _), slots in wanted.items())
-        list(_in_batches(answers, self._store))
+        list(self._in_batches(answers, self._store))
         return bool(wanted)
 
     def older(self) -> Iterator[None]:
@@ -87,7 +94,9 @@ class Download:
             self._append(source, list(archive.between(period, last, last, channels)))
         if head := self._head(channels[0], source):
             count = self._tail(channels[0], source)[-1][0] - head[0][0] + 1
-            yield from _in_batches(archive.before(period, head, count, since, channels), partial(self._prepend, source))
+            yield from self._in_batches(
+                archive.before(period, head, count, since, channels), partial(self._prepend, source)
+            )
 
     def _new_entries(self, channels: Sequence[int]) -> Iterator[Entry]:
         archive, period = self._archive, Period.HOUR
@@ -111,7 +120,7 @@ class Download:
 
     def _before_the_old_meter_ended(self, newest_first: Sequence[Observation], last_date: int) -> datetime:
         """By either clock. The new meter's entries from there show whether it ran on through that time."""
-        clock, latest = self._meter.clock, self._archive.latest(Period.HOUR)
+        clock, latest = self._clock, self._archive.latest(Period.HOUR)
         # Two, since the newest may be dropped now that no live reading of its meter vouches for it.
         good = [observation for observation in newest_first if observation.date and not observation.asked_again]
         since = next(
@@ -183,6 +192,25 @@ class Download:
     def _first_date(self, channel: int, source: Source) -> int:
         return next((observation.date for _, observation in self._head(channel, source) if observation.date), FOREVER)
 
+    def _in_batches(self, items: Iterable[Item], save: Callable[[list[Item]], None]) -> Iterator[None]:
+        """Yields after each save. What was read before a failure is saved too."""
+        batch: list[Item] = []
+        save_at = self._clock.monotonic() + _SAVE_EVERY
+        try:
+            for item in items:
+                batch.append(item)
+                if len(batch) >= _SAVE_ENTRIES or self._clock.monotonic() > save_at:
+                    save(batch)
+                    batch = []
+                    yield
+                    save_at = self._clock.monotonic() + _SAVE_EVERY
+        except (ExchangeFailure, Cancelled):
+            save(batch)
+            raise
+        if batch:
+            save(batch)
+            yield
+
     def _append(self, source: Source, entries: Sequence[Entry]) -> None:
         self._store(
             Addition((self._meter.id, n), source, observation) for n, observation in _by_channel(entries).items()
@@ -203,7 +231,7 @@ class Download:
     def _alike(self, source: Source, end: Callable[[int, Source], list[Slot]], index: int) -> Iterable[list[int]]:
         """Channels that stand at the same place share their exchanges. One that was added later has its own way."""
         groups = defaultdict(list)
-        for channel in self._meter.driver.channels:
+        for channel in self._meter.channels:
             slots = end(channel, source)
             groups[slots[index][1][:2] if slots else None].append(channel)
         return groups.values()
@@ -238,23 +266,3 @@ def _by_channel(entries: Iterable[Entry]) -> dict[int, list[Observation]]:
         for channel, observation in entry.items():
             found[channel].append(observation)
     return found
-
-
-def _in_batches(items: Iterable[Item], save: Callable[[list[Item]], None]) -> Iterator[None]:
-    """Yields after each save. What was read before a failure is saved too."""
-    batch: list[Item] = []
-    save_at = time.monotonic() + _SAVE_EVERY
-    try:
-        for item in items:
-            batch.append(item)
-            if len(batch) >= _SAVE_ENTRIES or time.monotonic() > save_at:
-                save(batch)
-                batch = []
-                yield
-                save_at = time.monotonic() + _SAVE_EVERY
-    except (ExchangeFailure, Cancelled):
-        save(batch)
-        raise
-    if batch:
-        save(batch)
-        yield

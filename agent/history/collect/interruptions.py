@@ -1,6 +1,5 @@
 """Copies a meter's log of interruptions into the ledger, whenever it may have grown."""
 
-import time
 from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
@@ -9,8 +8,8 @@ from agent.history.store.logbook import Facts, Logbook
 from agent.meters.values import NOT_KNOWN, Interruption
 from agent.observation import may_be_one_meter
 from agent.periods import HOUR, from_seconds, to_seconds, to_stamp
+from agent.polling.link import MeterLink
 from agent.polling.meter import Meter
-from agent.polling.vouched_links import VouchedLink
 
 _LEAST_STOP = 90  # seconds, as the run time counts whole minutes
 
@@ -25,13 +24,13 @@ class InterruptionCopier:
         self._logbook = logbook
         self._looks: dict[str, _Look] = {}
 
-    def update(self, meter: Meter, link: VouchedLink, serial: str | None) -> None:
+    def update(self, meter: Meter, link: MeterLink, serial: str | None) -> None:
         """A log takes eight pages, so it is read only if the meter's run time has fallen behind, or is not known."""
         reading, before = meter.last_reading(meter.driver.channels[0]), self._looks.get(meter.id)
         if reading is None:
             return
-        look = _Look(serial, time.monotonic() - float(reading.run_time or 0) * HOUR)
-        facts, now = self._logbook.facts(meter.id), to_stamp(meter.clock.now(), meter.zone)
+        look = _Look(serial, meter.clock.monotonic() - float(reading.run_time or 0) * HOUR)
+        facts, now = self._logbook.facts(meter.id), to_stamp(meter.clock.now(), meter.info.zone)
         rows: list[Interruption] = []
         if before is None or before.serial != serial or facts.log_complete_until is None or _has_stopped(before, look):
             rows = meter.driver.read_interruptions(link)

@@ -3,12 +3,13 @@
 from agent.history.rules.counter import ROUNDING
 from agent.history.rules.dating import MISDATING, clock_error
 from agent.history.rules.points import Point
+from agent.history.status import HistoryStatus
 from agent.language import Text
 from agent.meters.driver import Ability
 from agent.meters.entries import Entries
+from agent.meters.info import MeterInfo
 from agent.observation import TICKS_IN_AN_HOUR, Observation
 from agent.periods import DAY, HOUR, nearest_instant, to_seconds
-from agent.polling.meter import Meter
 
 _WORRYING_LAG = 2 * HOUR + MISDATING
 
@@ -30,23 +31,22 @@ def clock_amount(seconds: int) -> Text:
     return Text("duration.hours", hours=int(hours) if hours.is_integer() else hours)
 
 
-def warn_of_its_clock(meter: Meter, archive: Entries, newest: Point | None, now: int | None) -> None:
+def warn_of_its_clock(
+    meter: MeterInfo, status: HistoryStatus, archive: Entries, newest: Point | None, now: int | None
+) -> None:
     """`now` is None while the host's clock is not trusted."""
     misdating = lag = None
     if now is not None:
-        if Ability.CLOCK in meter.driver.abilities:
+        if meter.has(Ability.CLOCK):
             ahead = nearest_instant(archive.now, meter.zone, now) - now
             cure = Text("warning.set_by_command", meter=meter.id)
         else:
             ahead, cure = (newest and clock_error(newest)) or 0, Text("warning.set_on_keypad")
-        meter.device.misdating = ahead if abs(ahead) >= MISDATING else 0
-        if meter.device.misdating:
+        status.clock_error = ahead if abs(ahead) >= MISDATING else 0
+        if status.clock_error:
             key = "warning.clock_ahead" if ahead > 0 else "warning.clock_behind"
             misdating = Text(key, amount=clock_amount(ahead), zone=str(meter.zone), cure=cure)
         elif newest is not None and now - newest.at >= _WORRYING_LAG:
             lag = Text("warning.stale_archive")
-    before = meter.state()["warning"]
-    meter.warn("misdating", misdating)
-    meter.warn("history", lag)
-    if meter.state()["warning"] != before:
-        meter.state_changed()
+    status.troubles.set("misdating", misdating)
+    status.troubles.set("history", lag)

@@ -9,9 +9,8 @@ history, a clock that was synchronised stays trusted until the host restarts.
 import contextlib
 import logging
 import threading
-import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +18,7 @@ from typing import NamedTuple
 from agent.clock import Clock
 from agent.history.rules.counter import leads_to
 from agent.history.rules.points import to_point
+from agent.history.spec import channel_spec
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.ledger import Addition, Key, Ledger
 from agent.meters.driver import Ability
@@ -28,6 +28,7 @@ from agent.periods import HOUR, hour_start
 from agent.polling.meter import Meter
 from agent.util.files import StateFile
 from agent.util.log_once import LogOnce
+from agent.util.signal import Signal
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +36,6 @@ _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 _UNTOUCHED = 60  # seconds by which NTP may have moved the clock since
 
 
-_GATHERING = 1.0  # seconds; one write then serves the channels that were read together
 _RETRY = 30.0
 _MOST_WAITING = 5000  # readings kept in memory while the disk fails
 _MOST_IN_AN_HOUR = 12  # for each channel, so that a meter that comes and goes wears out no card
@@ -66,7 +66,7 @@ class HostTime:
         return is_this_boot and isinstance(booted_at, int) and abs(booted_at - self._booted_at()) <= _UNTOUCHED
 
     def _booted_at(self) -> int:
-        return int(self._clock.now() - time.monotonic())
+        return int(self._clock.now() - self._clock.monotonic())
 
 
 def _boot_id() -> str:
@@ -97,37 +97,38 @@ class _Trail:
 
 
 class Recorder:
-    def __init__(self, meters: Sequence[Meter], ledger: Ledger, host_time: HostTime, stopping: threading.Event) -> None:
+    """Picks the readings to keep as they are taken, and saves them in a job of its own, so no poll waits for a disk."""
+
+    def __init__(self, meters: Sequence[Meter], ledger: Ledger, host_time: HostTime) -> None:
+        self.host_time = host_time
+        self.has_unsaved: Signal[[]] = Signal()
+        self.saved: Signal[[str]] = Signal()  # with the id of each meter that got new observations
         self._meters = meters
         self._ledger = ledger
-        self.host_time = host_time
-        self.on_saved: list[Callable[[], None]] = []
-        self._stopping = stopping
         self._trails = {meter.id: {channel: _Trail() for channel in meter.driver.channels} for meter in meters}
         self._waiting: deque[tuple[Key, Observation]] = deque(maxlen=_MOST_WAITING)
         self._saving = threading.Lock()
         self._clock_trouble = LogOnce(log)
-        for meter in meters:
-            meter.on_reading.append(self._note)
-            meter.on_state.append(self._consider)  # by then the meter has said which one it is
-            meter.on_availability.append(self._end_trails)
+        self._is_ledger_failing = False
 
-    def run(self) -> None:
-        wait = _GATHERING
-        while True:
-            if is_last := self._stopping.wait(wait):
-                for meter in self._meters:
-                    with meter.lock:
-                        self._end_trails(meter)
-            try:
-                self.save()
-                wait = _GATHERING
-            except LedgerUnavailable:
-                wait = _RETRY
-            if is_last:
-                return
+    def run(self) -> float | None:
+        try:
+            self.save()
+        except LedgerUnavailable:
+            self._is_ledger_failing = True
+            return _RETRY
+        self._is_ledger_failing = False
+        return 0.0 if self._waiting else None
+
+    def finish(self) -> None:
+        """Save each channel's last reading, as the agent stops."""
+        for meter in self._meters:
+            with meter.lock:
+                self.end_trails(meter)
+        self.run()
 
     def save(self) -> None:
+        """Write the readings that wait. Raise LedgerUnavailable, and keep them, if that fails."""
         with self._saving:
             if not (batch := list(self._waiting)):
                 return
@@ -140,18 +141,19 @@ class Recorder:
                 if self._waiting and self._waiting[0] is saved:
                     self._waiting.popleft()
         self.host_time.remember()
-        for listener in self.on_saved:
-            listener()
+        for meter_id in {meter_id for meter_id, _ in by_channel}:
+            self.saved.emit(meter_id)
 
-    def _note(self, meter: Meter, channel: int, reading: Reading, now: float) -> None:
+    def note_reading(self, meter: Meter, channel: int, reading: Reading, now: float) -> None:
         self._trails[meter.id][channel].fresh = (reading, now)
 
-    def _consider(self, meter: Meter) -> None:
+    def note_poll(self, meter: Meter) -> None:
+        """Judge the readings of a poll that has ended. By then the meter has said which one it is."""
         serial = meter.device.nameplate.serial if meter.device.nameplate else None
         is_trusted, doubted = self.host_time.is_trusted(), meter.errors["implausible"]
         if is_trusted:
             self._clock_trouble.clear("the host's clock is synchronised")
-        elif Ability.ARCHIVE not in meter.driver.abilities:
+        elif not meter.info.has(Ability.ARCHIVE):
             self._clock_trouble.report(
                 "the host's clock is not synchronised, so meters without an archive get no history. "
                 "Enable NTP (timedatectl set-ntp true), or set clock.trust_host if it has a battery clock"
@@ -165,11 +167,12 @@ class Recorder:
                 self._end_trail(meter, channel, trail)
             trail.last, trail.is_last_kept = seen, False
             if is_new_hour := not trail.hour <= seen.at < trail.hour + HOUR:
-                trail.hour, trail.kept_in_the_hour = hour_start(seen.at, meter.zone), 0
+                trail.hour, trail.kept_in_the_hour = hour_start(seen.at, meter.info.zone), 0
             if is_break or is_new_hour:
                 self._keep_last(meter, channel, trail)
 
-    def _end_trails(self, meter: Meter) -> None:
+    def end_trails(self, meter: Meter) -> None:
+        """Keep the last readings of a meter that goes offline or comes back."""
         for channel, trail in self._trails[meter.id].items():
             self._end_trail(meter, channel, trail)
 
@@ -186,17 +189,19 @@ class Recorder:
         self._waiting.append(((meter.id, channel), observation))
         trail.is_last_kept = trail.is_watched = True
         trail.kept_in_the_hour += 1
+        if not self._is_ledger_failing:
+            self.has_unsaved.emit()
 
 
 def _is_break(meter: Meter, channel: int, last: _Seen, seen: _Seen) -> bool:
     if (last.serial, last.is_host_trusted) != (seen.serial, seen.is_host_trusted):
         return True
-    if not 0 <= seen.at - last.at <= 3 * meter.interval + _LATE_POLL:
+    if not 0 <= seen.at - last.at <= 3 * meter.info.interval + _LATE_POLL:
         return True
     if last.doubted == seen.doubted:
         return False
-    terms = meter.terms(channel)
-    return not leads_to(*(to_point(_observation(meter, side), Source.LIVE, 0, terms) for side in (last, seen)))
+    spec = channel_spec(meter.info, channel)
+    return not leads_to(*(to_point(_observation(meter, side), Source.LIVE, 0, spec) for side in (last, seen)))
 
 
 def _observation(meter: Meter, seen: _Seen) -> Observation:

@@ -8,6 +8,7 @@ from agent.history.incidents.journal import Journal
 from agent.history.rules.booking import Booking
 from agent.history.rules.dating import FOREVER, MISDATING
 from agent.history.rules.points import Point, to_point
+from agent.history.spec import channel_spec
 from agent.history.store.books import Books
 from agent.history.store.logbook import Incident, Kind, Logbook
 from agent.meters.driver import Ability
@@ -68,7 +69,7 @@ class IncidentDetector:
         first = self._next_positions.get(channel, extent.last - _READINGS_AGAIN)
         for position, observation in ledger.read(key, Source.LIVE, first, extent.last):
             if not observation.is_blank:
-                yield to_point(observation, Source.LIVE, position, self._meter.terms(channel))
+                yield to_point(observation, Source.LIVE, position, channel_spec(self._meter.info, channel))
             self._next_positions[channel] = position + 1
 
     def _note_powered_time(self, point: Point) -> None:
@@ -82,7 +83,7 @@ class IncidentDetector:
         while self._awaiting_archive:
             earlier, later = self._awaiting_archive[0]
             between: list[Booking] = []
-            if later.at - earlier.at > 2 * HOUR and Ability.ARCHIVE in meter.driver.abilities:
+            if later.at - earlier.at > 2 * HOUR and meter.info.has(Ability.ARCHIVE):
                 if self._fetched_at < later.at and abs(meter.clock.now() - later.at) < HOUR:
                     return
                 between = self._bookings(meter.driver.channels[0], earlier.at, later.at)
@@ -106,10 +107,10 @@ class IncidentDetector:
 
     def _interruptions(self, since: int) -> Iterator[Incident]:
         meter = self._meter
-        if Ability.INTERRUPTIONS not in meter.driver.abilities:
+        if not meter.info.has(Ability.INTERRUPTIONS):
             return
         rows = self._logbook.interruptions(meter.id, since - DAY, FOREVER)[-meter.driver.interruptions_held :]
-        for incident in deduction.from_interruptions(meter.driver.channels[0], rows, meter.zone):
+        for incident in deduction.from_interruptions(meter.driver.channels[0], rows, meter.info.zone):
             end = incident.end or incident.start
             if end > since and (incident.kind is Kind.POWER or end - incident.start >= self._after):
                 yield incident

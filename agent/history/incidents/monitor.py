@@ -1,26 +1,26 @@
-"""The thread that keeps the log: it watches each meter, looks through the ledger's news, and tells what it finds.
+"""Keeps the log of incidents: follows each meter's troubles, looks through the ledger's news, and tells of both."""
 
-The troubles that can be seen in a meter now.
-
-Makes one incident of a trouble that comes and goes.
-"""
-
-import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
+import contextlib
+from collections import deque
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Protocol
 
+from agent.history.collect.bookkeeper import Bookkeeper
 from agent.history.collect.meter_clock import clock_amount
 from agent.history.incidents.detector import IncidentDetector
 from agent.history.incidents.journal import Journal
+from agent.history.status import HistoryStatus
 from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.logbook import Incident, Kind, Logbook
 from agent.language import Text
 from agent.meters.driver import Ability
+from agent.meters.info import MeterInfo
 from agent.polling.meter import Meter
+from agent.util.backoff import Backoff
+from agent.util.signal import Signal
 
 _TICK = 1.0
 _RETRY = 30.0
@@ -34,9 +34,9 @@ class Condition(NamedTuple):
     since: float | None = None  # monotonic
 
 
-def conditions(meter: Meter) -> Iterator[Condition]:
+def conditions(meter: Meter, history: HistoryStatus) -> Iterator[Condition]:
     yield _silence(meter)
-    yield _clock(meter)
+    yield _clock(meter, history.clock_error)
     for channel in meter.driver.channels:
         yield _fault(meter, channel)
 
@@ -51,9 +51,9 @@ def _silence(meter: Meter) -> Condition:
     return Condition(Kind.SILENT, None, True, message, since)
 
 
-def _clock(meter: Meter) -> Condition:
-    reading, ahead = meter.device.clock_reading, meter.device.misdating
-    if reading is not None and reading.shown is None and Ability.CLOCK in meter.driver.abilities:
+def _clock(meter: Meter, ahead: int | None) -> Condition:
+    reading = meter.device.clock_reading
+    if reading is not None and reading.shown is None and meter.info.has(Ability.CLOCK):
         return Condition(Kind.CLOCK, None, True, Text("fault.clock"))
     if not ahead:
         return Condition(Kind.CLOCK, None, None if ahead is None else False)
@@ -102,31 +102,84 @@ class Debouncer:
 
 
 class IncidentSink(Protocol):
-    def show_open(self, meter: Meter, incidents: Sequence[Incident]) -> None: ...
+    def show_open(self, meter: MeterInfo, incidents: Sequence[Incident]) -> None: ...
 
-    def deliver(self, meter: Meter, incident: Incident) -> bool:
+    def deliver(self, meter: MeterInfo, incident: Incident) -> bool:
         """False if it is to be tried again."""
 
 
 class MeterMonitor:
-    def __init__(self, meter: Meter, books: Books, after: float) -> None:
-        self.meter = meter
-        self.journal = Journal(meter.id, Logbook(books.ledger))
-        self.detector = IncidentDetector(meter, books, self.journal, after)
-        self.shown: list[Incident] | None = None
-        self._after = after
-        self._debouncers: dict[tuple[Kind, int | None], Debouncer] = {}
+    """Finds, stores and tells one meter's incidents. It goes on telling while the ledger fails."""
 
-    def observe(self) -> None:
-        now, seen = time.monotonic(), list(conditions(self.meter))
-        for condition in seen:
-            if condition.is_present or condition[:2] in self._debouncers or condition[:2] in self.journal.open:
+    def __init__(self, meter: Meter, history: HistoryStatus, books: Books, after: float, sink: IncidentSink) -> None:
+        self.meter = meter
+        self.shown: list[Incident] | None = None  # the open incidents, as the sink last got them
+        self.has_readings = True  # in the ledger, that the detector has yet to see
+        self.fetches: deque[float] = deque(maxlen=4)  # when each download that it has yet to see began
+        self.journal = Journal(meter.id, Logbook(books.ledger))
+        self._detector = IncidentDetector(meter, books, self.journal, after)
+        self._history = history
+        self._books = books
+        self._after = after
+        self._sink = sink
+        self._debouncers: dict[tuple[Kind, int | None], Debouncer] = {}
+        self._detect_backoff, self._save_backoff = (Backoff(meter.clock, _RETRY, _RETRY) for _ in range(2))
+
+    def start_over(self) -> None:
+        """Carry the open incidents into a ledger that has replaced a damaged one."""
+        self.journal.restore()
+        self._detector = IncidentDetector(self.meter, self._books, self.journal, self._after)
+
+    def run(self) -> bool:
+        """Do all that is due. Return True if an incident was written to the ledger."""
+        if (self.has_readings or self.fetches) and self._detect_backoff.is_due:
+            self._detect()
+        has_saved = False
+        with self._history.troubles.boundary("incidents"):
+            self._observe()
+            has_saved = self._save()  # Saving comes first, so that a kill cannot open an incident twice.
+            self._tell()
+            has_saved |= self._save()
+        return has_saved
+
+    def _detect(self) -> None:
+        """Look through the ledger's news. After any failure, all of it is looked at again."""
+        self.has_readings = False
+        with self._history.troubles.boundary("incident search"), contextlib.suppress(LedgerUnavailable):
+            self.journal.load()
+            self._detector.after_readings()
+            while self.fetches:
+                self._detector.after_fetch(self.fetches[0])
+                self.fetches.popleft()
+            return
+        self.has_readings = True
+        self._detect_backoff.fail()
+
+    def _save(self) -> bool:
+        try:
+            return self._save_backoff.is_due and self.journal.save()
+        except LedgerUnavailable:
+            self._save_backoff.fail()
+            return False
+
+    def _tell(self) -> None:
+        if (incidents := sorted(self.journal.open.values(), key=lambda own: own.start)) != self.shown:
+            self.shown = incidents
+            self._sink.show_open(self.meter.info, incidents)
+        self.journal.tell(partial(self._sink.deliver, self.meter.info))
+
+    def _observe(self) -> None:
+        """Open and end the incidents that can be seen in the meter now."""
+        now = self.meter.clock.monotonic()
+        seen = {(own.kind, own.channel): own for own in conditions(self.meter, self._history)}
+        for key, condition in seen.items():
+            if condition.is_present or key in self._debouncers or key in self.journal.open:
                 self._follow(condition, now)
-        for key in self.journal.open.keys() - {condition[:2] for condition in seen}:  # its channel was taken out
+        for key in self.journal.open.keys() - seen.keys():  # Its channel was taken out of the configuration.
             self._end(self.journal.open[key], 0)
 
     def _follow(self, condition: Condition, now: float) -> None:
-        key, is_present = condition[:2], condition.is_present
+        key, is_present = (condition.kind, condition.channel), condition.is_present
         debouncer = self._debouncers.setdefault(key, Debouncer(0 if condition.kind is Kind.CLOCK else self._after))
         if is_present is None:
             debouncer.note_nothing_known()
@@ -148,78 +201,32 @@ class MeterMonitor:
 
 
 class IncidentMonitor:
-    def __init__(
-        self, meters: Sequence[Meter], books: Books, after: float, sink: IncidentSink, stopping: threading.Event
-    ) -> None:
-        self.on_saved: list[Callable[[Meter], None]] = []
-        self._watches = {meter.id: MeterMonitor(meter, books, after) for meter in meters}
-        self._database = books.ledger.database
-        self._after, self._books = after, books
-        self._sink = sink
-        self._stopping = stopping
-        self._has_readings = True
-        self._fetches: dict[str, float] = {}  # when each meter's latest fetch began, until it is looked through
-        self._has_news = threading.Event()
+    """The job that runs each meter's monitor, once a second and whenever the ledger has news."""
+
+    def __init__(self, meters: Sequence[Meter], bookkeeper: Bookkeeper, after: float, sink: IncidentSink) -> None:
+        self.saved: Signal[[str]] = Signal()  # with the id of a meter whose incidents were written
+        self._monitors = {
+            meter.id: MeterMonitor(meter, bookkeeper.statuses[meter.id], bookkeeper.books, after, sink)
+            for meter in meters
+        }
+        self._database = bookkeeper.books.ledger.database
         self._times_replaced = 0
-        self._ledger_retry_at = 0.0
 
-    def note_readings(self) -> None:
-        self._has_readings = True
-        self._has_news.set()
+    def note_readings(self, meter_id: str) -> None:
+        self._monitors[meter_id].has_readings = True
 
-    def note_fetch(self, meter: Meter, began: float) -> None:
-        self._fetches[meter.id] = began
-        self._has_news.set()
+    def note_fetch(self, meter_id: str, began: float) -> None:
+        self._monitors[meter_id].fetches.append(began)
 
-    def open_incidents(self, meter: Meter) -> Sequence[Incident]:
-        return self._watches[meter.id].shown or ()
+    def open_incidents(self, meter_id: str) -> Sequence[Incident]:
+        return self._monitors[meter_id].shown or ()
 
-    def run(self) -> None:
-        while not self._stopping.is_set():
-            self._has_news.clear()
-            self.work()
-            self._has_news.wait(_TICK)
-
-    def work(self) -> None:
-        self._with_the_ledger(self._inquire)
-        for watch in self._watches.values():
-            watch.observe()
-        self._with_the_ledger(self._save)  # first, so that a kill cannot open an incident twice
-        for watch in self._watches.values():
-            if (incidents := sorted(watch.journal.open.values(), key=lambda own: own.start)) != watch.shown:
-                watch.shown = incidents
-                self._sink.show_open(watch.meter, incidents)
-            watch.journal.tell(partial(self._sink.deliver, watch.meter))
-        self._with_the_ledger(self._save)
-
-    def _with_the_ledger(self, work: Callable[[], None]) -> None:
-        if time.monotonic() >= self._ledger_retry_at:
-            try:
-                work()
-            except LedgerUnavailable:
-                self._has_readings, self._ledger_retry_at = True, time.monotonic() + _RETRY
-
-    def _inquire(self) -> None:
+    def run(self) -> float:
         if self._times_replaced != self._database.times_replaced:
             self._times_replaced = self._database.times_replaced
-            for watch in self._watches.values():
-                watch.journal.restore()
-                watch.detector = IncidentDetector(watch.meter, self._books, watch.journal, self._after)
-        if self._has_readings:
-            self._has_readings = False
-            for watch in self._watches.values():
-                watch.journal.load()
-                watch.detector.after_readings()
-        while self._fetches:
-            meter_id, began = self._fetches.popitem()
-            try:
-                self._watches[meter_id].detector.after_fetch(began)
-            except LedgerUnavailable:
-                self._fetches.setdefault(meter_id, began)
-                raise
-
-    def _save(self) -> None:
-        for watch in self._watches.values():
-            if watch.journal.save():
-                for listener in self.on_saved:
-                    listener(watch.meter)
+            for monitor in self._monitors.values():
+                monitor.start_over()
+        for meter_id, monitor in self._monitors.items():
+            if monitor.run():
+                self.saved.emit(meter_id)
+        return _TICK

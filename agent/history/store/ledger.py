@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from agent.history.store.database import Database, LedgerUnavailable
 from agent.history.store.format import PAGE_SLOTS, pack, unpack
-from agent.naming import site_id
 from agent.observation import Observation, Source
 from agent.settings import Settings
 
@@ -35,7 +34,7 @@ class Addition(NamedTuple):
 
 class Ledger:
     def __init__(self, settings: Settings, *, only_reading: str | None = None) -> None:
-        path = settings.state_dir / f"{site_id(settings.mqtt.base_topic)}.history.sqlite3"
+        path = settings.state_path("history.sqlite3")
         self.database = Database(path, settings.zone_of, only_reading=only_reading)
 
     def add(self, additions: Iterable[Addition]) -> None:

@@ -1,6 +1,5 @@
 """What is assumed of a US800, and of a US800-4 in DCON mode."""
 
-import time
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -58,10 +57,10 @@ def _signed_volume(readings: Mapping[int, Reading], below: int = 0) -> Outcome:
 
 
 def _time_unit(driver: Us8004Dcon, link: RecordingLink) -> Outcome:
-    before, started = driver.read_powered_time(link), time.monotonic()
+    before, started = driver.read_powered_time(link), link.clock.monotonic()
     while True:
         link.pause(_LEAST_SECONDS)
-        hours, seconds = driver.read_powered_time(link) - before, time.monotonic() - started
+        hours, seconds = driver.read_powered_time(link) - before, link.clock.monotonic() - started
         detail = f"its powered time rose by {hours / TICK:.0f} in {seconds:.0f} s"
         if abs(float(hours) * HOUR / seconds - 1) <= _TOLERANCE:
             return Verdict.CONFIRMED, detail

@@ -7,8 +7,9 @@ import contextlib
 import logging
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
+from agent.clock import Clock
 from agent.mqtt.client.connect import Handler, broker_name, client_id, connect_as_agent, connect_as_visitor
 from agent.mqtt.client.outbox import Message, Outbox, Refusals
 from agent.mqtt.client.sender import Limits, Sender
@@ -17,6 +18,7 @@ from agent.mqtt.client.subscriptions import Subscription, Subscriptions
 from agent.mqtt.topics import AGENT, CLEARED, OFFLINE, ONLINE, Topics
 from agent.settings import MqttSettings
 from agent.util.log_once import LogOnce
+from agent.util.signal import Signal
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +34,8 @@ _SAME_MOMENT = 0.5
 
 
 class Connection:
-    def __init__(self, settings: MqttSettings) -> None:
+    def __init__(self, settings: MqttSettings, clock: Clock) -> None:
+        self.clock = clock
         topics = Topics(settings.base_topic)
         self._settings = settings
         self._availability = topics.availability(AGENT)
@@ -46,7 +49,7 @@ class Connection:
         self._outbox: Outbox | None = None
         self._session: Session | None = None  # the latest, which may have ended
         self._closing = threading.Event()
-        self.on_connect: list[Callable[[], None]] = []
+        self.connected: Signal[[]] = Signal()
 
     @property
     def is_connected(self) -> bool:
@@ -177,8 +180,7 @@ class Connection:
                 return
             self._outbox = outbox
         self.resend()
-        for listener in self.on_connect:
-            listener()
+        self.connected.emit()
         began = upkeep_at = time.monotonic()
         while not outbox.session.ended.is_set():
             outbox.send_next(_UPKEEP)

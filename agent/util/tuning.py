@@ -1,0 +1,27 @@
+"""Every setting that the agent changes for its whole process. Each serves the memory goal or the polls' timing."""
+
+import contextlib
+import ctypes
+import gc
+import sys
+
+_M_ARENA_MAX = -8
+# A poll waits this long for a busy thread at each of its wake-ups. Python's own 5 ms add up to seconds in a sweep.
+_SWITCH_INTERVAL = 0.0001
+
+
+def share_one_heap() -> None:
+    """Make all threads use one heap. glibc gives each its own, which costs over a megabyte and gains nothing."""
+    with contextlib.suppress(AttributeError):  # Other C libraries have no such setting.
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
+def shield_polls_from_pages() -> None:
+    """Keep the making of pages from delaying polls. It is called once the page's libraries are loaded."""
+    sys.setswitchinterval(_SWITCH_INTERVAL)
+    gc.freeze()  # A full collection holds up every thread, and requests cause many.
+
+
+def release_memory() -> None:
+    """Free what a large page has left behind, before the next one adds to it."""
+    gc.collect()
