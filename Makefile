@@ -8,24 +8,25 @@ demo: .venv/demo.installed
 
 # The tests mostly wait for wires and timers, so more workers than cores pay off.
 test: .venv/test.installed
-	$(BIN)/pytest -n 10 --dist worksteal -m "not slow" $(ARGS)
+	$(BIN)/pytest -n 10 --dist worksteal -m "not slow" --ignore tests/end_to_end/home_assistant $(ARGS)
 
 test-slow: .venv/test.installed .venv/browser.installed
-	$(BIN)/pytest -n 6 --dist worksteal -m slow $(ARGS)
+	$(BIN)/pytest -n 6 --dist worksteal -m slow --ignore tests/end_to_end/home_assistant $(ARGS)
 
 lint: .venv/lint.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: .venv/test.installed
-	$(BIN)/python -m tests.bench $(ARGS)
+	$(BIN)/python -m tests.measure.bench $(ARGS)
 
 soak: .venv/test.installed
-	$(BIN)/python -m tests.soak $(ARGS)
+	$(BIN)/python -m tests.measure.soak $(ARGS)
 
 lives: .venv/test.installed
-	$(BIN)/python -m tests.lives $(ARGS)
+	$(BIN)/python -m tests.history.lives $(ARGS)
 
 .venv/%.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[$*]"

@@ -6,7 +6,7 @@ The parts do not know each other's receivers. Whatever happens in one because of
 import threading
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 from agent.bus.connector import OpenPort, open_port
@@ -35,6 +35,7 @@ from agent.util.worker import Job, Worker
 
 if TYPE_CHECKING:
     from agent.homeassistant.api import OpenHomeAssistant
+    from agent.web.server import PageServer
 
 _STOP_TIMEOUT = 2.0
 # The seconds for which a job lets more news come in, so that one write or one look serves it all.
@@ -135,7 +136,7 @@ class Service:
             self._add_worker(f"poll {bus.name}", poller.run, is_awaited=True)
         self.plant.serial_numbers.changed.connect(self.plant.serial_numbers.save)
         for meter in self._meters:
-            meter.driver.findings.on_news.append(partial(self.plant.save_findings, meter))
+            meter.driver.findings.changed.connect(partial(self.plant.save_findings, meter))
 
     def _wire_states(self) -> None:
         states = self._states
@@ -221,12 +222,13 @@ class Service:
         view = PlantView(self.plant, self.bookkeeper, self._incidents.open_incidents, self._health, self.troubles)
         self.bookkeeper.changed.connect(view.changes.put)
 
-        def serve() -> None:
-            from agent.web import server  # The first readings do not wait for its libraries.
+        @cache
+        def server() -> "PageServer":
+            from agent.web.server import PageServer  # In its own thread, the libraries hold up no first reading.
 
-            server.serve(view, settings, self._stopping)
+            return PageServer(view, settings)
 
-        self._add_worker("page", serve)
+        self._add_worker("page", lambda: server().run())
 
     def _add_worker(
         self,

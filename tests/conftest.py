@@ -4,7 +4,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
 from agent.bus.connector import open_port
 from agent.cli.runner import CommandRunner
@@ -20,11 +20,43 @@ from tests.support.mqtt import Broker, Listener
 from tests.support.process import COMMAND, Agent, write_config
 from tests.support.site import WITH_HOME_ASSISTANT, Site
 
-settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150)
+SHARED = Path(__file__).parents[2] / "shared"
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.too_slow],
+    max_examples=150,
+)
 settings.load_profile("seeded")
 
 for variable in [name for name in os.environ if name.startswith("FLOWMETER2MQTT_")]:
     del os.environ[variable]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="fail any skip but one for lack of ../shared")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _unless_wrongly_skipped((yield), item.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _unless_wrongly_skipped((yield), collector.config)
+
+
+def _unless_wrongly_skipped(report, config):
+    """CI installs all that the tests need, so a skip there means that something has silently gone untested."""
+    if report.skipped and config.getoption("--no-skips"):
+        reason = str(report.longrepr[-1] if isinstance(report.longrepr, tuple) else report.longrepr)
+        if "../shared" not in reason or SHARED.is_dir():
+            report.outcome, report.longrepr = "failed", f"--no-skips: {reason}"
+    return report
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ What a driver has measured about its meter, as numbers that a JSON file can keep
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from datetime import datetime, timedelta, tzinfo
 from decimal import Decimal
 from enum import StrEnum
@@ -21,12 +21,13 @@ from agent.meters.values import Interruption, Nameplate, Parameter, Reading
 from agent.periods import HOUR, Period
 from agent.protocols.exchange import Link
 from agent.settings import MeterSettings
+from agent.util.signal import Signal
 
 
 class Findings:
     def __init__(self) -> None:
         self.known: dict[str, object] = {}
-        self.on_news: list[Callable[[str], None]] = []
+        self.changed: Signal[[str]] = Signal()  # with the news, in words
 
     def belong_to(self, serial: str | None) -> None:
         """Another meter may have another firmware."""
@@ -41,8 +42,9 @@ class Findings:
         before = {subject: self.number(subject) for subject in values}
         if before != values:
             self.known = self.known | values
-            for listener in self.on_news:
-                listener(news if None in before.values() else f"what was measured before fits no longer. Now {news}")
+            self.changed.emit(
+                news if None in before.values() else f"what was measured before fits no longer. Now {news}"
+            )
 
 
 class Ability(StrEnum):

@@ -2,10 +2,9 @@
 
 import logging
 import socket
-import threading
 from typing import Any
 
-from waitress.server import create_server
+from waitress.server import BaseWSGIServer, MultiSocketServer, create_server
 
 from agent.settings import WebSettings
 from agent.util.log_once import LogOnce
@@ -30,32 +29,36 @@ _LIMITS: dict[str, Any] = {
 }
 
 
-def serve(view: PlantView, settings: WebSettings, stopping: threading.Event) -> None:
-    logging.getLogger("waitress").setLevel(logging.ERROR)  # it would log each moment in which it is busy
-    if (listener := _listen(settings, stopping)) is None:
-        return
-    server = create_server(App(view, settings), sockets=[listener], ident=None, **_LIMITS)
-    shield_polls_from_pages()
-    log.info("the page is at %s", settings.url)
-    while not stopping.is_set():
-        try:
-            server.run()
-        except Exception:  # it would end the agent
-            log.exception("the page's server failed, and starts again")
-        stopping.wait(_RETRY)
+class PageServer:
+    """The job that serves the page. A run lasts for as long as the server does."""
 
+    def __init__(self, view: PlantView, settings: WebSettings) -> None:
+        self._view = view
+        self._settings = settings
+        self._port_log = LogOnce(log)
+        self._server: BaseWSGIServer | MultiSocketServer | None = None
+        logging.getLogger("waitress").setLevel(logging.ERROR)  # It would log each moment in which it is busy.
 
-def _listen(settings: WebSettings, stopping: threading.Event) -> socket.socket | None:
-    trouble, (host, port) = LogOnce(log), settings.listen
-    while not stopping.is_set():
+    def run(self) -> float:
+        self._server = self._server or self._open()
+        if self._server:
+            self._server.run()
+        return _RETRY
+
+    def _open(self) -> BaseWSGIServer | MultiSocketServer | None:
+        """Take the port. Return None, and say why, if that is not possible now."""
+        app, (host, port) = App(self._view, self._settings), self._settings.listen
         try:
             family = socket.AF_INET6 if ":" in host else socket.AF_INET
-            return socket.create_server((host, port), family=family, backlog=256, dualstack_ipv6=host == "::")
+            listener = socket.create_server((host, port), family=family, backlog=256, dualstack_ipv6=host == "::")
         except (OSError, ValueError) as error:
             reason = getattr(error, "strerror", None) or str(error)
-            trouble.report(
+            self._port_log.report(
                 f"cannot serve the page on port {port} of {host}: {reason.partition(' (')[0]}. In web.listen, give an "
                 "address of this host and a free port above 1023. Readings go on"
             )
-        stopping.wait(_RETRY)
-    return None
+            return None
+        server = create_server(app, sockets=[listener], ident=None, **_LIMITS)
+        shield_polls_from_pages()
+        log.info("the page is at %s", self._settings.url)
+        return server

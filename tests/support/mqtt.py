@@ -17,7 +17,7 @@ import paho.mqtt.client as paho
 import pytest
 
 from agent.simulator.broker import free_port
-from tests.support.waiting import wait_for
+from tests.support.waiting import TIMEOUT, wait_for
 
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")
 needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not installed")
@@ -106,7 +106,7 @@ class Listener:
         prepare(self.client)
         self.client.connect("127.0.0.1", port, keepalive)
         self.client.loop_start()
-        assert subscribed.wait(20)
+        assert subscribed.wait(TIMEOUT)
 
     def __enter__(self):
         return self
@@ -127,12 +127,12 @@ class Listener:
     def states(self, topic):
         return [message.json for message in self.on(topic) if message.payload]
 
-    def state(self, topic, condition=lambda state: True, timeout=20):
+    def state(self, topic, condition=lambda state: True, timeout=TIMEOUT):
         """The latest state, once it meets the condition."""
         wait_for(lambda: (all_ := self.states(topic)) and condition(all_[-1]), timeout, lambda: self.states(topic)[-1:])
         return next(state for state in self.states(topic)[::-1] if condition(state))
 
-    def await_payload(self, topic, payload, timeout=20):
+    def await_payload(self, topic, payload, timeout=TIMEOUT):
         wait_for(lambda: [m.payload for m in self.on(topic)[-1:]] == [payload], timeout, lambda: self.on(topic)[-1:])
 
     def send(self, meter, name, body, qos=1, **options):
@@ -142,7 +142,7 @@ class Listener:
     def responses(self, request_id):
         return [response for response in self.states("+/response/+") if response.get("id") == request_id]
 
-    def final(self, request_id, timeout=30):
+    def final(self, request_id, timeout=TIMEOUT):
         finals = wait_for(lambda: [r for r in self.responses(request_id) if r["status"] in ("ok", "error")], timeout)
         return finals[-1]
 

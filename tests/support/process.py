@@ -7,13 +7,13 @@ from collections import namedtuple
 from pathlib import Path
 
 from tests.support.configs import to_toml
-from tests.support.waiting import wait_for
+from tests.support.waiting import TIMEOUT, wait_for
 
 COMMAND = Path(sys.executable).with_name("flowmeter2mqtt")
 Usage = namedtuple("Usage", "seconds megabytes threads descriptors")
 
 
-def run_command(*arguments, timeout=90, env=None):
+def run_command(*arguments, timeout=TIMEOUT, env=None):
     result = subprocess.run(
         [COMMAND, *map(str, arguments)],
         input=b"",
@@ -55,12 +55,12 @@ class Agent:
     def log(self):
         return self._log_path.read_text(encoding="utf-8")
 
-    def await_log(self, text, timeout=20):
+    def await_log(self, text, timeout=TIMEOUT):
         wait_for(lambda: text in self.log, timeout, lambda: self.log)
 
     def stop(self):
         self.process.terminate()
-        return self.process.wait(10)
+        return self.process.wait(TIMEOUT)
 
     def kill(self):
         self.process.kill()

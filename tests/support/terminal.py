@@ -7,6 +7,7 @@ import signal
 import time
 
 from tests.support.process import COMMAND
+from tests.support.waiting import TIMEOUT
 
 
 class Person:
@@ -26,7 +27,7 @@ class Person:
             os.waitpid(self._pid, 0)
         os.close(self._terminal)
 
-    def sees(self, text, timeout=90):
+    def sees(self, text, timeout=TIMEOUT):
         deadline = time.monotonic() + timeout
         while (at := self.screen.find(text, self._read_up_to)) < 0:
             assert self._read(deadline), f"{text!r} did not appear:\n{self.screen}"
@@ -42,7 +43,7 @@ class Person:
     def types(self, text):
         os.write(self._terminal, text.encode())
 
-    def timeouts(self, timeout=90):
+    def timeouts(self, timeout=TIMEOUT):
         """Returns the exit status."""
         deadline = time.monotonic() + timeout
         while self._read(deadline):

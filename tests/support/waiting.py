@@ -1,7 +1,10 @@
 import time
 
+# Only a test that fails waits this long, so it is enough for the busiest machine.
+TIMEOUT = 180.0
 
-def wait_for(condition, timeout=20.0, describe=lambda: ""):
+
+def wait_for(condition, timeout=TIMEOUT, describe=lambda: ""):
     """Returns the condition's first true value."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):

@@ -1,0 +1,158 @@
+"""Sixty-four channels over ten years in the ledger."""
+
+import contextlib
+import json
+import random
+import sqlite3
+import threading
+import time
+from itertools import pairwise
+from pathlib import Path
+from statistics import median
+
+from agent.config.load import load
+from agent.history.collect.bookkeeper import Bookkeeper
+from agent.history.statement import booked, nearest, rolled_up
+from agent.history.store.books import Books
+from agent.history.store.ledger import Addition, Ledger
+from agent.observation import Continuity, Observation, Source
+from agent.periods import DAY, HOUR, Period
+from agent.polling.plant import Plant
+from tests.measure.bench.rig import RemoteLine, bench_config, us800_4s
+from tests.support.mqtt import Listener
+from tests.support.process import Agent, usage, write_config
+from tests.support.waiting import wait_for
+
+HOURS = 87_660
+NAME = "flowmeter2mqtt.history.sqlite3"
+
+
+def hours_of(meter, channel, count, last):
+    """(instant, counter, powered time), with water as irregular as real water, up to the simulated meter's own."""
+    draw, counts = random.Random(100 * meter.address + channel), meter.counts(channel, last)
+    hours = []
+    for age in range(count):
+        hours.append((last - age * HOUR, counts, int(meter.powered_hours(last - age * HOUR) * 10_000)))
+        counts -= draw.randrange(5000, 15_000)
+    return hours[::-1]
+
+
+def as_fetched(key, hours):
+    """An archive entry and a live reading for each hour."""
+    serial, draw = "123456", random.Random(hours[0][1])
+    entries = [
+        Observation(at, serial, counts, ticks if at % DAY == 0 else None, ticks, is_newest=True)._replace(
+            written_after=at + (late := draw.randrange(9)) - 60, written_by=at + late
+        )
+        for at, counts, ticks in hours
+    ]
+    readings = [
+        Observation(at + (late := draw.randrange(4)), serial, counts + 3 * late, ticks + late, ticks + late)._replace(
+            flow=round(draw.uniform(5, 15), 5), continuity=Continuity.WATCHED
+        )
+        for at, counts, ticks in hours
+    ]
+    return [Addition(key, Source.HOURLY, entries), Addition(key, Source.LIVE, readings)]
+
+
+def fill(settings, meters, count, last):
+    books, plant = Books(Ledger(settings)), Plant(settings)
+    bookkeeper = Bookkeeper([], books, threading.Event())
+    for meter in meters:
+        for channel in (1, 2, 3, 4):
+            books.ledger.add(as_fetched((f"m{meter.address}", channel), hours_of(meter, channel, count, last)))
+        bookkeeper.refresh(plant.meters[f"m{meter.address}"])
+        with books.ledger.database.transaction(writing=True) as db:
+            db.execute("DELETE FROM unsent")
+    return books, plant, bookkeeper
+
+
+def ordinary_hours(settings, meters, count, last):
+    """Processor seconds to store and book an hour of all channels."""
+    books, plant, bookkeeper = fill(settings, meters, count, last - 24 * HOUR)
+    costs = []
+    for at in range(last - 23 * HOUR, last + 1, HOUR):
+        news = [
+            [a for n in (1, 2, 3, 4) for a in as_fetched((f"m{m.address}", n), hours_of(m, n, 1, at))] for m in meters
+        ]
+        started = time.process_time()
+        for meter, additions in zip(plant.meters.values(), news, strict=True):
+            for source in (Source.LIVE, Source.HOURLY):
+                books.ledger.add(addition for addition in additions if addition.source is source)
+                bookkeeper.refresh(meter)
+        costs.append(time.process_time() - started)
+    return books, plant, median(costs)
+
+
+def write_format_1(path, meters, last):
+    path.parent.mkdir()
+    with contextlib.closing(sqlite3.connect(path)) as db, db:
+        db.executescript((Path(__file__).parents[2] / "history/ledger_format_1.sql").read_text())
+        db.executescript("DELETE FROM hours; DELETE FROM series")
+        for series, (meter, channel) in enumerate((m, n) for m in meters for n in (1, 2, 3, 4)):
+            hours = hours_of(meter, channel, HOURS + 1, last)
+            mark = json.dumps({"at": last, "counts": hours[-1][1], "identity": "serial 123456", "uptime": hours[-1][2]})
+            db.execute(
+                "INSERT INTO series VALUES (?, ?, ?, ?, ?, ?)", (series, f"m{meter.address}", channel, last, last, mark)
+            )
+            db.executemany(
+                "INSERT INTO hours VALUES (?, ?, 0, 0, ?, NULL, ?, 1, NULL, NULL)",
+                ((series, at, counts, counts - before) for (_, before, _), (at, counts, _) in pairwise(hours)),
+            )
+
+
+def watch(folder, config, broker, until=lambda agent: True):
+    """Runs the agent until every meter's books stand. Gives the first reading's delay, that time, and more."""
+    with Listener(broker.port, "+/+/state") as states, Listener(broker.port, "+/m1/1/state") as readings:
+        path, launched, most = write_config(folder, config, broker.port), time.monotonic(), [0.0]
+        with Agent(path) as agent:
+
+            def is_done():
+                most[0] = max(most[0], usage(agent.process.pid).megabytes)
+                time.sleep(0.2)
+                latest = {m.topic: m for m in states.messages[:] if not m.retain and "/agent/" not in m.topic}
+                return len(latest) == 16 and all(m.json["history_until"] for m in latest.values())
+
+            wait_for(lambda: until(agent), 3600)
+            ready = time.monotonic() - launched
+            wait_for(is_done, 3600)
+            done = time.monotonic() - launched
+            times = [message.at for message in readings.messages if not message.retain]
+            gap = max((later - earlier for earlier, later in pairwise(times)), default=0)
+    return times[0] - launched, ready, done, most[0], gap
+
+
+def ledger(folder, broker):
+    meters, last = us800_4s(16, days_in_service=3700), int(time.time()) // HOUR * HOUR
+    with RemoteLine(meters, 9600) as line:
+        config = bench_config([line], 16, 10) | {"clock": {"trust_host": True}}
+
+        def settings(name):
+            return load(write_config(folder, config | {"state_dir": str(folder / name)}))
+
+        *_, young = ordinary_hours(settings("young"), meters, 48, last)
+        books, plant, old = ordinary_hours(settings("state"), meters, HOURS, last)
+        print(f"size: {books.ledger.database.path.stat().st_size / 1e6:.0f} MB")
+        print(
+            f"an ordinary hour: {1e3 * old:.0f} ms of processor time, and {1e3 * young:.0f} ms with three days stored"
+        )
+
+        started, terms, edges = time.monotonic(), plant.meters["m9"].terms(2), (last - 1900 * DAY, last - 1869 * DAY)
+        month = list(booked(Books(Ledger(plant.settings, only_reading="m9")), ("m9", 2), terms, *edges))
+        days, ends = list(rolled_up(month, Period.DAY, terms.zone)), nearest(month, *edges)
+        print(f"a month of a channel: {len(days)} days and {len(ends)} counters in {time.monotonic() - started:.3f} s")
+
+        with books.ledger.database.transaction(writing=True) as db:
+            db.execute("DELETE FROM unsent")
+        first, _, _, usual, _ = watch(folder, config, broker)
+        print(f"first reading {first:.2f} s after launch, {usual:.1f} MB")
+        _, _, done, most, gap = watch(folder, config | {"timezone": "+01:00"}, broker)
+        print(f"a full rebuild for another zone: {done:.0f} s, at most {most:.1f} MB, polls at most {gap:.2f} s apart")
+
+        write_format_1(folder / "released" / NAME, meters, last)
+        upgraded = config | {"state_dir": str(folder / "released")}
+        first, ready, done, most, gap = watch(folder, upgraded, broker, lambda agent: "now in format" in agent.log)
+        print(
+            f"from format 1: first reading after {first:.2f} s, migrated in {ready:.0f} s, booked after {done:.0f} s, "
+            f"at most {most:.1f} MB, polls at most {gap:.2f} s apart"
+        )
