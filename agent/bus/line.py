@@ -114,6 +114,19 @@ class Line:
         return not (is_slow or self.late_replies.is_steadily_late(meter) or self.hears_unasked_frames)
 
     @property
+    def usual_timeout(self) -> float:
+        """The seconds that a meter gets to answer, until it has shown that it needs more."""
+        return self.timeouts.usual
+
+    @property
+    def slowest_lag(self) -> float | None:
+        """The most seconds that a meter's last reply took beyond the wire's time. None before any reply."""
+        return max(self.timeouts.lags.values(), default=None)
+
+    def shorten_timeout(self, seconds: float) -> None:
+        self.timeouts.usual = min(self.timeouts.usual, seconds)
+
+    @property
     def is_open(self) -> bool:
         return self._connector.port is not None
 

@@ -77,6 +77,7 @@ class Driver(ABC):
     channel_values: tuple[str, ...]
     meter_values: tuple[str, ...] = ()
     row_fields: tuple[str, ...] = COUNTER_FIELDS
+    longest_channel_read = 1.0  # seconds at 9600 baud, with a margin
 
     def __init__(self, settings: MeterSettings, zone: tzinfo) -> None:
         self.settings = settings

@@ -1,6 +1,7 @@
 """The US800: one or two channels over Modbus RTU."""
 
 from dataclasses import replace
+from datetime import tzinfo
 from decimal import Decimal
 
 from agent.errors import BadReply, ExchangeFailure
@@ -9,9 +10,11 @@ from agent.meters.values import Reading
 from agent.protocols import modbus, us800_frames
 from agent.protocols.exchange import Link
 from agent.protocols.us800_registers import CHANNEL_SIZE, FIRST_CHANNEL, ChannelRegisters, decode_channel
+from agent.settings import MeterSettings
 
 FRAME_SILENCE = 0.1
 GSM_FRAME_SILENCE = 5.0
+_GSM_CHANNEL_READ = 12.0  # seconds
 _CHANNEL_STRIDE = 0x20
 _RUN_TICK = Decimal("0.01")
 
@@ -24,6 +27,11 @@ class Us800(Driver):
     addresses = range(256)
     options = ("gsm",)
     channel_values = ("flow", "volume", "run_time", "problem")
+
+    def __init__(self, settings: MeterSettings, zone: tzinfo) -> None:
+        super().__init__(settings, zone)
+        if settings.gsm:
+            self.longest_channel_read = _GSM_CHANNEL_READ
 
     def check_model(self, link: Link) -> None:
         try:
