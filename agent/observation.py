@@ -1,4 +1,4 @@
-"""What a meter said about one channel, with no verdict, no configured weight and no time zone.
+"""An observation: what a meter reported about one channel, with no verdict, no configured weight and no time zone.
 
 Drivers and polls make observations, the ledger stores them, and only the reconciler judges them.
 """
@@ -7,7 +7,7 @@ from decimal import Decimal
 from enum import IntEnum
 from typing import NamedTuple
 
-from agent.periods import DAY, HOUR, Period
+from agent.periods import DAY, HOUR, Instant, Period, StampSeconds
 
 TICKS_IN_AN_HOUR = 10_000
 # A clock may be set back by days. An entry whose powered time lags its stamp by more than this is old data.
@@ -19,7 +19,7 @@ _NEAR_THE_WRAP = 2**24
 
 
 class Source(IntEnum):
-    """The ledger stores these numbers."""
+    """Where an observation comes from: a poll, or one of the meter's archives. The ledger stores these numbers."""
 
     LIVE = 0
     HOURLY = 1
@@ -32,6 +32,7 @@ class Source(IntEnum):
 
     @property
     def longest_period(self) -> int:
+        """The most seconds that one of this source's periods usually lasts."""
         return (HOUR, HOUR, DAY, 31 * DAY)[self]
 
 
@@ -48,8 +49,10 @@ class Continuity(IntEnum):
 
 
 class Observation(NamedTuple):
-    # Of an archive entry, the meter's stamp as `periods.to_seconds` gives it. Of a live reading, the host's instant.
-    date: int | None = None
+    """A live reading or an archive entry. The ledger stores the fields by name, so none may be renamed."""
+
+    # Of an archive entry, the meter's stamp. Of a live reading, the host's instant.
+    date: StampSeconds | Instant | None = None
     serial: str | None = None
     counts: int | None = None
     run_time: int | None = None  # in ticks
@@ -64,15 +67,15 @@ class Observation(NamedTuple):
     is_host_untrusted: bool | None = None  # when this live reading was taken
     is_newest: bool | None = None  # of its archive, when it was fetched
     # The instants between which the entry was written, by a trusted host.
-    written_after: int | None = None
-    written_by: int | None = None
+    written_after: Instant | None = None
+    written_by: Instant | None = None
     # Between the entry and its fetching: the whole hours by which the powered time outran the meter's clock.
     hours_gained: int | None = None
     asked_again: int | None = None
 
     @property
     def is_blank(self) -> bool:
-        """Whether it holds only what a meter sends in place of data: nothing, zeros, ones or old data."""
+        """Whether the observation holds only what a meter sends in place of data: nothing, zeros, ones or old data."""
         if self.date is None or (self.powered_time is not None and self.powered_time <= 0):
             return True
         if self.hours_gained is not None and self.hours_gained > OLD_DATA_HOURS:
@@ -83,13 +86,27 @@ class Observation(NamedTuple):
 
 
 def may_be_one_meter(serial: str | None, other: str | None) -> bool:
+    """Whether two serial numbers agree, as far as they are known."""
     return serial == other or serial is None or other is None
 
 
 def wrapped(difference: int) -> int:
-    """The short way round, when a 32-bit counter has rolled over."""
+    """A difference of two counts, taken the short way round if the 32-bit counter has rolled over."""
     short = (difference + _WRAP // 2) % _WRAP - _WRAP // 2
     return short if abs(short) < _NEAR_THE_WRAP else difference
+
+
+def to_hours(ticks: int) -> float:
+    """A run time or a powered time in hours."""
+    return ticks / TICKS_IN_AN_HOUR
+
+
+def hours_gained(ticks: int, seconds: float) -> float:
+    """The hours by which a rise in powered time outran the clock, which moved by `seconds` meanwhile.
+
+    A negative result means that the meter was off, or that the clock was set forward.
+    """
+    return to_hours(ticks) - seconds / HOUR
 
 
 def to_millilitres(volume: Decimal) -> int:
@@ -101,7 +118,7 @@ def to_cubic_metres(millilitres: int) -> Decimal:
 
 
 def carried_over(said: Observation, previous: Observation | None, step: int | None, is_whole: bool) -> Observation:
-    """Adds what stands for the step of a row that was judged elsewhere."""
+    """Add the `continuity` and `increase` that stand for the step of a row that was judged elsewhere."""
     if previous is None:
         return said._replace(continuity=Continuity.LUMPED if step else Continuity.WATCHED, increase=step)
     if said.counts is None or previous.counts is None:

@@ -1,6 +1,7 @@
 """Hours, days and months.
 
-An *instant* is seconds since the epoch. A *stamp* is a naive datetime, as a meter's clock shows it.
+An *instant* is seconds since the epoch. A *stamp* is a naive datetime, as a meter's clock shows it. Only a time zone
+turns one into the other, also where a stamp is held as a number.
 Aware datetimes are avoided, because Python compares and subtracts them by their wall time.
 """
 
@@ -8,6 +9,11 @@ from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta, tzinfo
 from enum import StrEnum
 from functools import lru_cache
+from typing import TypeAlias
+
+Instant: TypeAlias = int  # The host's clock gives one with a fraction, as a float.
+Stamp: TypeAlias = datetime
+StampSeconds: TypeAlias = int  # a stamp as `to_seconds` gives it
 
 HOUR = 3600
 DAY = 24 * HOUR
@@ -17,57 +23,69 @@ _SECOND = timedelta(seconds=1)
 
 
 class Period(StrEnum):
+    """A step of the calendar. A *boundary* is the stamp at which one period ends and the next begins."""
+
     HOUR = "hour"
     DAY = "day"
     MONTH = "month"
 
-    def floor(self, stamp: datetime) -> datetime:
+    def floor(self, stamp: Stamp) -> Stamp:
         stamp = stamp.replace(minute=0, second=0, microsecond=0)
         if self is Period.HOUR:
             return stamp
         return stamp.replace(hour=0, day=1 if self is Period.MONTH else stamp.day, fold=0)
 
-    def ceil(self, stamp: datetime) -> datetime:
+    def ceil(self, stamp: Stamp) -> Stamp:
         floor = self.floor(stamp)
         return floor if floor == stamp else self.shift(floor, 1)
 
-    def shift(self, boundary: datetime, count: int) -> datetime:
+    def shift(self, boundary: Stamp, count: int) -> Stamp:
+        """Move a boundary by `count` periods, with no regard to daylight saving."""
         if self is Period.MONTH:
             year, month = divmod(boundary.year * 12 + boundary.month - 1 + count, 12)
             return boundary.replace(year=year, month=month + 1)
         return boundary + count * timedelta(hours=1 if self is Period.HOUR else 24)
 
-    def previous(self, boundary: datetime, zone: tzinfo) -> datetime:
+    def previous(self, boundary: Stamp, zone: tzinfo) -> Stamp:
+        """The last boundary before this one that occurs in the zone."""
         earlier = self.shift(boundary, -1)
         return earlier if self.occurs(earlier, zone) else self.shift(boundary, -2)
 
-    def occurs(self, boundary: datetime, zone: tzinfo) -> bool:
-        """Daylight saving can skip an hour. A day whose midnight it skips still begins."""
+    def occurs(self, boundary: Stamp, zone: tzinfo) -> bool:
+        """Whether the zone has this boundary. Daylight saving can skip an hour, but a day always begins."""
         return self is not Period.HOUR or exists(boundary, zone)
 
-    def boundaries(self, first: datetime, last: datetime, zone: tzinfo) -> Iterator[datetime]:
-        """From `first` to `last` inclusive. A repeated hour has one stamp, so it comes once."""
+    def boundaries(self, first: Stamp, last: Stamp, zone: tzinfo) -> Iterator[Stamp]:
+        """Yield the boundaries from `first` to `last` inclusive. A repeated hour has one stamp, so it comes once."""
         while first <= last:
             if self.occurs(first, zone):
                 yield first
             first = self.shift(first, 1)
 
+    def edges(self, first: Stamp, last: Stamp, zone: tzinfo) -> list[Instant]:
+        """The instants of the boundaries from `first` to `last` inclusive."""
+        return [to_instant(boundary, zone) for boundary in self.boundaries(first, last, zone)]
 
-def last_month(stamp: datetime) -> datetime:
-    """Its first midnight."""
+    def start_of(self, instant: float, zone: tzinfo) -> Instant:
+        """The instant at which the local hour, day or month that holds `instant` began."""
+        return to_instant(self.floor(to_stamp(instant, zone)), zone)
+
+
+def last_month(stamp: Stamp) -> Stamp:
+    """The first midnight of the month before the stamp's."""
     return Period.MONTH.shift(Period.MONTH.floor(stamp), -1)
 
 
-def to_instant(stamp: datetime, zone: tzinfo) -> int:
+def to_instant(stamp: Stamp, zone: tzinfo) -> Instant:
     return int(stamp.replace(tzinfo=zone).timestamp())
 
 
-def nearest_instant(stamp: datetime, zone: tzinfo, near: float) -> int:
-    """In the hour that daylight saving repeats, a stamp names two instants."""
+def nearest_instant(stamp: Stamp, zone: tzinfo, near: float) -> Instant:
+    """The stamp's instant that is closest to `near`. In the hour that daylight saving repeats, a stamp has two."""
     return min((to_instant(stamp.replace(fold=fold), zone) for fold in (0, 1)), key=lambda at: abs(at - near))
 
 
-def to_stamp(instant: float, zone: tzinfo) -> datetime:
+def to_stamp(instant: float, zone: tzinfo) -> Stamp:
     return _in_zone(instant, zone).replace(tzinfo=None)
 
 
@@ -76,33 +94,36 @@ def to_iso(instant: float, zone: tzinfo) -> str:
 
 
 def offset_name(instant: float, zone: tzinfo) -> str:
+    """The zone's offset at that instant, such as "UTC+03:00"."""
     return f"UTC{to_iso(instant, zone)[19:]}"
 
 
 def _in_zone(instant: float, zone: tzinfo) -> datetime:
-    """`fromtimestamp` would go through the C library, whose time ends in 2038 on a 32-bit Pi."""
+    """The instant as an aware datetime. `fromtimestamp` uses the C library, whose time ends in 2038 on a 32-bit Pi."""
     return (_EPOCH_IN_UTC + timedelta(0, instant)).astimezone(zone)
 
 
-def exists(stamp: datetime, zone: tzinfo) -> bool:
+def exists(stamp: Stamp, zone: tzinfo) -> bool:
+    """Whether a clock in the zone ever shows this stamp, which daylight saving may skip."""
     return to_stamp(to_instant(stamp, zone), zone) == stamp.replace(microsecond=0)
 
 
-def is_repeated(stamp: datetime, zone: tzinfo) -> bool:
+def is_repeated(stamp: Stamp, zone: tzinfo) -> bool:
+    """Whether a clock in the zone shows this stamp twice, as daylight saving ends."""
     return to_instant(stamp.replace(fold=0), zone) < to_instant(stamp.replace(fold=1), zone)
 
 
-def hour_start(instant: float, zone: tzinfo) -> int:
-    """When the local hour last turned."""
-    return to_instant(Period.HOUR.floor(to_stamp(instant, zone)), zone)
+def hour_start(instant: float, zone: tzinfo) -> Instant:
+    """The instant at which the local hour last turned."""
+    return Period.HOUR.start_of(instant, zone)
 
 
-def to_seconds(stamp: datetime) -> int:
+def to_seconds(stamp: Stamp) -> StampSeconds:
     """A stamp as a number, with no zone applied."""
     return (stamp - _EPOCH) // _SECOND
 
 
-def from_seconds(seconds: int) -> datetime:
+def from_seconds(seconds: StampSeconds) -> Stamp:
     return _EPOCH + seconds * _SECOND
 
 
@@ -113,8 +134,8 @@ def steady_offset(day: int, zone: tzinfo) -> int | None:
     return before // _SECOND if before is not None and before == after else None
 
 
-def nearest_turn(instant: int, zone: tzinfo) -> int:
-    """When the local hour turns, within half an hour either way."""
+def nearest_turn(instant: Instant, zone: tzinfo) -> Instant:
+    """The instant at which the local hour turns, within half an hour either way."""
     offset = steady_offset(instant // DAY, zone)
     if offset is None:
         return hour_start(instant + HOUR // 2, zone)
