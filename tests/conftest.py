@@ -1,6 +1,8 @@
 import contextlib
 import os
+import shutil
 import subprocess
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -17,10 +19,12 @@ from tests.support.configs import config
 from tests.support.consumers import Consumers
 from tests.support.memory_wire import MemoryWire, opener
 from tests.support.mqtt import Broker, Listener
-from tests.support.process import COMMAND, Agent, write_config
+from tests.support.process import COMMAND, Agent, run_in_process, write_config
 from tests.support.site import WITH_HOME_ASSISTANT, Site
 
 SHARED = Path(__file__).parents[2] / "shared"
+_MEMORY_DISK = Path("/dev/shm")
+_ROOM_NEEDED = 2**30  # bytes
 
 settings.register_profile(
     "seeded",
@@ -38,6 +42,21 @@ for variable in [name for name in os.environ if name.startswith("FLOWMETER2MQTT_
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail any skip but one for lack of ../shared")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    """Put `tmp_path` in memory unless --basetemp is given, so that a busy disk does not slow the ledger's commits."""
+    if config.option.basetemp is None and _can_hold_tests(_MEMORY_DISK):
+        config.option.basetemp = folder = tempfile.mkdtemp(prefix="pytest-", dir=_MEMORY_DISK)
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+def _can_hold_tests(folder):
+    """Whether the folder is writable and roomy, and may hold the programs that some tests write."""
+    if not os.access(folder, os.W_OK):
+        return False
+    return shutil.disk_usage(folder).free >= _ROOM_NEEDED and not os.statvfs(folder).f_flag & os.ST_NOEXEC
 
 
 @pytest.hookimpl(wrapper=True)
@@ -89,6 +108,12 @@ def real_wire(stack):
         return stack.enter_context(Wire(meters, **fast, **options))
 
     return start
+
+
+@pytest.fixture
+def cli():
+    """Runs a command line in this process: `cli(*arguments, env=None)` gives returncode, stdout and stderr."""
+    return run_in_process
 
 
 @pytest.fixture

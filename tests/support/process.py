@@ -1,11 +1,18 @@
-"""The installed command."""
+"""Ways to run the command line: as the installed command, or more cheaply inside this process."""
 
+import contextlib
+import io
+import logging
 import os
+import signal
 import subprocess
 import sys
+import threading
 from collections import namedtuple
 from pathlib import Path
+from unittest import mock
 
+from agent.cli.main import main
 from tests.support.configs import to_toml
 from tests.support.waiting import TIMEOUT, wait_for
 
@@ -24,6 +31,51 @@ def run_command(*arguments, timeout=TIMEOUT, env=None):
     result.stdout, result.stderr = result.stdout.decode(), result.stderr.decode()
     assert "Traceback" not in result.stderr, result.stderr
     return result
+
+
+def run_in_process(*arguments, env=None):
+    """Do as `run_command` does, without the half second that a new process costs."""
+    arguments = list(map(str, arguments))
+    stdin, stdout, stderr = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(3))
+    with (
+        mock.patch.multiple(sys, stdin=stdin, stdout=stdout, stderr=stderr),
+        mock.patch.dict(os.environ, env or {}),
+        _fresh_logging(),
+        _handlers_restored(),
+    ):
+        try:
+            status = main(arguments)
+        except SystemExit as ended:  # This is how argparse ends.
+            status = ended.code
+    result = subprocess.CompletedProcess(arguments, status, *(s.buffer.getvalue().decode() for s in (stdout, stderr)))
+    assert "Traceback" not in result.stderr, result.stderr
+    return result
+
+
+@contextlib.contextmanager
+def _fresh_logging():
+    """Let the command set up logging as in a new process, and put back the tests' own afterwards."""
+    levels = {logger: logger.level for logger in map(logging.getLogger, ("agent", "agent.trace"))}
+    try:
+        with mock.patch.object(logging.root, "handlers", []):
+            yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
+
+
+@contextlib.contextmanager
+def _handlers_restored():
+    """Put back the handlers of signals and of dying threads that a command installs."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
+    excepthook = threading.excepthook
+    try:
+        yield
+    finally:
+        threading.excepthook = excepthook
+        for number, handler in handlers.items():
+            if signal.getsignal(number) is not handler:
+                signal.signal(number, handler)
 
 
 def write_config(folder, config, broker_port=None, name="config"):
