@@ -1,29 +1,87 @@
-"""The file that `verify --output` writes and `simulate --replay` reads.
+"""Records all that a meter sends during `verify`, in the file that `simulate --replay` plays back.
 
-It is TOML with the meter's own keys and its frames. No port, address of a host, name or login goes into it.
+The file is TOML with the meter's own keys and its frames. No port, address of a host, name or login goes into it.
 """
 
 import json
 import re
 import tomllib
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field, ValidationError
 
 from agent import NAME, __version__
 from agent.config.load import validate
 from agent.config.mistakes import ConfigError
-from agent.errors import BadRequest
-from agent.meters.checks import RecordingLink
+from agent.errors import BadRequest, Failure
+from agent.polling.link import MeterLink
 from agent.polling.meter import Meter
+from agent.protocols.exchange import Exchange, T
 from agent.settings import Section
 
+_TIME_LIMIT = 95  # seconds. It leaves room within two minutes for the retries of a last exchange.
 _MOST_BYTES = 1_000_000
 _FRAMES = re.compile(r" *[0-9]+\.[0-9]+ > ((?:[0-9A-F]{2} )+)<((?: [0-9A-F]{2})*) *", re.IGNORECASE)
 
 
+class OutOfTime(Failure):
+    """The time limit of a verification has passed, so nothing more is asked."""
+
+
+class Attempt(NamedTuple):
+    """One request, and all that was heard after it."""
+
+    at: float  # seconds from the start
+    request: bytes
+    heard: bytes
+    lag: float
+    may_go_unanswered: bool
+    is_answered: bool = False
+
+
+class RecordingLink:
+    """The link of one verification. It keeps to a time limit, and notes every attempt."""
+
+    def __init__(self, link: MeterLink) -> None:
+        self.attempts: list[Attempt] = []
+        self.clock = link.clock
+        self._link = link
+        self._started = self.clock.monotonic()
+        self.ends_at = self._started + _TIME_LIMIT
+
+    def ask(self, exchange: Exchange[T]) -> T:
+        if self.clock.monotonic() > self.ends_at:
+            raise OutOfTime("the two minutes ran out before this was settled")
+        probe = exchange.echo_probe and self._recorded(replace(exchange.echo_probe, may_go_unanswered=True))
+        value = self._link.ask(self._recorded(replace(exchange, echo_probe=probe)))
+        self.attempts[-1] = self.attempts[-1]._replace(is_answered=True)
+        return value
+
+    def pause(self, seconds: float) -> None:
+        self._link.pause(seconds)
+
+    def replies(self) -> list[bytes]:
+        return [attempt.heard for attempt in self.attempts if attempt.is_answered]
+
+    @property
+    def usual_lag(self) -> float:
+        """The median of the seconds by which the meter kept the line waiting."""
+        lags = sorted(attempt.lag for attempt in self.attempts if attempt.is_answered)
+        return lags[len(lags) // 2] if lags else 0.0
+
+    def _recorded(self, exchange: Exchange[T]) -> Exchange[T]:
+        def record(heard: bytes, lag: float) -> None:
+            at = self.clock.monotonic() - self._started
+            self.attempts.append(Attempt(at, exchange.request, heard, max(0.0, lag), exchange.may_go_unanswered))
+
+        return replace(exchange, witness=record)
+
+
 class Recording(Section):
+    """The keys of a recording's file."""
+
     format: Literal[1]
     id: str
     baud: Annotated[int, Field(ge=300, le=4_000_000)]
@@ -32,16 +90,16 @@ class Recording(Section):
     frames: str
 
     def configuration(self, port: str) -> str:
-        """The TOML that reads the recorded meter there."""
+        """Make the TOML of a configuration that reads the recorded meter on that port."""
         lines = [
             f"[buses.replay]\nport = {json.dumps(port, ensure_ascii=False)}\nbaud = {self.baud}\n",
             f"[meters.{json.dumps(self.id, ensure_ascii=False)}]",
-            *_keys(self.meter),
+            *_toml_lines(self.meter),
         ]
         return "\n".join(lines)
 
     def exchanges(self) -> list[tuple[bytes, bytes]]:
-        """Each request, with what was heard after it."""
+        """List each request with what was heard after it."""
         found = []
         for line in filter(str.strip, self.frames.splitlines()):
             if not (match := _FRAMES.fullmatch(line)):
@@ -51,6 +109,7 @@ class Recording(Section):
 
 
 def write_recording(meter: Meter, link: RecordingLink) -> str:
+    """Make the text of a recording's file."""
     driver = meter.driver
     keys: dict[str, Any] = {"model": driver.model, "protocol": driver.protocol}
     keys |= {"address": driver.address} if driver.addresses else {}
@@ -60,7 +119,7 @@ def write_recording(meter: Meter, link: RecordingLink) -> str:
     head = {"format": 1, "id": meter.id, "baud": meter.bus.line.settings.baud, "lag": round(link.usual_lag, 3)}
     lines = [
         f"# Recorded by {NAME} {__version__}. To play it back: {NAME} simulate --replay FILE",
-        *_keys(head | {"meter": keys}),
+        *_toml_lines(head | {"meter": keys}),
         "# Seconds from the start, > the request, < all that came back.",
         'frames = """',
         *(f"{a.at:7.3f} > {a.request.hex(' ')} < {a.heard.hex(' ')}".upper().rstrip() for a in link.attempts),
@@ -70,6 +129,7 @@ def write_recording(meter: Meter, link: RecordingLink) -> str:
 
 
 def read_recording(path: Path) -> Recording:
+    """Read a recording's file. Raise BadRequest unless it can be played back."""
     cure = f"Record it again with `{NAME} verify METER --output FILE`"
     try:
         with path.open("rb") as file:
@@ -94,10 +154,11 @@ def read_recording(path: Path) -> Recording:
     raise BadRequest(f"{path} is damaged, or no recording: {flaw}. {cure}")
 
 
-def _keys(table: dict[Any, Any], prefix: str = "") -> list[str]:
+def _toml_lines(table: dict[Any, Any], prefix: str = "") -> list[str]:
+    """Write a nested table as TOML lines with dotted keys."""
     lines = []
     for key, value in table.items():
         name = prefix + (str(key) if re.fullmatch(r"\w+", str(key), re.ASCII) else json.dumps(key, ensure_ascii=False))
         is_table = isinstance(value, dict)
-        lines += _keys(value, f"{name}.") if is_table else [f"{name} = {json.dumps(value, ensure_ascii=False)}"]
+        lines += _toml_lines(value, f"{name}.") if is_table else [f"{name} = {json.dumps(value, ensure_ascii=False)}"]
     return lines

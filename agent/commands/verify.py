@@ -6,12 +6,11 @@ from decimal import Decimal
 from functools import cache, partial
 
 from agent.bus.bus import Priority
-from agent.bus.replies.timeouts import AdaptiveTimeout
 from agent.commands.context import Context, Data
-from agent.commands.recording import write_recording
+from agent.commands.recording import OutOfTime, RecordingLink, write_recording
 from agent.commands.requests import VerifyRequest
 from agent.errors import BadReply, NoReply, Undecided
-from agent.meters.checks import Check, Outcome, OutOfTime, RecordingLink, Verdict, as_assumed
+from agent.meters.checks import Check, Outcome, Verdict, as_assumed
 from agent.meters.driver import Ability, Driver
 from agent.meters.echo import checks as echo
 from agent.meters.echo.driver import EchoDirect
@@ -68,7 +67,7 @@ class _Verification:
                 for channel, reading in self._readings.items()
                 if self._driver.needs_volume_weight
             ),
-            Check("It answers in time", partial(self._lag, self._meter.bus.line.timeouts)),
+            Check("It answers in time", self._lag),
             Check("It answers every request", self._losses),
         ]
 
@@ -135,12 +134,10 @@ class _Verification:
             return Verdict.DIFFERS, f"its counter and its flow give {weight:f}. Set volume_weight = {weight:f}"
         return Verdict.CONFIRMED, "its counter matches its flow"
 
-    def _lag(self, timeouts: AdaptiveTimeout) -> Outcome:
-        lag = self.link.usual_lag
-        detail = f"it takes {lag:.2f} s, and the usual timeout is {timeouts.usual:g} s"
-        return as_assumed(
-            lag <= timeouts.usual, detail if lag <= timeouts.usual else f"{detail}, so it gets a longer one"
-        )
+    def _lag(self) -> Outcome:
+        lag, timeout = self.link.usual_lag, self._meter.bus.line.usual_timeout
+        detail = f"it takes {lag:.2f} s, and the usual timeout is {timeout:g} s"
+        return as_assumed(lag <= timeout, detail if lag <= timeout else f"{detail}, so it gets a longer one")
 
     def _losses(self) -> Outcome:
         due = [attempt for attempt in self.link.attempts if not attempt.may_go_unanswered]

@@ -72,6 +72,8 @@ class Driver(ABC):
     parameter_numbers: ClassVar[Sequence[int]] = ()
     interruptions_held: ClassVar[int] = 1000  # in its log, at most
     clock_years: ClassVar[range] = range(0)
+    # The function and arguments of one harmless Modbus read, which shows whether a gateway is in Modbus TCP mode.
+    gateway_probe: ClassVar[bytes] = b""
 
     # The keys that this meter has in its states and rows. `identify` may change them.
     channel_values: tuple[str, ...]

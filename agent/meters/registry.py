@@ -10,6 +10,7 @@ from agent.settings import MeterSettings
 # A model's first protocol is its default.
 DRIVERS: tuple[type[Driver], ...] = (Us800, Us8004, Us8004Dcon, EchoDirect, EchoModbus)
 MODELS = {first.model: [driver for driver in DRIVERS if driver.model == first.model] for first in DRIVERS}
+GATEWAY_PROBES = tuple(dict.fromkeys(driver.gateway_probe for driver in DRIVERS if driver.gateway_probe))
 
 
 def find_driver(meter: MeterSettings) -> type[Driver] | None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cache, partial
 
 from agent.errors import BadReply, NoReply
-from agent.meters.checks import Check, Outcome, RecordingLink, Verdict, as_assumed
+from agent.meters.checks import Check, CheckLink, Outcome, Verdict, as_assumed
 from agent.meters.echo.driver import EchoDirect
 from agent.meters.values import Reading
 from agent.periods import HOUR
@@ -23,7 +23,7 @@ _FILLED = 0.1  # of the highest level. From there up, any channel carries more t
 Page = Callable[[Read], list[bytes]]
 
 
-def echo_checks(driver: EchoDirect, link: RecordingLink, reading: Reading) -> Iterator[Check]:
+def echo_checks(driver: EchoDirect, link: CheckLink, reading: Reading) -> Iterator[Check]:
     address = driver.address if driver.addresses else None
 
     @cache
@@ -84,7 +84,7 @@ def _dates(page: Page, table: Read) -> Outcome:
     return Verdict.OPEN, "it has written none"
 
 
-def _long_page(driver: EchoDirect, link: RecordingLink) -> Outcome:
+def _long_page(driver: EchoDirect, link: CheckLink) -> Outcome:
     rows = echo.TABLES[Read.DAILY].page_rows
     exchange = echo.read_page(driver.address, Read.DAILY, 1, rows, rest=driver.settings.strict_rest)
     for _ in range(2):

@@ -35,6 +35,7 @@ class EchoDirect(Driver):
     needs_volume_weight = False
     can_run_backwards = False
     must_identify = True
+    gateway_probe = b"\x65"  # the identity
     channel_values: tuple[str, ...] = ("level", *_STATUS_VALUES)
     meter_values: tuple[str, ...] = ("serial", "firmware", "max_level")
     row_fields = (*COUNTER_FIELDS, "level", "stored_volume")

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from agent.errors import BadReply, NoReply
-from agent.meters.checks import Check, Outcome, RecordingLink, Verdict, as_assumed
+from agent.meters.checks import Check, CheckLink, Outcome, Verdict, as_assumed
 from agent.meters.us800.driver import Us800
 from agent.meters.us800_4.dcon import Us8004Dcon
 from agent.meters.values import TICK, Reading
@@ -19,18 +19,18 @@ _LEAST_SECONDS, _MOST_SECONDS = 10, 65  # of watching a time, which the meter ma
 _TOLERANCE = 0.25
 
 
-def modbus_checks(driver: Us800, link: RecordingLink, readings: Mapping[int, Reading]) -> Iterator[Check]:
+def modbus_checks(driver: Us800, link: CheckLink, readings: Mapping[int, Reading]) -> Iterator[Check]:
     yield Check("It is a US800, and no US800-4", partial(_has_no_clock, driver, link))
     yield Check("Its checksum is in Modbus's byte order", partial(_checksum_order, link))
     yield Check("Its volume is signed", partial(_signed_volume, readings))
 
 
-def dcon_checks(driver: Us8004Dcon, link: RecordingLink, readings: Mapping[int, Reading]) -> Iterator[Check]:
+def dcon_checks(driver: Us8004Dcon, link: CheckLink, readings: Mapping[int, Reading]) -> Iterator[Check]:
     yield Check("Its times count in 0.0001 h", partial(_time_unit, driver, link))
     yield Check("A negative counter signs both of its halves", partial(_signed_volume, readings, -100_000))
 
 
-def _has_no_clock(driver: Us800, link: RecordingLink) -> Outcome:
+def _has_no_clock(driver: Us800, link: CheckLink) -> Outcome:
     try:
         link.ask(replace(us800_frames.read_clock(driver.address), may_go_unanswered=True))
     except (NoReply, BadReply):
@@ -38,8 +38,8 @@ def _has_no_clock(driver: Us800, link: RecordingLink) -> Outcome:
     return Verdict.DIFFERS, 'it has a clock, so it is a US800-4, whose registers differ. Set model = "us800-4"'
 
 
-def _checksum_order(link: RecordingLink) -> Outcome:
-    for heard in (attempt.heard for attempt in link.attempts if attempt.is_answered):
+def _checksum_order(link: CheckLink) -> Outcome:
+    for heard in link.replies():
         for offset in range(len(heard) - _REPLY_SIZE + 1):
             frame = heard[offset : offset + _REPLY_SIZE]
             crc = crc16(frame[:-2])
@@ -56,7 +56,7 @@ def _signed_volume(readings: Mapping[int, Reading], below: int = 0) -> Outcome:
     return Verdict.OPEN, f"that awaits a channel that runs backwards, with a counter below {below}"
 
 
-def _time_unit(driver: Us8004Dcon, link: RecordingLink) -> Outcome:
+def _time_unit(driver: Us8004Dcon, link: CheckLink) -> Outcome:
     before, started = driver.read_powered_time(link), link.clock.monotonic()
     while True:
         link.pause(_LEAST_SECONDS)

@@ -26,6 +26,7 @@ class Us800(Driver):
     channel_count = 2
     addresses = range(256)
     options = ("gsm",)
+    gateway_probe = b"\x03\x02\x00\x00\x02"  # channel 1's flow
     channel_values = ("flow", "volume", "run_time", "problem")
 
     def __init__(self, settings: MeterSettings, zone: tzinfo) -> None:

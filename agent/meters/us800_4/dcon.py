@@ -25,6 +25,7 @@ class Us8004Dcon(Driver):
     channel_count = 4
     addresses = range(16)
     has_weak_checksum = True
+    gateway_probe = Us8004.gateway_probe
     channel_values = ("flow", "volume", "run_time")
     meter_values = ("powered_time",)
     row_fields = Us8004.row_fields

@@ -41,6 +41,7 @@ class Us8004(Driver):
     addresses = range(256)
     abilities = frozenset({Ability.CLOCK, Ability.ARCHIVE, Ability.PARAMETERS})
     parameter_numbers = tuple(sorted(_PARAMETERS))
+    gateway_probe = b"\x03\x02\x00\x00\x02"  # channel 1's flow
     clock_years = frames.YEARS
     channel_values = ("flow", "volume", "run_time", "signal", "problem")
     meter_values = ("serial", "powered_time", "clock", "clock_drift")
