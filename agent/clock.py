@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 
 log = logging.getLogger(__name__)
 
-_MAX_ERROR = 3  # its place among the longs of struct timex
+_MAX_ERROR = 3  # the field's place among the longs of struct timex
 _UNSYNCHRONISED = 16_000_000  # µs
 
 
@@ -41,7 +41,10 @@ class Clock:
 
 
 def kernel_is_synchronised() -> bool:
-    """As timedatectl judges it. The kernel's flag stays off under chrony, and with a local-time battery clock."""
+    """Whether NTP has set the host's clock, as timedatectl judges it.
+
+    The kernel's own flag will not do: it stays off under chrony, and with a battery clock in local time.
+    """
     import ctypes
 
     adjtimex = getattr(ctypes.CDLL(None), "adjtimex", None)
@@ -51,7 +54,7 @@ def kernel_is_synchronised() -> bool:
 
 
 def host_zone() -> tzinfo:
-    """`TZ` may be a zone's name, a file or a POSIX rule."""
+    """Find the host's time zone. `TZ` may be a zone's name, a file or a POSIX rule."""
     name = os.environ.get("TZ", "").removeprefix(":")
     for load in (ZoneInfo, _zone_file, _posix_zone) if name else (_zone_file,):
         with contextlib.suppress(OSError, KeyError, ValueError, struct.error):
@@ -73,6 +76,6 @@ def _zone_file(path: str) -> tzinfo:
 
 
 def _posix_zone(rule: str) -> tzinfo:
-    """A zone file may end in such a rule, and needs nothing else."""
+    """Make a zone from a POSIX rule. A zone file may end in such a rule, and needs nothing else."""
     empty = b"TZif2".ljust(20, b"\0") + struct.pack(">6l", 0, 0, 0, 0, 1, 1) + bytes(7)
     return ZoneInfo.from_file(io.BytesIO(empty + empty + f"\n{rule}\n".encode()), key=rule)

@@ -1,1 +1,1 @@
-"""One serial line: opening, direction, silence, echo, and whose turn it is."""
+"""Serial lines: their ports, the timing of exchanges, which bytes are the reply, and whose turn it is."""

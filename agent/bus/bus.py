@@ -14,6 +14,8 @@ from agent.settings import BusSettings
 
 
 class Bus:
+    """A line under its name in the configuration, with the lock that must be held to use it."""
+
     def __init__(self, name: str, settings: BusSettings, clock: Clock, open_port: OpenPort = open_port) -> None:
         self.name = name
         self.port = settings.label
@@ -23,6 +25,8 @@ class Bus:
 
 
 class Priority(IntEnum):
+    """Who gets the bus first. The lowest number does."""
+
     TIMED = 0  # a clock write, which is only right on the turn of a minute
     POLL = 1
     COMMAND = 2

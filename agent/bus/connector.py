@@ -2,10 +2,11 @@
 
 import contextlib
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from agent.bus.ports.diagnosis import explain_open_error, judge_first_word, try_modbus_tcp
+from agent.bus.ports.diagnosis import explain_open_error
+from agent.bus.ports.gateway_probe import judge_first_word, probes, try_modbus_tcp
 from agent.bus.ports.port import PORT_ERRORS, DevicePort, Port, TransparentPort, claim
 from agent.clock import Clock
 from agent.errors import PortUnavailable
@@ -23,6 +24,7 @@ OpenPort = Callable[[BusSettings], Port]
 
 
 def open_port(settings: BusSettings) -> Port:
+    """Open a device, or connect to a gateway. A modem makes its own connection."""
     if settings.port.startswith("rfc2217://"):
         from agent.bus.ports.rfc2217 import Rfc2217Port
 
@@ -60,18 +62,19 @@ class Connector:
         return self.port
 
     def fail(self, failure: PortUnavailable) -> None:
-        # At once: an unplugged adapter that is held open comes back under another name.
+        """Close the port at once, as an unplugged adapter that is held open comes back under another name."""
         self.drop()
         self._failure = failure
         self._backoff.fail()
 
     def confirm(self) -> None:
-        """Opening proves little, as a busy gateway accepts and hangs up. A reply does."""
+        """Note that a reply has come. Opening proves little, as a busy gateway accepts and then hangs up."""
         if not self._is_confirmed:
             self._failure, self._is_confirmed = None, True
             self._backoff.reset()
 
     def drop(self) -> None:
+        """Close the port, but keep the claim on it for the next `open`."""
         port, self.port, self._is_confirmed = self.port, None, False
         if port is not None:
             port.close()
@@ -88,26 +91,23 @@ class Connector:
     def is_telnet(self) -> bool:
         return isinstance(self.port, TransparentPort) and self.port.is_telnet
 
-    def diagnose(self, address: int | None, *others: int) -> str | None:
-        """The cause and its cure if the link itself is certainly at fault, given silent meters' Modbus addresses.
-
-        The caller holds the bus's turn. It may take a few seconds, and leave the port closed.
-        """
+    def diagnose(self, addresses: Sequence[int], reads: Sequence[bytes]) -> str | None:
+        """Name the cause and its cure if the link itself is certainly at fault. See `Line.diagnose`."""
         if self._is_confirmed or not self._settings.port.startswith(("socket://", "listen://")):
-            return None  # an RFC 2217 port says what is wrong when it is opened
+            return None  # An RFC 2217 port says what is wrong when it is opened.
         with contextlib.suppress(PortUnavailable):
-            if cause := self._probe([1 if address is None else address, *others]):
+            if cause := self._probe(probes(addresses, reads)):
                 return f"{cause}."
         return None
 
-    def _probe(self, addresses: list[int]) -> str | None:
-        name = self._settings.label
-        if self.dial_in:  # a new connection cannot be had for the asking
-            return try_modbus_tcp(self.port, name, addresses, self._clock) if self.port else None
-        self.drop()  # our frames have put a Modbus TCP gateway out of step
-        self._clock.sleep(_GATEWAY_RELEASE)
+    def _probe(self, requests: Sequence[bytes]) -> str | None:
+        name, clock = self._settings.label, self._clock
+        if self.dial_in:  # A modem's connection cannot be opened anew at will.
+            return try_modbus_tcp(self.port, name, requests, clock) if self.port else None
+        self.drop()  # Our frames have put a Modbus TCP gateway out of step.
+        clock.sleep(_GATEWAY_RELEASE)
         with contextlib.closing(self._new_port()) as port:
-            return judge_first_word(port, name, self._clock) or try_modbus_tcp(port, name, addresses, self._clock)
+            return judge_first_word(port, name, clock) or try_modbus_tcp(port, name, requests, clock)
 
     @property
     def _has_call(self) -> bool:

@@ -1,11 +1,11 @@
-"""Carries one exchange at a time. The caller holds the bus's turn.
+"""Carries one exchange at a time: waits for silence, sends the request, and finds its reply among what is heard.
 
 A reply is framed by its length and a deadline, never by pauses.
 """
 
 import logging
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from agent.bus.connector import Connector, OpenPort, open_port
@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 
 trace = logging.getLogger("agent.trace")
 
-_SILENCE_MARGIN = 1.05  # the meter's timer is not ours
-_REST_FACTOR = 101  # an ЭХО wants more than 100 times the exchange
+_SILENCE_MARGIN = 1.05  # The meter's timer is not ours.
+_REST_FACTOR = 101  # A meter with a rest rule wants more than 100 times the exchange.
 _FASTEST_RESTING_CHARACTER = 10 / 9600
 _MOST_NOISE = 1024
 _MODEM_REDIALS = 600.0  # seconds between hang-ups on a modem whose meters stay silent, as each call is paid for
@@ -37,26 +37,35 @@ _SECOND_MASTER, _STEADY_LAG = Text("warning.second_master"), Text("warning.stead
 
 
 class Line:
+    """One serial line, whatever port leads to it. Whoever sends or listens holds the bus's lock.
+
+    `timeouts`, `late_replies` and `unasked` are for this package alone. Everyone else asks the line's own methods.
+    """
+
     def __init__(self, settings: BusSettings, clock: Clock, open_port: OpenPort = open_port) -> None:
         self.settings = settings
         self.clock = clock
         self.may_be_shared = settings.is_remote and not settings.is_dial_in  # with a gateway's other clients
-        self._connector = Connector(settings, clock, open_port)
         self.timeouts = AdaptiveTimeout(settings)
         self.late_replies = LateReplies(self.timeouts, clock)
         self.unasked = UnaskedFrames(clock)
+
+        # The present connection has a number, which counts from 1.
         self.connections = 0
         self.opened_at = 0.0
-        self.has_answered = False  # since then
-        # Of the last reply: the seconds since its request, and the bytes that came with it.
+        self.has_answered = False
+        # The last reply came so many seconds after its request, and these bytes came with it.
         self.last_delay, self.last_surplus = 0.0, b""
+        # The agent's state publishes these counts.
         self.exchanges = 0
         self.errors: Counter[str] = Counter()
         self.busy_seconds = 0.0
-        self._character = settings.bits_per_character / settings.baud
+
+        self._connector = Connector(settings, clock, open_port)
+        self._character = settings.bits_per_character / settings.baud  # seconds
         self._usual_gap = modbus.frame_gap(settings.baud, settings.bits_per_character)
         self._gap = self._usual_gap if settings.frame_gap is None else settings.frame_gap
-        self._came_in_pieces = False  # the last reply, as on a wire. A gateway hands one over whole.
+        self._came_in_pieces = False  # The last reply did, as on a wire. A gateway hands one over whole.
         self._echo = LocalEcho(settings.local_echo)
         self._quiet_since = 0.0
         self._resting_until: dict[Hashable, float] = {}
@@ -66,27 +75,36 @@ class Line:
         return max(self.late_replies.clear_at(exchange), self.rested_at(exchange))
 
     def rested_at(self, exchange: Exchange[Any]) -> float:
+        """The monotonic time at which the meter has rested from the last such exchange."""
         return self._resting_until.get(exchange.rest_key, 0.0)
 
     def rest_after(self, exchange: Exchange[Any]) -> float:
+        """The seconds of rest that a meter with the rest rule needs after this exchange."""
         size = len(exchange.request) + exchange.reply_size
         return _REST_FACTOR * size * max(self._character, _FASTEST_RESTING_CHARACTER)
 
     def timeout(self, exchange: Exchange[Any], meter: str) -> float:
-        """Seconds from sending a request to giving up on its reply."""
+        """The seconds from sending a request to giving up on its reply."""
         return self.least_time(exchange) + self.timeouts.timeout(meter)
 
     def least_time(self, exchange: Exchange[Any]) -> float:
+        """The seconds that the request and its reply take on the wire."""
         return (len(exchange.request) + exchange.reply_size) * self._character + exchange.silence
 
     def gap(self, exchange: Exchange[Any]) -> float:
-        """The seconds of silence that must come before its request."""
+        """The seconds of silence that must come before the request."""
         return max(self._gap, exchange.silence * _SILENCE_MARGIN)
 
     def warnings(self, meter: str = "") -> list[str]:
-        troubles = {_SECOND_MASTER: self.unasked.are_coming, _STEADY_LAG: self.late_replies.is_steadily_late(meter)}
-        telnet = [explain_telnet(self.settings.port)] if self.errors and self._connector.is_telnet else []
-        return [*(warning for warning, is_present in troubles.items() if is_present), *telnet]
+        """What is wrong with the line, as it bears on that meter."""
+        warnings: list[str] = []
+        if self.unasked.are_coming:
+            warnings.append(_SECOND_MASTER)
+        if self.late_replies.is_steadily_late(meter):
+            warnings.append(_STEADY_LAG)
+        if self.errors and self._connector.is_telnet:
+            warnings.append(explain_telnet(self.settings.port))
+        return warnings
 
     @property
     def hears_unasked_frames(self) -> bool:
@@ -140,9 +158,12 @@ class Line:
         """Where the line's modem calls, if it has one."""
         return self._connector.dial_in
 
-    def diagnose(self, address: int | None, *others: int) -> str | None:
-        """Name the cause and its cure if the link itself is at fault. It may take seconds, and close the port."""
-        return self._connector.diagnose(address, *others)
+    def diagnose(self, *addresses: int, reads: Sequence[bytes]) -> str | None:
+        """Name the cause and its cure if the link itself is at fault. It may take seconds, and close the port.
+
+        A gateway's mode is tried with these Modbus reads, sent to the silent meters' addresses.
+        """
+        return self._connector.diagnose(addresses, reads)
 
     def reopen_after_silence(self) -> None:
         """Close the port, as a half-open connection and a hung adapter sound just like silent meters.
@@ -159,7 +180,7 @@ class Line:
     def open(self) -> Port:
         if (port := self._connector.port) is None:
             port = self._connector.open()
-            self._echo = LocalEcho(self.settings.local_echo)  # it may be another adapter now
+            self._echo = LocalEcho(self.settings.local_echo)  # It may be another adapter now.
             self.late_replies.note_new_connection()
             self._quiet_since = self.opened_at = self.clock.monotonic()
             self.connections += 1
@@ -167,7 +188,7 @@ class Line:
         return port
 
     def listen(self, seconds: float = 0.0) -> bytes:
-        """Sends nothing. Returns what has come since the last exchange, and what comes in this time."""
+        """Return what has come since the last exchange, and what comes in this time. Nothing is sent."""
         heard, until = b"", self.clock.monotonic() + seconds
         try:
             while port := self._connector.port:
@@ -175,17 +196,18 @@ class Line:
                 if self.clock.monotonic() >= until:
                     return heard
         except PortUnavailable:
-            self._connector.drop()  # the next exchange finds out whether it is lost
+            self._connector.drop()  # The next exchange finds out whether the port is lost.
         self.clock.sleep(max(0.0, until - self.clock.monotonic()))
         return heard
 
     def exchange(self, exchange: Exchange[T], meter: str = "") -> T:
+        """Make one exchange and return its value, on a new connection if the old one turns out to be gone."""
         started = self.clock.monotonic()
         try:
             if port := self._connector.port:
                 try:
                     return self._ask(port, exchange, meter)
-                except PortUnavailable:  # gateways hang up when idle, and modems dial again
+                except PortUnavailable:  # Gateways hang up when idle, and modems dial again.
                     self._connector.drop()
             port = self.open()
             try:
@@ -200,6 +222,7 @@ class Line:
             self.busy_seconds += self.clock.monotonic() - started
 
     def _ask(self, port: Port, exchange: Exchange[T], meter: str) -> T:
+        """Carry the exchange. If its reply may equal its request, first find out whether the adapter echoes."""
         if exchange.echo_probe:
             for _ in range(PROOFS_NEEDED):
                 if not self._echo.known:
@@ -207,6 +230,7 @@ class Line:
         return exchange.decode(self._carry(port, exchange, meter))
 
     def _carry(self, port: Port, exchange: Exchange[Any], meter: str) -> bytes:
+        """Send the request and return its reply's data. Every outcome is noted, as a missing reply may yet come."""
         self._await_silence(port, exchange)
         if exchange.deadline is not None and self.clock.monotonic() > exchange.deadline:
             raise TooLate("the line was busy at the moment that mattered")
@@ -245,7 +269,7 @@ class Line:
         return frame.data
 
     def _failure(self, request: bytes, heard: bytes) -> NoReply | Garbled:
-        """A whole frame from the meter that was asked is its answer, though a bad one. Others are others' business."""
+        """Tell silence from a garbled reply. A whole frame counts only if it is from the meter that was asked."""
         rest = heard.replace(request, b"", 1)
         frames = [frame for _, frame in frames_in(rest)]
         answer = [frame for frame in frames if frame[:2] == request[:2]][:1]
@@ -277,6 +301,7 @@ class Line:
     def _receive(
         self, port: Port, exchange: Exchange[Any], earliest: float, deadline: float
     ) -> tuple[Frame | None, bytes]:
+        """Read until the reply is whole or the deadline has passed. Return the reply, and all that was heard."""
         if self._came_in_pieces:
             self._sleep_almost(earliest + self._usual_gap - self.clock.monotonic())
         raw, heard, heartbeat, self._came_in_pieces = b"", b"", self.settings.heartbeat, False
@@ -299,7 +324,7 @@ class Line:
         return None, heard
 
     def _sleep_almost(self, until_last_byte: float) -> None:
-        """Sleeping through most of a reply is cheaper than waking for each byte of it."""
+        """Sleep through most of a reply, which is cheaper than waking for each byte of it."""
         if (nap := until_last_byte - 0.8 * self._character) > self._gap:
             self.clock.sleep(nap)
 

@@ -10,6 +10,7 @@ from agent.bus.ports.diagnosis import host_suspects
 from agent.errors import BadReply, ExchangeFailure, Garbled, NoReply, PortUnavailable
 from agent.language import Text, cause_of
 from agent.meters.info import MeterInfo
+from agent.meters.registry import GATEWAY_PROBES
 from agent.meters.values import Reading
 from agent.periods import to_iso
 from agent.polling.device_info import DeviceInfo
@@ -23,7 +24,7 @@ from agent.util.troubles import Troubles
 
 log = logging.getLogger(__name__)
 
-_POWERED_TIME = 0  # guarded like a channel that has only a run time
+_POWERED_TIME = 0  # The powered time is read and filtered like a channel that has only a run time.
 
 
 class Meter:
@@ -131,8 +132,8 @@ class Meter:
         line = self.bus.line
         if warnings := line.warnings(self.id):
             return f"{failure}: {'; '.join(warnings)}."
-        address = self.driver.address if self.driver.protocol == "modbus" else None
-        if not line.has_answered and (cause := line.diagnose(address)):
+        address = self.driver.address if self.driver.protocol == "modbus" else 1
+        if not line.has_answered and (cause := line.diagnose(address, reads=GATEWAY_PROBES)):
             return f"{failure}. {cause}"
         if isinstance(failure, PortUnavailable):
             return str(failure)
@@ -172,12 +173,12 @@ class Meter:
 
     def _consider(self, channel: int, sample: Sample, is_reread: bool) -> bool:
         """Put a sample to the channel's filter, and pass it on if it is believed."""
-        own_filter = self._filters[channel]
+        plausibility = self._filters[channel]
         with self.lock:
-            previous, has_fallen = own_filter.last, own_filter.has_fallen(sample)
+            previous, has_fallen = plausibility.last, plausibility.has_fallen(sample)
             if previous and sample.at < previous.at:
-                return True  # a command's read was overtaken by a poll, whose reading stands
-            if not own_filter.believes(sample, is_reread=is_reread):
+                return True  # A command's read was overtaken by a poll, whose reading stands.
+            if not plausibility.believes(sample, is_reread=is_reread):
                 if previous:
                     self.errors["implausible"] += 1
                     self.device.suspect_replacement()
@@ -206,6 +207,7 @@ class Meter:
         self.reading_taken.emit(self, channel, reading, now)
 
     def _check_weight(self, channel: int, previous: Sample, sample: Sample) -> None:
+        """Warn if the counter's growth against the flow shows another volume weight than the configured one."""
         check = self._weight_checks[channel]
         known = check.weight
         check.add(previous, sample)

@@ -1,6 +1,6 @@
 """The real agent on bad lines, with every published value compared to what the meters truly sent.
 
-Run with `make soak`. The test suite runs a short one.
+Run it with `make soak`. CI runs a short one, with `ARGS=--short`.
 """
 
 import argparse
@@ -246,10 +246,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--exchanges", type=int, default=100_000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--short", action="store_true", help="two buses of each kind, for about a minute")
     arguments = parser.parse_args()
     buses = ["us800-4"] * 16 + ["dcon"] * 4 + ["us800"] * 4 + ["echo"] * 2 + ["echo-modbus"] * 2
     with tempfile.TemporaryDirectory() as folder:
-        result = Soak(Path(folder), buses, arguments.seed).run(arguments.exchanges, calm_seconds=60)
+        if arguments.short:
+            result = Soak(Path(folder), [*KINDS, *KINDS], arguments.seed).run(exchanges=2500, calm_seconds=10)
+        else:
+            result = Soak(Path(folder), buses, arguments.seed).run(arguments.exchanges, calm_seconds=60)
     print(f"exchanges: {result.exchanges.total()} {dict(result.exchanges)}")
     print(f"values checked: {result.checked}, wrong: {len(result.wrong)}", *result.wrong[:10], sep="\n")
     for kind, due in result.due.items():
@@ -257,7 +261,13 @@ def main():
     print(f"all back after the ports' return: at most {max(result.recoveries):.1f} s, {len(result.recoveries)} times")
     for name in ("megabytes", "threads", "descriptors"):
         print(f"{name} after each round:", *(round(getattr(sample, name), 1) for sample in result.usages))
-    return bool(result.wrong)
+    goals = {
+        "no value is wrong": not result.wrong,
+        "over 300 values were checked": result.checked > 300,
+        "over 80 % of Modbus polls are delivered": result.delivered["us800-4"] > 0.8 * result.due["us800-4"],
+        "the threads do not grow in number": result.usages[-1].threads <= result.usages[0].threads,
+    }
+    return "\n".join(f"missed: {goal}" for goal, is_met in goals.items() if not is_met) or 0
 
 
 if __name__ == "__main__":

@@ -1,8 +1,6 @@
-"""The small interface that every kind of port has, and the plain kinds. An open port raises only PortUnavailable.
+"""The small interface that every kind of port has, and the plain kinds: a serial device and a TCP socket.
 
-Turning an RS-485 transceiver between sending and listening.
-
-Keeps this host's other flowmeter2mqtt processes off a port.
+An open port raises only PortUnavailable.
 """
 
 import contextlib
@@ -21,6 +19,7 @@ import serial
 import serial.rs485
 
 from agent import NAME
+from agent.bus.ports.direction import Switch, direction_switch
 from agent.errors import PortHeld, PortUnavailable
 from agent.settings import BusSettings
 from agent.util.descriptors import is_readable
@@ -38,13 +37,13 @@ class Port(Protocol):
     def write(self, data: bytes) -> None: ...
 
     def read(self, timeout: float) -> bytes:
-        """Whatever has arrived, as soon as anything has. Empty after `timeout` seconds."""
+        """Return the bytes that have arrived, as soon as any have. Return none after `timeout` seconds."""
 
     def close(self) -> None: ...
 
 
 class _DescriptorPort:
-    """Reads and writes the descriptor itself: pyserial cannot change a timeout without reconfiguring."""
+    """A port that reads and writes its descriptor itself, as pyserial reconfigures a device for each new timeout."""
 
     _why_it_ended = "it was unplugged or closed, or another program is reading it"
 
@@ -70,7 +69,7 @@ class _DescriptorPort:
             raise self._lost(error) from error
 
     def close(self) -> None:
-        """Forgets the descriptor's number, which the next file to be opened gets."""
+        """Forget the descriptor's number, which the next file to be opened gets."""
         self._descriptor = -1
 
     def _lost(self, error: Exception) -> PortUnavailable:
@@ -78,13 +77,15 @@ class _DescriptorPort:
 
 
 class DevicePort(_DescriptorPort):
+    """A serial device of this host, such as a HAT or a USB adapter."""
+
     def __init__(self, settings: BusSettings) -> None:
         self._serial = serial.Serial(
             baudrate=settings.baud, parity=settings.parity[0].upper(), stopbits=settings.stop_bits, exclusive=True
         )
         self._serial.port = settings.port
         if settings.direction == "rts":
-            self._serial.rts = settings.transmit_level == "low"  # or opening it would seize the bus
+            self._serial.rts = settings.transmit_level == "low"  # Opening would otherwise seize the bus.
         self._serial.open()
         try:
             self._switch: Switch | None = direction_switch(settings, self._serial)
@@ -101,7 +102,7 @@ class DevicePort(_DescriptorPort):
             self._switch.transmit(True)
             try:
                 super().write(data)
-                # Not tcdrain, which wakes on the kernel's ticks: by then the meter may be answering.
+                # tcdrain would wake on the kernel's next tick, and by then the meter may be answering.
                 time.sleep((len(data) + _RELEASE_MARGIN) * self._character)
             finally:
                 self._switch.transmit(False)
@@ -118,6 +119,8 @@ class DevicePort(_DescriptorPort):
 
 
 class SocketPort(_DescriptorPort):
+    """A TCP connection that carries the line's bytes."""
+
     _why_it_ended = "the gateway hung up"
 
     def __init__(self, name: str, connection: socket.socket) -> None:
@@ -132,7 +135,7 @@ class SocketPort(_DescriptorPort):
 
 
 class TransparentPort(SocketPort):
-    """Notices a Telnet port, which carries most frames and spoils each one that holds an FF."""
+    """A `socket://` gateway. It notices a Telnet port, which carries most frames and spoils each that holds an FF."""
 
     def __init__(self, settings: BusSettings) -> None:
         super().__init__(settings.port, connect(settings.port))
@@ -154,66 +157,11 @@ def connect(url: str) -> socket.socket:
     return socket.create_connection((parts.hostname, parts.port or 0), _CONNECT_TIMEOUT)
 
 
-class Switch(Protocol):
-    def transmit(self, on: bool) -> None: ...
-
-    def release(self) -> None: ...
-
-
-def direction_switch(settings: BusSettings, port: serial.Serial) -> Switch | None:
-    """Leaves the transceiver listening. None when the hardware or the kernel will do the turning."""
-    high = settings.transmit_level == "high"
-    try:
-        if settings.direction == "kernel":
-            port.rs485_mode = serial.rs485.RS485Settings(rts_level_for_tx=high, rts_level_for_rx=not high)
-        elif settings.direction == "rts":
-            return _Rts(port, high)
-        elif settings.direction == "gpio":
-            return _Gpio(settings, high)
-    except (OSError, ValueError) as error:
-        raise PortUnavailable(
-            f'direction = "{settings.direction}" does not work on {settings.port}: {error}. '
-            'Most HATs and USB adapters need "auto"; a pin needs a user in the gpio group'
-        ) from error
-    return None
-
-
-class _Rts:
-    def __init__(self, port: serial.Serial, high: bool) -> None:
-        self._port = port
-        self._high = high
-        self.transmit(False)
-
-    def transmit(self, on: bool) -> None:
-        self._port.rts = on == self._high
-
-    def release(self) -> None:
-        """RTS goes with the port."""
-
-
-class _Gpio:
-    def __init__(self, settings: BusSettings, high: bool) -> None:
-        try:
-            import gpiod
-            from gpiod.line import Direction, Value
-        except ImportError as error:
-            raise PortUnavailable(
-                'direction = "gpio" needs libgpiod 2\'s bindings: install flowmeter2mqtt with its [gpio] extra'
-            ) from error
-        self._pin = settings.gpio_pin
-        self._values = {True: Value.ACTIVE, False: Value.INACTIVE}
-        line = gpiod.LineSettings(direction=Direction.OUTPUT, output_value=Value.INACTIVE, active_low=not high)
-        self._request = gpiod.request_lines(settings.gpio_chip, consumer="flowmeter2mqtt", config={self._pin: line})
-
-    def transmit(self, on: bool) -> None:
-        self._request.set_value(self._pin, self._values[on])
-
-    def release(self) -> None:
-        self._request.release()
-
-
 def claim(port: str) -> socket.socket | None:
-    """A lock that also covers gateways, needs no file and ends with its process: an abstract socket."""
+    """Lock a port against this host's other flowmeter2mqtt processes, or raise PortHeld.
+
+    The lock is an abstract socket, which also covers gateways, needs no file and ends with its process.
+    """
     if sys.platform != "linux":
         return None
     lock = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)

@@ -13,6 +13,7 @@ from agent.cli.scan.scanner import ECHO_BAUD, Found, Scanner
 from agent.config.mistakes import describe
 from agent.errors import BadRequest, Failure, PortUnavailable
 from agent.language import Text
+from agent.meters.registry import GATEWAY_PROBES
 from agent.settings import BusSettings
 from agent.settings.spelling import before_password
 
@@ -92,7 +93,7 @@ class Search:
         return found
 
     def _give_up(self, scanner: Scanner) -> list[Found]:
-        cure = scanner.line.diagnose(*self.addresses) or Text("scan.check_the_line")
+        cure = scanner.line.diagnose(*self.addresses, reads=GATEWAY_PROBES) or Text("scan.check_the_line")
         message = Text("scan.nobody", port=self.port, cure=cure)
         for suspect in host_suspects(self.port):
             message = Text("format.sentences", first=message, second=suspect)
@@ -108,7 +109,9 @@ class Search:
         try:
             yield scanner
         except PortUnavailable as failure:  # a gateway in another mode may hang up on our frames
-            raise type(failure)(scanner.line.diagnose(*self.addresses) or str(failure)) from failure
+            raise type(failure)(
+                scanner.line.diagnose(*self.addresses, reads=GATEWAY_PROBES) or str(failure)
+            ) from failure
         finally:
             scanner.close()
             for remark in dict.fromkeys(scanner.remarks):

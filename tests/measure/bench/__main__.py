@@ -125,10 +125,29 @@ def archives(folder, broker):
         print(f"{label} at {baud} baud: {seconds:.0f} s, {seconds / limit:.3f} of the wire's limit")
 
 
+def lines_of_16(stack, count):
+    return [stack.enter_context(RemoteLine(us800_4s(16, first_serial=1000 * (n + 1)), 9600)) for n in range(count)]
+
+
+def first_minute(folder, broker):
+    """The default interval and backfill, from the first reading on. History fills all the time that polls leave."""
+    for buses in (1, 10):
+        with contextlib.ExitStack() as stack:
+            lines, own_folder = lines_of_16(stack, buses), Path(tempfile.mkdtemp(dir=folder))
+            settings = bench_config(lines, 16, 10) | {"history": {}}
+            agent = stack.enter_context(Agent(write_config(own_folder, settings, broker.port)))
+            wait_for(lines[0].take_heard)
+            before = usage(agent.process.pid)
+            time.sleep(60)
+            after, exchanges = usage(agent.process.pid), sum(len(line.take_heard()) for line in lines)
+        each = 1e6 * (after.seconds - before.seconds) / exchanges
+        print(f"{buses} × 16 meters, first minute: {exchanges} exchanges, {each:.0f} µs each, {after.megabytes:.1f} MB")
+
+
 def scale(folder, broker):
     for buses in (1, 10):
         with contextlib.ExitStack() as stack:
-            lines = [stack.enter_context(RemoteLine(us800_4s(16), 9600)) for _ in range(buses)]
+            lines = lines_of_16(stack, buses)
             agent = stack.enter_context(Agent(write_config(folder, bench_config(lines, 16, NO_PAUSE), broker.port)))
             time.sleep(10)
             for line in lines:
@@ -159,7 +178,9 @@ def many_agents(folder, broker):
     )
 
 
-PARTS = {part.__name__: part for part in (sweeps, idle, archives, scale, many_agents, modems, page, ledger)}
+PARTS = {
+    part.__name__: part for part in (sweeps, idle, archives, first_minute, scale, many_agents, modems, page, ledger)
+}
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)

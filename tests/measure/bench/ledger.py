@@ -4,7 +4,6 @@ import contextlib
 import json
 import random
 import sqlite3
-import threading
 import time
 from itertools import pairwise
 from pathlib import Path
@@ -12,6 +11,7 @@ from statistics import median
 
 from agent.config.load import load
 from agent.history.collect.bookkeeper import Bookkeeper
+from agent.history.spec import channel_spec
 from agent.history.statement import booked, nearest, rolled_up
 from agent.history.store.books import Books
 from agent.history.store.ledger import Addition, Ledger
@@ -57,11 +57,11 @@ def as_fetched(key, hours):
 
 def fill(settings, meters, count, last):
     books, plant = Books(Ledger(settings)), Plant(settings)
-    bookkeeper = Bookkeeper([], books, threading.Event())
+    bookkeeper = Bookkeeper([meter.info for meter in plant.meters.values()], books)
     for meter in meters:
         for channel in (1, 2, 3, 4):
             books.ledger.add(as_fetched((f"m{meter.address}", channel), hours_of(meter, channel, count, last)))
-        bookkeeper.refresh(plant.meters[f"m{meter.address}"])
+        bookkeeper.refresh(plant.meters[f"m{meter.address}"].info)
         with books.ledger.database.transaction(writing=True) as db:
             db.execute("DELETE FROM unsent")
     return books, plant, bookkeeper
@@ -79,7 +79,7 @@ def ordinary_hours(settings, meters, count, last):
         for meter, additions in zip(plant.meters.values(), news, strict=True):
             for source in (Source.LIVE, Source.HOURLY):
                 books.ledger.add(addition for addition in additions if addition.source is source)
-                bookkeeper.refresh(meter)
+                bookkeeper.refresh(meter.info)
         costs.append(time.process_time() - started)
     return books, plant, median(costs)
 
@@ -137,9 +137,13 @@ def ledger(folder, broker):
             f"an ordinary hour: {1e3 * old:.0f} ms of processor time, and {1e3 * young:.0f} ms with three days stored"
         )
 
-        started, terms, edges = time.monotonic(), plant.meters["m9"].terms(2), (last - 1900 * DAY, last - 1869 * DAY)
-        month = list(booked(Books(Ledger(plant.settings, only_reading="m9")), ("m9", 2), terms, *edges))
-        days, ends = list(rolled_up(month, Period.DAY, terms.zone)), nearest(month, *edges)
+        started, spec, edges = (
+            time.monotonic(),
+            channel_spec(plant.meters["m9"].info, 2),
+            (last - 1900 * DAY, last - 1869 * DAY),
+        )
+        month = list(booked(Books(Ledger(plant.settings, only_reading="m9")), ("m9", 2), spec, *edges))
+        days, ends = list(rolled_up(month, Period.DAY, spec.zone)), nearest(month, *edges)
         print(f"a month of a channel: {len(days)} days and {len(ends)} counters in {time.monotonic() - started:.3f} s")
 
         with books.ledger.database.transaction(writing=True) as db:

@@ -21,10 +21,13 @@ def exchange_limit(size, baud):
     return size * 10 / baud + 2 * gap(baud)
 
 
-def us800_4s(count, days_in_service=400):
+def us800_4s(count, days_in_service=400, first_serial=1000):
     installed = time.time() - days_in_service * 86400
     pipes = [Pipe(10 + channel, 5) for channel in range(4)]
-    return [SimulatedUs8004(address=address, pipes=pipes, installed=installed) for address in range(1, count + 1)]
+    return [
+        SimulatedUs8004(address=address, serial=first_serial + address, pipes=pipes, installed=installed)
+        for address in range(1, count + 1)
+    ]
 
 
 def bench_config(lines, meters_each, interval):
