@@ -1,7 +1,4 @@
-"""Everything that is expected to go wrong. Each message is written for the user.
-
-The ways in which a message can fail to get through a broker that is connected.
-"""
+"""Everything that is expected to go wrong. Each message is written for the user."""
 
 
 class Failure(Exception):
@@ -87,7 +84,7 @@ class Reconnected(TooLate):
 
 
 class Undelivered(Failure):
-    """The message says why, in words for the user."""
+    """A message did not get through a broker that is connected."""
 
 
 class Refused(Undelivered):
@@ -99,9 +96,4 @@ class TooLarge(Undelivered):
 
 
 class Unheard(Undelivered):
-    """It did not come back to its sender, who may be forbidden to write the topic or only to read it."""
-
-
-def retry_pause(seconds_refused: float) -> float:
-    """The longer a refusal has lasted, the less likely it is to end now."""
-    return min(max(seconds_refused / 4, 3.0), 300.0)
+    """A message did not come back to its sender, who may be forbidden to write the topic or only to read it."""

@@ -22,8 +22,9 @@ from agent.homeassistant.discovery import birth_topics, config_topic
 from agent.homeassistant.discovery_publisher import SETTLE, DiscoveryPublisher
 from agent.meters.driver import Ability
 from agent.mqtt.client.connection import Connection
-from agent.mqtt.command_topics import accept_commands
+from agent.mqtt.command_topics import CommandTopics
 from agent.mqtt.history_feed import HistoryFeed
+from agent.mqtt.publisher import Publisher
 from agent.mqtt.states import IncidentTopics, StatePublisher
 from agent.mqtt.topics import Topics
 from agent.polling.plant import Plant
@@ -68,12 +69,12 @@ class Service:
 
         self._topics = Topics(settings.mqtt.base_topic)
         self._connection = connection or Connection(settings.mqtt, plant.clock)
+        self._publisher = Publisher(self._connection, plant.clock)
         self.bookkeeper = Bookkeeper([meter.info for meter in self._meters], Books(Ledger(settings)))
         self._states = StatePublisher(plant, self.bookkeeper.statuses, self.troubles, self._connection)
         self._dispatcher = Dispatcher(plant)
-        self._incidents = IncidentMonitor(
-            self._meters, self.bookkeeper, settings.incidents.after, IncidentTopics(self._connection, self._topics)
-        )
+        incident_topics = IncidentTopics(self._connection, self._publisher, self._topics)
+        self._incidents = IncidentMonitor(self._meters, self.bookkeeper, settings.incidents.after, incident_topics)
         self._archive_syncs: list[ArchiveSync] = []
         self.pollers = {bus: Poller(bus, meters, self._stopping) for bus, meters in plant.buses.items()}
 
@@ -151,7 +152,14 @@ class Service:
         self.troubles.changed.connect(self._add_worker("agent state", states.publish_agent_state).wake)
 
     def _wire_commands(self) -> None:
-        accept_commands(self._connection, self._topics, self.plant.meters, self._dispatcher)
+        commands = CommandTopics(self._connection, self._publisher, self._topics, self.plant.meters, self._dispatcher)
+        self._connection.subscribe(
+            self._topics.command("+", "+"),
+            1,
+            commands.receive,
+            stored_under=commands.each_meter,
+            never_replayed=commands.each_write,
+        )
         self._dispatcher.ended.connect(self._states.publish_last_command)
         if self._settings.clock.auto_sync:
             from agent.commands.auto_sync import AutoSync
@@ -166,7 +174,7 @@ class Service:
         host_time = HostTime(self.plant.clock, None if settings.clock.trust_host else self._state_file("host-clock"))
         self._health["clock"] = host_time.is_trusted
         recorder = Recorder(self._meters, bookkeeper.books.ledger, host_time)
-        feed = HistoryFeed(bookkeeper, self._connection, self._topics, self._state_file("unconfirmed"), self.troubles)
+        feed = HistoryFeed(bookkeeper, self._publisher, self._topics, self._state_file("unconfirmed"), self.troubles)
 
         recording = self._add_worker(
             "recorder", recorder.run, gather=_GATHER_READINGS, at_stop=recorder.finish, is_awaited=True

@@ -2,8 +2,6 @@
 
 Each meter has a lane for each kind of command, so a long download holds up neither another meter nor
 this one's `read`. Lanes take turns on the bus exchange by exchange, and have a thread only while busy.
-
-The envelope of a response, and its delivery in messages as small as the caller needs.
 """
 
 import contextlib
@@ -18,7 +16,7 @@ from agent.bus.bus import Priority
 from agent.commands.catalogue import CANCEL, Command, find_command, find_meter
 from agent.commands.context import Context, Data
 from agent.commands.requests import CancelRequest, Request, RequestId, parse_payload
-from agent.errors import BadRequest, Busy, Cancelled, Failure, TooLarge, Undelivered
+from agent.errors import BadRequest, Busy, Cancelled, Failure, Undelivered
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 from agent.util.log_once import LogOnce
@@ -35,8 +33,11 @@ class Responder(Protocol):
     def tell(self, response: Data) -> None:
         """Must not block."""
 
-    def deliver(self, response: Data, abandon: threading.Event) -> None:
-        """May block until the response has arrived, or `abandon` is set. May raise Undelivered."""
+    def deliver(self, response: Data, abandon: threading.Event) -> Data:
+        """Send a response, in several parts if need be. Return the last as it was sent, or raise Undelivered.
+
+        This may block until the response has arrived, or `abandon` is set.
+        """
 
 
 def response(request_id: RequestId | None, status: str, **rest: object) -> Data:
@@ -45,22 +46,6 @@ def response(request_id: RequestId | None, status: str, **rest: object) -> Data:
 
 def error_response(request_id: RequestId | None, error: Failure) -> Data:
     return response(request_id, "error", error={"code": error.code, "message": str(error)})
-
-
-def deliver_in_parts(responder: Responder, whole: dict[str, Any], abandon: threading.Event) -> Data:
-    """Rows that do not fit go ahead in partial responses. Returns the last response, as it was sent."""
-    try:
-        responder.deliver(whole, abandon)
-    except TooLarge:
-        data = whole.get("data", {})
-        rows = data.get("rows", ())
-        if len(rows) < (2 if whole["status"] == "partial" else 1):
-            raise
-        half = (len(rows) + 1) // 2
-        ahead = {"rows": rows[:half], "progress": data.get("progress", 1.0)}
-        deliver_in_parts(responder, {**whole, "status": "partial", "data": ahead}, abandon)
-        return deliver_in_parts(responder, {**whole, "data": {**data, "rows": rows[half:]}}, abandon)
-    return whole
 
 
 @dataclass(eq=False)
@@ -188,7 +173,7 @@ class Dispatcher:
     def _finish(self, job: _Job, final: Data) -> None:
         job.final, job.ended_at = final, self._plant.clock.monotonic()
         self.ended.emit(job.meter, job.name, final)
-        job.final = deliver_in_parts(job.responder, final, self._stopping)
+        job.final = job.responder.deliver(final, self._stopping)
 
     def _run(self, job: _Job) -> Data:
         settings, meter = self._plant.settings, job.meter
@@ -196,7 +181,7 @@ class Dispatcher:
 
         def send_part(rows: list[Data], progress: float) -> None:
             part = response(job.id, "partial", data={"rows": rows, "progress": round(progress, 3)})
-            deliver_in_parts(job.responder, part, job.cancelled)
+            job.responder.deliver(part, job.cancelled)
 
         try:
             context = Context(meter, link, settings, job.received_at, send_part)

@@ -18,8 +18,6 @@ from agent.settings import Settings
 Config = dict[str, Any]
 
 _SHORTEST_EXPIRY = 90  # seconds; above the gap between probes and between the agent's states
-_LONGEST_CHANNEL_READ = 1.0  # seconds, with a margin, at 9600 baud
-_GSM_CHANNEL_READ = 12.0
 # Zero is not held, so a first error shows at once, and neither is a state that is no number.
 _IS_HELD = "this.state | float(0) and now() - this.last_changed < timedelta(minutes=10)"
 _LAST_COMMAND = "{{ value_json.command }}: {{ value_json.error.code if value_json.error else value_json.status }}"
@@ -174,11 +172,13 @@ def _device(settings: Settings, owner: str, device: Config, components: dict[str
 
 
 def _expiry(plant: Plant, meter: Meter) -> int:
-    """For when the broker loses power along with the agent, and sends no will."""
-    sweep = sum(
-        len(other.driver.channels) * (_GSM_CHANNEL_READ if other.driver.settings.gsm else _LONGEST_CHANNEL_READ)
-        for other in plant.buses[meter.bus]
-    ) * max(1, 9600 / meter.bus.line.settings.baud)
+    """The seconds after which a sensor's value is stale.
+
+    A broker that loses power along with the agent sends no will.
+    """
+    drivers = [other.driver for other in plant.buses[meter.bus]]
+    sweep_at_9600_baud = sum(len(driver.channels) * driver.longest_channel_read for driver in drivers)
+    sweep = sweep_at_9600_baud * max(1, 9600 / meter.bus.line.settings.baud)
     return max(_SHORTEST_EXPIRY, math.ceil(4 * meter.info.interval), math.ceil(2 * sweep))
 
 

@@ -3,13 +3,15 @@
 from collections.abc import Mapping, Sequence
 
 from agent import __version__
-from agent.errors import BadReply, NoReply, PortUnavailable, Undelivered, Unheard, retry_pause
+from agent.errors import BadReply, NoReply, PortUnavailable, Undelivered
 from agent.history.status import HistoryStatus
 from agent.history.store.logbook import Incident, as_payload
 from agent.language import Language
 from agent.meters.info import MeterInfo
 from agent.meters.values import Reading
 from agent.mqtt.client.connection import Connection
+from agent.mqtt.client.session import ConnectionLost
+from agent.mqtt.publisher import Publisher
 from agent.mqtt.topics import AGENT, OFFLINE, ONLINE, Topics
 from agent.periods import to_iso
 from agent.polling.meter import Meter
@@ -109,29 +111,30 @@ class StatePublisher:
 
 
 class IncidentTopics:
-    def __init__(self, connection: Connection, topics: Topics) -> None:
+    """Publishes a meter's open incidents, which are retained, and each opening and closing as an event."""
+
+    def __init__(self, connection: Connection, publisher: Publisher, topics: Topics) -> None:
         self._connection = connection
+        self._publisher = publisher
         self._topics = topics
-        self._refused: dict[str, tuple[float, float]] = {}  # by meter: since when, and when to try again
 
     def show_open(self, meter: MeterInfo, incidents: Sequence[Incident]) -> None:
         payload = encode({"open": [_payload(meter, incident) for incident in incidents]})
         self._connection.retain(self._topics.incidents(meter.id), payload, must_verify=True)
 
     def deliver(self, meter: MeterInfo, incident: Incident) -> bool:
-        now = self._connection.clock.monotonic()
-        since, retry_at = self._refused.get(meter.id, (now, now))
-        if now < retry_at:
+        """Send an incident's event. Return False if it is to be tried again.
+
+        An unconfirmed message counts as sent: it may well have arrived, and a repeat would raise the alarm again.
+        """
+        topic = self._topics.incident(meter.id)
+        if self._publisher.retries.is_paused(topic):
             return False
         try:
-            is_delivered = self._connection.offer(self._topics.incident(meter.id), encode(_payload(meter, incident)))
-        except Unheard:  # it may well have arrived, and a repeat would raise the alarm again
-            is_delivered = True
-        except Undelivered:
-            self._refused[meter.id] = (since, now + retry_pause(now - since))
+            self._publisher.offer(topic, _payload(meter, incident))
+        except (Undelivered, ConnectionLost):
             return False
-        self._refused.pop(meter.id, None)
-        return is_delivered
+        return True
 
 
 def _payload(meter: MeterInfo, incident: Incident) -> dict[str, object]:

@@ -11,7 +11,8 @@ from collections.abc import Sequence
 
 from agent.clock import Clock
 from agent.mqtt.client.connect import Handler, broker_name, client_id, connect_as_agent, connect_as_visitor
-from agent.mqtt.client.outbox import Message, Outbox, Refusals
+from agent.mqtt.client.outbox import Message, Outbox
+from agent.mqtt.client.refusals import Refusals
 from agent.mqtt.client.sender import Limits, Sender
 from agent.mqtt.client.session import BrokerUnavailable, ConnectionLost, Session
 from agent.mqtt.client.subscriptions import Subscription, Subscriptions
@@ -41,7 +42,7 @@ class Connection:
         self._availability = topics.availability(AGENT)
         self._limits = Limits()
         self._losses = DisconnectLog(settings)
-        self._refusals = Refusals(topics)
+        self._refusals = Refusals(topics, clock)
         self._subscriptions = Subscriptions(topics, self._refusals)
         self._retained: dict[str, bytes] = {}
         # Orders a resend against newer values.
@@ -105,7 +106,7 @@ class Connection:
     def send(self, topic: str, payload: bytes) -> None:
         """Once, if there is a connection."""
         if outbox := self._outbox:
-            outbox.tell(topic, payload)
+            outbox.post_unless_full(topic, payload)
 
     def deliver(self, topic: str, payload: bytes, abandon: threading.Event) -> bool:
         """Sends until the broker has answered, across reconnects. Raises Undelivered. False if it was abandoned."""
@@ -161,11 +162,11 @@ class Connection:
         self._session = session
         sender = Sender(session, self._limits)
         for shortcoming in session.capabilities.shortcomings():
-            self._refusals.say_once(shortcoming)
+            self._refusals.notices.report(shortcoming)
         try:
             if session.is_responsive():  # or a link that drops at any request would be blamed on the first
                 self._subscriptions.begin(sender)
-                self._send_until_ended(sender, Outbox(sender, self._refusals))
+                self._send_until_ended(sender, Outbox(sender, self._refusals, self.clock))
         except ConnectionLost:
             return False
         finally:

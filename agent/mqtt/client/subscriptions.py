@@ -10,7 +10,7 @@ from paho.mqtt.client import MQTTMessage, topic_matches_sub
 
 from agent.errors import Refused, Undelivered, Unheard
 from agent.mqtt.client.connect import Handler
-from agent.mqtt.client.outbox import Refusals
+from agent.mqtt.client.refusals import Refusals
 from agent.mqtt.client.sender import Sender
 from agent.mqtt.topics import AGENT, CLEARED, TRIAL, Topics
 
@@ -48,9 +48,9 @@ class Subscriptions:
             try:
                 try_commands(sender, self._topics)
             except CommandsUntried as doubt:
-                self._refusals.say_once(str(doubt), logging.INFO)
+                self._refusals.notices.report(str(doubt), logging.INFO)
             except Refused as refusal:
-                self._refusals.say_once(str(refusal))
+                self._refusals.notices.report(str(refusal))
             self._is_tried = True
 
     def retry_if_due(self, sender: Sender) -> None:
@@ -74,7 +74,7 @@ class Subscriptions:
         try:
             sender.subscribe(wanted.topic, wanted.qos, only_new=only_new)
         except Refused as refusal:
-            self._refusals.say_once(str(refusal))
+            self._refusals.notices.report(str(refusal))
             return False
         return True
 
