@@ -14,16 +14,18 @@ class Throttle(Enum):
 
 
 class Quantity(NamedTuple):
+    """How one value is labelled and shown. The classes are Home Assistant's."""
+
     label: str
     unit: str | None = None
     device_class: str | None = None
     state_class: str | None = None
     decimals: int | None = None
     diagnostic: bool = False
-    calming: Throttle | None = None
+    calming: Throttle | None = None  # The field keeps its released name.
 
 
-Calming = Throttle  # its released name
+Calming = Throttle  # The class's released name still imports.
 
 QUANTITIES = {
     # of a channel

@@ -1,4 +1,4 @@
-"""A text from the catalogue, and the language that puts it into words."""
+"""Translation: a `Text` is a key of catalogue.toml with its values, and a `Language` puts it into words."""
 
 import tomllib
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ CATALOGUE = Path(__file__).with_name("catalogue.toml")
 
 
 class Text(str):
-    """It is its English form, for logs and errors, and remembers its key and values for any other language."""
+    """A translatable string. It equals its English form, for logs and errors, and keeps its key and values."""
 
     key: str
     values: dict[str, object]
@@ -28,6 +28,8 @@ class Text(str):
 
 
 class Language:
+    """One language of the catalogue. Calling it with a key and values gives that text."""
+
     def __init__(self, code: LanguageCode) -> None:
         self.code = code
 
@@ -35,7 +37,7 @@ class Language:
         return _wordings(self.code)[key].format_map({name: self.show(value) for name, value in values.items()})
 
     def show(self, value: object) -> str:
-        """Any other text, such as a user's name for a meter, stays as it is."""
+        """Translate a `Text`, or format a number or date. Other text, such as a meter's name, stays as it is."""
         match value:
             case Text():
                 return self(value.key, **value.values)
@@ -52,11 +54,12 @@ ENGLISH = Language("en")
 
 
 def capitalised(text: str) -> str:
+    """Capitalise the first letter, and unlike `str.capitalize` leave the rest alone."""
     return text[:1].upper() + text[1:]
 
 
 def cause_of(failure: Exception) -> str:
-    """Its message, still as a Text if it was one."""
+    """An exception's message, still as a `Text` if it was one."""
     return failure.args[0] if failure.args and isinstance(failure.args[0], Text) else str(failure)
 
 
@@ -65,7 +68,7 @@ def month_name(month: date) -> Text:
 
 
 def duration(seconds: float) -> Text:
-    """In its two largest units."""
+    """Describe a length of time in its two largest units."""
     minutes = round(seconds / 60)
     if seconds < 60:
         return Text("duration.seconds", seconds=round(seconds))
@@ -79,13 +82,14 @@ def duration(seconds: float) -> Text:
 
 
 def to_stored(value: object) -> object:
-    """For JSON, so that what is stored can be read in any language later."""
+    """Turn a `Text` into its key and values for JSON, so that it can be read in any language later."""
     if isinstance(value, Text):
         return {"key": value.key, "values": {name: to_stored(own) for name, own in value.values.items()}}
     return value
 
 
 def from_stored(value: Any) -> Any:
+    """Undo `to_stored`."""
     if isinstance(value, dict):
         return Text(value["key"], **{name: from_stored(own) for name, own in value["values"].items()})
     return value
@@ -93,5 +97,6 @@ def from_stored(value: Any) -> Any:
 
 @cache
 def _wordings(code: LanguageCode) -> Mapping[str, str]:
+    """Load one language's format strings, by "section.key"."""
     sections = tomllib.loads(CATALOGUE.read_text(encoding="utf-8"))
     return {f"{section}.{key}": own[code] for section, entries in sections.items() for key, own in entries.items()}

@@ -1,4 +1,7 @@
-"""Where a chart's bars, line and ticks lie. Places are shares of its width and height, in per cent, from top left."""
+"""The geometry of a chart, for the templates that draw it as SVG.
+
+Positions are percentages of the chart's width and height, measured from its top left corner.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,56 +9,67 @@ from decimal import Decimal
 from itertools import groupby
 from typing import NamedTuple
 
-_MOST_LABELS = 31
+_LEAST_LABEL_DISTANCE = 99 / 31  # Each day of a month still gets its label.
 
 
-class ChartValue(NamedTuple):
+class ChartPoint(NamedTuple):
+    """One period's value."""
+
     label: str
     value: float | None
-    is_rough: bool = False  # it holds water from a gap, or lacks some
+    is_rough: bool = False  # The value holds water from a gap, or lacks some.
 
 
 class Slot(NamedTuple):
-    mark: ChartValue
+    """The column in which a point is drawn. `top` and `height` are those of its bar."""
+
+    point: ChartPoint
     left: float
     width: float
-    top: float  # of its bar, or where the line passes
+    top: float
     height: float
     label: str  # empty where labels would crowd
 
 
 class Chart:
-    def __init__(self, marks: Sequence[ChartValue], room: int = 0) -> None:
-        """It has room for that many marks, if they are more."""
-        values = [0.0, *(mark.value for mark in marks if mark.value is not None)]
+    """Lays out the points as `slots`, over a value axis with round `ticks` that always includes zero."""
+
+    def __init__(self, points: Sequence[ChartPoint], least_slots: int = 0) -> None:
+        """`least_slots` keeps room for points that are still to come."""
+        values = [0.0, *(point.value for point in points if point.value is not None)]
         step = _round_step((max(values) - min(values)) / 4 or 1)
-        lowest, highest = math.floor(min(values) / float(step)), math.ceil(max(values) / float(step))
-        highest = max(highest, lowest + 1)
+        lowest = math.floor(min(values) / float(step))
+        highest = max(math.ceil(max(values) / float(step)), lowest + 1)
         self._top, self._range = highest * float(step), (highest - lowest) * float(step)
-        self.zero = self._place(0)
-        self.ticks = [(number * step, self._place(number * float(step))) for number in range(lowest, highest + 1)]
-        self.slots = []
-        width, labelled_at, previous = 100 / max(len(marks), room), -100.0, None
-        for number, mark in enumerate(marks):
-            left, end = number * width, self._place(mark.value or 0)
-            is_labelled = mark.label != previous and left - labelled_at >= 99 / _MOST_LABELS
-            labelled_at, previous = left if is_labelled else labelled_at, mark.label
-            self.slots.append(
-                Slot(mark, left, width, min(end, self.zero), abs(end - self.zero), mark.label * is_labelled)
-            )
+        self.ticks = [(number * step, self._y(number * float(step))) for number in range(lowest, highest + 1)]
+        self.slots = self._lay_out(points, width=100 / max(len(points), least_slots))
 
     def lines(self) -> list[list[tuple[float, float]]]:
-        """A level's points. The line is broken where a value is missing."""
+        """The corners of a level's line. The line is broken where a value is missing."""
         return [
-            [(slot.left + slot.width / 2, self._place(slot.mark.value or 0)) for slot in slots]
-            for is_known, slots in groupby(self.slots, lambda slot: slot.mark.value is not None)
+            [(slot.left + slot.width / 2, self._y(slot.point.value)) for slot in slots]
+            for is_known, slots in groupby(self.slots, lambda slot: slot.point.value is not None)
             if is_known
         ]
 
-    def _place(self, value: float) -> float:
-        return 100 * (self._top - value) / self._range
+    def _lay_out(self, points: Sequence[ChartPoint], width: float) -> list[Slot]:
+        slots, zero = [], self._y(0)
+        labelled_at, previous_label = -math.inf, None
+        for number, point in enumerate(points):
+            left, tip, label = number * width, self._y(point.value), ""
+            if point.label != previous_label and left - labelled_at >= _LEAST_LABEL_DISTANCE:
+                label, labelled_at = point.label, left
+            previous_label = point.label
+            slots.append(Slot(point, left, width, min(tip, zero), abs(tip - zero), label))
+        return slots
+
+    def _y(self, value: float | None) -> float:
+        """A value's distance from the top. A missing value lies on the axis."""
+        return 100 * (self._top - (0 if value is None else value)) / self._range
 
 
 def _round_step(least: float) -> Decimal:
+    """The smallest power of ten times 1, 2 or 5 that is at least `least`."""
     power = Decimal(10) ** math.floor(math.log10(least))
-    return next(step for factor in (1, 2, 5, 10) if (step := (factor * power).normalize()) >= least)
+    steps = ((factor * power).normalize() for factor in (1, 2, 5, 10))
+    return next(step for step in steps if step >= least)

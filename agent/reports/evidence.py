@@ -1,6 +1,6 @@
-"""All that is known of one meter over a span. Reading it from the ledger touches no bus.
+"""All that is known of one meter over a span: its bookings, its incidents and its log of interruptions.
 
-One channel's incidents over a span: the meter's own log, the agent's, and what the readings show besides.
+Evidence is read from the ledger, and touches no bus. The command line may ask the meter for what is lacking.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,38 +19,45 @@ from agent.language import Text
 from agent.meters.driver import Ability
 from agent.meters.info import MeterInfo
 from agent.meters.values import Interruption
-from agent.periods import hour_start, to_instant, to_seconds, to_stamp
+from agent.periods import Period, to_seconds
 from agent.reports.span import Span
 
 
 @dataclass(frozen=True)
 class Evidence:
+    """The input from which a report's sheets are worked out."""
+
     meter: MeterInfo
     span: Span
     now: float  # by the host's clock
-    # By channel: those of the span, and the nearest beyond each of its ends.
+    # By channel: the span's bookings, and the nearest beyond each of its ends.
     bookings: Mapping[int, Sequence[Booking]]
     facts: Facts = field(default_factory=Facts)
     incidents: Sequence[Incident] = ()
     interruptions: Sequence[Interruption] = ()
-    watched_until: int = 0  # the ledger's last booking. Incidents after it have yet to be logged
+    watched_until: int = 0  # This is the end of the last booking. Incidents after it have yet to be logged.
 
     @classmethod
     def read(
         cls, books: Books, meter: MeterInfo, span: Span, channels: Sequence[int], now: float, *, as_stored: bool = False
     ) -> Self:
-        """Raises LedgerUnavailable. `as_stored` is quick at any time, for where a bookkeeper is at work."""
+        """Read a span from the ledger, or raise LedgerUnavailable.
+
+        Bookings are worked out anew where the stored ones are out of date. `as_stored` skips that and is always quick,
+        for callers in the agent, whose bookkeeper keeps them up to date.
+        """
         if not books.ledger.database.may_exist():
             return cls(meter, span, now, dict.fromkeys(channels, ()))
         start, end = span.instants(meter.zone)
-        bookings = {
-            n: list(booked(books, (meter.id, n), None if as_stored else channel_spec(meter, n), start, end))
-            for n in channels
-        }
+        bookings = {}
+        for channel in channels:
+            spec = None if as_stored else channel_spec(meter, channel)
+            bookings[channel] = list(booked(books, (meter.id, channel), spec, start, end))
         watched_until = max((own[-1].end for own in bookings.values() if own), default=0)
         return cls(meter, span, now, bookings, watched_until=watched_until).with_log(Logbook(books.ledger))
 
     def with_log(self, logbook: Logbook) -> Self:
+        """Add what the logbook holds of the meter and the span."""
         meter, span = self.meter, self.span
         return replace(
             self,
@@ -66,12 +73,13 @@ class Evidence:
 
     @property
     def limits(self) -> tuple[int, int]:
-        """The span's start, and its end or the last turn of the hour. The host's clock may be behind the ledger."""
+        """The instants of the span's finished hours: its start, and its end or the last turn of the hour."""
         start, end = self.span.instants(self.meter.zone)
-        now = max(hour_start(self.now, self.meter.zone), self.watched_until)
-        if now <= start:
+        # The host's clock may be behind the ledger.
+        last_turn = max(Period.HOUR.start_of(self.now, self.meter.zone), self.watched_until)
+        if last_turn <= start:
             raise BadRequest(Text("range.not_begun"))
-        return start, min(end, now)
+        return start, min(end, last_turn)
 
     def lacking(self) -> tuple[int, int] | None:
         """The part of the span that the meter should be asked for, if any. Gaps within the ledger were asked for."""
@@ -80,17 +88,21 @@ class Evidence:
             return None
         if not all(self.bookings.values()):
             return start, end
-        begins = min(end, max(own[0].end for own in self.bookings.values()))
-        ends = max(start, min(own[-1].end for own in self.bookings.values()))
-        is_behind = ends < to_instant(self.span.period.floor(to_stamp(end, meter.zone)), meter.zone)
-        if start < begins or is_behind:
-            return start if start < begins else ends, end if is_behind else begins
-        needs_log = meter.has(Ability.INTERRUPTIONS) and self.facts.log_complete_until is None
-        return (end, end) if needs_log else None
+        booked_from = min(end, max(own[0].end for own in self.bookings.values()))
+        booked_until = max(start, min(own[-1].end for own in self.bookings.values()))
+        lacks_start = start < booked_from
+        lacks_end = booked_until < self.span.period.start_of(end, meter.zone)
+        if lacks_start or lacks_end:
+            return (start if lacks_start else booked_until), (end if lacks_end else booked_from)
+        lacks_log = meter.has(Ability.INTERRUPTIONS) and self.facts.log_complete_until is None
+        return (end, end) if lacks_log else None
 
 
 def incidents_of(evidence: Evidence, channel: int) -> list[Incident]:
-    """Oldest first, and each once."""
+    """List a channel's incidents in the span, oldest first and each once.
+
+    They come from the meter's own log, from the agent's, and from what the bookings show besides.
+    """
     zone = evidence.meter.zone
     found = list(from_interruptions(channel, evidence.interruptions, zone))
     has_own_log = evidence.meter.has(Ability.INTERRUPTIONS)
@@ -98,15 +110,16 @@ def incidents_of(evidence: Evidence, channel: int) -> list[Incident]:
         logged
         for logged in evidence.incidents
         if logged.channel in (None, channel)
-        and not (has_own_log and logged.kind is Kind.POWER)  # it is a copy, dated by the zone of its day
+        # The agent's entry is a copy of the meter's, dated by the zone that was configured then.
+        and not (has_own_log and logged.kind is Kind.POWER)
         and not (logged.end and any(logged.repeats(own, MISDATING) for own in found))
     ]
     # Where the agent watched, it can tell a loss of power from a clock that was set forward. An archive cannot.
     watched = range(evidence.facts.watched_since or FOREVER, evidence.watched_until)
     found += [
-        shown
-        for shown in from_bookings(channel, evidence.bookings[channel])
-        if not (shown.kind is Kind.POWER and shown.start in watched) and not any(map(shown.repeats, found))
+        deduced
+        for deduced in from_bookings(channel, evidence.bookings[channel])
+        if not (deduced.kind is Kind.POWER and deduced.start in watched) and not any(map(deduced.repeats, found))
     ]
     start, end = evidence.span.instants(zone)
     return sorted((incident for incident in found if incident.overlaps(start, end)), key=lambda own: own.start)

@@ -19,17 +19,19 @@ from agent.util.files import replacing
 
 
 class MonthFiles:
+    """A finished month's report in every form. Nothing is rendered until it is asked for."""
+
     def __init__(self, settings: Settings, sheets: list[Sheet]) -> None:
         self._state_dir = settings.state_dir
         self._sheets = sheets
         self._pages = [page_of(sheet, settings) for sheet in sheets]
         self._meter, self._span = sheets[0].meter, sheets[0].evidence.span
         folder = Path(settings.state_path("reports").name)
-        self._files = [folder / f"{self._meter.id}-{self._span}{ending}" for ending in forms.MODULES]
+        self._files = [folder / f"{self._meter.id}-{self._span}{suffix}" for suffix in forms.MODULES]
 
     @classmethod
     def of(cls, books: Books, settings: Settings, meter: MeterInfo, month: datetime, now: float) -> Self | None:
-        """None unless the month is over, and something is known of it."""
+        """Read a month from the books. Return None unless it is over, and something is known of it."""
         try:
             sheets = sheets_of(Evidence.read(books, meter, Span.of_month(month), meter.channels, now))
         except (NothingKnown, BadRequest):
@@ -37,7 +39,7 @@ class MonthFiles:
         return cls(settings, sheets) if sheets[0].is_over else None
 
     def content(self) -> str:
-        """All that the files say, but for when they were made."""
+        """All that the files say as plain text, without the time at which they were made."""
         return terminal.render(self._pages, "")
 
     def is_on_disk(self) -> bool:
@@ -51,6 +53,7 @@ class MonthFiles:
                 file.write(forms.render(path.suffix, self._pages, made))
 
     def payload(self) -> dict[str, object]:
+        """Make the payload of the meter's report topic."""
         start, end = (to_iso(instant, self._meter.zone) for instant in self._span.instants(self._meter.zone))
         channels = [_figures(sheet) for sheet in self._sheets]
         return {
@@ -65,8 +68,12 @@ class MonthFiles:
 def _figures(sheet: Sheet) -> dict[str, object]:
     figures: dict[str, object] = {"channel": sheet.channel}
     for side, booking in (("opening", sheet.opening), ("closing", sheet.closing)):
-        figures |= {side: sheet.counter(booking), f"{side}_time": booking and to_iso(booking.read_at, sheet.meter.zone)}
-    totals = {"volume": sheet.volume, "adjustment": sheet.adjustment}
-    return (
-        figures | totals | {"run_time": sheet.run_time, "downtime": sheet.downtime, "unknown_time": sheet.unknown_hours}
-    )
+        figures[side] = sheet.counter(booking)
+        figures[f"{side}_time"] = to_iso(booking.read_at, sheet.meter.zone) if booking else None
+    return figures | {
+        "volume": sheet.volume,
+        "adjustment": sheet.adjustment,
+        "run_time": sheet.run_time,
+        "downtime": sheet.downtime,
+        "unknown_time": sheet.unknown_hours,
+    }

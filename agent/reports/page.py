@@ -8,16 +8,18 @@ from typing import NamedTuple
 from agent import NAME, __version__
 from agent.language import Language, capitalised, month_name
 from agent.periods import DAY, HOUR, Period, offset_name
-from agent.reports.chart import ChartValue
+from agent.reports.chart import ChartPoint
 from agent.reports.sheet import Sheet, SheetRow, hours, level_of
 from agent.settings import Settings
 
 # None is a value that is not known. A Decimal has the places that are to be shown.
 Cell = str | Decimal | date | datetime | None
-DASH = "—"
+_DASH = "—"
 
 
 class PageTable(NamedTuple):
+    """One of a page's tables. With no `columns`, each row is a label and its figures."""
+
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[Cell]]
@@ -25,12 +27,14 @@ class PageTable(NamedTuple):
 
 
 class Page(NamedTuple):
+    """All that a report says about one channel, in the order in which the forms draw it."""
+
     language: Language
-    name: str  # of its channel, and short
+    name: str  # short, for a worksheet's tab
     title: str
     alerts: Sequence[str]
     heading: Sequence[tuple[str, str]]
-    marks: Sequence[ChartValue]
+    chart_points: Sequence[ChartPoint]
     is_level: bool
     periods: PageTable
     totals: PageTable
@@ -44,41 +48,51 @@ class Page(NamedTuple):
         return (self.periods, self.totals, self.counters, self.incidents)
 
     def show(self, cell: Cell) -> str:
-        """On one line, whatever a name holds."""
-        text = DASH if cell is None else self.language.show(cell)
+        """Format a cell as one line of text, whatever control characters a name holds."""
+        text = _DASH if cell is None else self.language.show(cell)
         return "".join(character if character.isprintable() else " " for character in text)
 
 
 def made_on(language: Language, now: datetime) -> str:
+    """Make the footer that says when and by what a report was made."""
     return language("report.made", time=now, program=f"{NAME} {__version__}")
 
 
 def page_of(sheet: Sheet, settings: Settings) -> Page:
+    """Put a sheet's figures into the operator's language."""
     say, span = sheet.meter.language, sheet.evidence.span
-    month = month_name(span.first)
-    days = {"first": span.first.date(), "last": span.last_day}
-    whole = month if span.is_a_month else span.last_day if span.first.date() == span.last_day else None
-    when = say("report.for", whole=whole) if whole else say("report.for_days", **days)
     zone = offset_name(sheet.start, sheet.meter.zone)
+    days = say("report.days", first=span.first.date(), last=span.last_day, zone=zone)
     return Page(
         language=say,
         name=say("entity.channel", number=sheet.channel),
-        title=f"{say('report.level_title' if sheet.is_level else 'report.title')} {when}",
+        title=_title(sheet, say),
         alerts=[] if sheet.is_over else [say("note.not_over", time=sheet.stamp(sheet.end))],
-        heading=[*_heading(sheet, settings), (say("report.period"), say("report.days", **days, zone=zone))],
-        marks=[_mark(sheet, row) for row in sheet.rows],
+        heading=[*_heading(sheet, settings), (say("report.period"), days)],
+        chart_points=[_chart_point(sheet, row) for row in sheet.rows],
         is_level=sheet.is_level,
         periods=_periods(sheet, say),
         totals=_totals(sheet, say),
         counters=_counters(sheet, say),
         incidents=_incidents(sheet, say),
-        notes=[say.show(note) for note in sheet.notes(has_chart_elsewhere=settings.homeassistant.url is not None)],
+        notes=[say.show(note) for note in sheet.notes(has_home_assistant=settings.homeassistant.url is not None)],
         signers=[say("report.responsible"), say("report.accepted")],
     )
 
 
+def _title(sheet: Sheet, say: Language) -> str:
+    span = sheet.evidence.span
+    if span.is_a_month:
+        when = say("report.for", whole=month_name(span.first))
+    elif span.first.date() == span.last_day:
+        when = say("report.for", whole=span.last_day)
+    else:
+        when = say("report.for_days", first=span.first.date(), last=span.last_day)
+    return f"{say('report.level_title' if sheet.is_level else 'report.title')} {when}"
+
+
 def _heading(sheet: Sheet, settings: Settings) -> list[tuple[str, str]]:
-    """What is not known stays blank, to be filled in by hand."""
+    """List the labels and values above the tables. An unknown value stays blank, to be filled in by hand."""
     meter = sheet.meter
     values = {
         "organisation": settings.reports.organisation or "",
@@ -93,7 +107,7 @@ def _heading(sheet: Sheet, settings: Settings) -> list[tuple[str, str]]:
 
 def _periods(sheet: Sheet, say: Language) -> PageTable:
     period, gauge = sheet.evidence.span.period, sheet.gauge
-    values = (gauge, "least", "most") if gauge else ("opening", "closing", "volume")
+    value_keys = (gauge, "least", "most") if gauge else ("opening", "closing", "volume")
     rows: list[list[Cell]] = [
         [
             sheet.stamp(row.start) if period is Period.HOUR else sheet.stamp(row.start).date(),
@@ -104,7 +118,7 @@ def _periods(sheet: Sheet, say: Language) -> PageTable:
         for row in sheet.rows
     ]
     sums = ["", *_extremes(sheet.rows)] if gauge else ["", "", sheet.volume]
-    columns = [say(f"report.{key}") for key in (period.value, *values, "run_time", "remarks")]
+    columns = [say(f"report.{key}") for key in (period.value, *value_keys, "run_time", "remarks")]
     return PageTable("", columns, rows, [say("report.total"), *sums, sheet.run_time, ""])
 
 
@@ -117,14 +131,15 @@ def _values(sheet: Sheet, row: SheetRow) -> list[Decimal | None]:
 def _totals(sheet: Sheet, say: Language) -> PageTable:
     values = {} if sheet.is_level else {"volume": sheet.volume}
     values |= {"hours": sheet.hours, "run_time": sheet.run_time, "downtime": sheet.downtime}
-    values |= {"unknown_time": sheet.unknown_hours} if sheet.unknown_hours else {}
+    if sheet.unknown_hours:
+        values["unknown_time"] = sheet.unknown_hours
     return PageTable(say("report.totals"), (), [[say(f"report.{key}"), value] for key, value in values.items()])
 
 
 def _counters(sheet: Sheet, say: Language) -> PageTable:
     value_of = level_of if sheet.is_level else sheet.counter
     rows: list[list[Cell]] = [
-        [say(f"report.{key}"), booking and sheet.stamp(booking.read_at), value_of(booking)]
+        [say(f"report.{key}"), sheet.stamp(booking.read_at) if booking else None, value_of(booking)]
         for key, booking in (("at_start", sheet.opening), ("at_end", sheet.closing))
     ]
     if not sheet.is_level:
@@ -144,14 +159,16 @@ def _incidents(sheet: Sheet, say: Language) -> PageTable:
     return PageTable(say("report.interruptions"), [say(f"report.{key}") for key in ("start", "end", "reason")], rows)
 
 
-def _mark(sheet: Sheet, row: SheetRow) -> ChartValue:
+def _chart_point(sheet: Sheet, row: SheetRow) -> ChartPoint:
     stamp = sheet.stamp(row.start)
-    label = f"{stamp.hour}" if sheet.end - sheet.start <= DAY + HOUR and len(sheet.rows) > 1 else f"{stamp.day}"
+    is_hours_of_one_day = sheet.end - sheet.start <= DAY + HOUR and len(sheet.rows) > 1
+    label = str(stamp.hour if is_hours_of_one_day else stamp.day)
     value = sheet.value(row)
-    return ChartValue(label, None if value is None else float(value), is_rough=not (sheet.is_level or row.is_whole))
+    return ChartPoint(label, None if value is None else float(value), is_rough=not (sheet.is_level or row.is_whole))
 
 
 def _extremes(rows: Sequence[SheetRow]) -> list[Decimal | None]:
+    """The lowest and the highest level in the rows."""
     bookings = (later for row in rows for _, later in row.steps if row.start < later.end <= row.end)
     levels = [level for level in map(level_of, bookings) if level is not None]
     return [min(levels, default=None), max(levels, default=None)]

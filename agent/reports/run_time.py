@@ -10,7 +10,7 @@ from agent.history.rules.counter import CLOCK_CORRECTION
 from agent.history.rules.dating import FOREVER
 from agent.meters.driver import Ability
 from agent.meters.values import NOT_KNOWN
-from agent.observation import TICKS_IN_AN_HOUR
+from agent.observation import to_hours
 from agent.periods import HOUR, from_seconds, to_instant
 from agent.reports.evidence import Evidence
 
@@ -19,66 +19,84 @@ Interval = tuple[int, int]
 _NO_STOP = 2 * ON_THE_HOUR  # seconds that a late reading and a coarse count can take from a run time
 
 
-class Piece(NamedTuple):
+class _Piece(NamedTuple):
+    """An interval of which it is known for how long the channel ran in it."""
+
     start: int
     end: int
     ran: float  # seconds
 
 
 class RunTime:
+    """A channel's run time over any part of a span. It claims nothing for times that the evidence leaves open."""
+
     def __init__(self, evidence: Evidence, channel: int) -> None:
         has_log = evidence.meter.has(Ability.INTERRUPTIONS)
         self._pieces = _logged(evidence, channel) if has_log else _counted(evidence.bookings[channel])
 
     def within(self, start: int, end: int) -> tuple[float, int]:
-        """The seconds that it ran, and the seconds of which that is known."""
+        """Return the seconds for which the channel ran, and the seconds for which it is known whether it did."""
         ran, known = 0.0, 0
         first = bisect_right(self._pieces, start, key=lambda piece: piece.end)
         for piece in takewhile(lambda piece: piece.start < end, islice(self._pieces, first, None)):
             length, shared = piece.end - piece.start, min(end, piece.end) - max(start, piece.start)
             if shared == length or not piece.ran:
                 ran, known = ran + piece.ran, known + shared
-            elif piece.ran > length - _NO_STOP:
+            elif piece.ran > length - _NO_STOP:  # The channel ran throughout, and so in any part of the piece.
                 ran, known = ran + shared, known + shared
         return min(ran, known), known
 
 
 def gaps(bookings: Sequence[Booking]) -> list[Interval]:
-    """The times with no readings, with those before the first and after the last."""
+    """List the intervals with no readings, including those before the first and after the last."""
     if not bookings:
         return [(-FOREVER, FOREVER)]
     inner = [(earlier.end, later.end) for earlier, later in pairwise(bookings) if earlier.end < later.start]
     return [(-FOREVER, bookings[0].end), *inner, (bookings[-1].end, FOREVER)]
 
 
-def _counted(bookings: Sequence[Booking]) -> list[Piece]:
+def _counted(bookings: Sequence[Booking]) -> list[_Piece]:
+    """Make a piece of each step of the meter's own run time counter, unless that step is impossible."""
     pieces = []
-    for earlier, later in pairwise(booking for booking in bookings if booking.run_time is not None):
-        ran = ((later.run_time or 0) - (earlier.run_time or 0)) * HOUR / TICKS_IN_AN_HOUR
-        if earlier.serial == later.serial and 0 <= ran <= later.read_at - earlier.read_at + CLOCK_CORRECTION * HOUR:
-            pieces.append(Piece(earlier.read_at, later.read_at, ran))
+    counted = ((booking, booking.run_time) for booking in bookings if booking.run_time is not None)
+    for (earlier, ticks_before), (later, ticks) in pairwise(counted):
+        ran = round(to_hours(ticks - ticks_before) * HOUR, 2)  # A tick is exactly 0.36 s.
+        longest = later.read_at - earlier.read_at + CLOCK_CORRECTION * HOUR
+        if earlier.serial == later.serial and 0 <= ran <= longest:
+            pieces.append(_Piece(earlier.read_at, later.read_at, ran))
     return pieces
 
 
-def _logged(evidence: Evidence, channel: int) -> list[Piece]:
-    """A meter that stops writes no hours either, so a gap that no stop explains casts doubt on the log."""
+def _logged(evidence: Evidence, channel: int) -> list[_Piece]:
+    """Cut the span into pieces in which the channel ran or was stopped, by the meter's log of interruptions."""
     zone, (start, end) = evidence.meter.zone, evidence.limits
+    log_until = evidence.facts.log_complete_until
     stops: list[Interval] = []
-    unknown = [(to_instant(from_seconds(evidence.facts.log_complete_until or 0), zone), FOREVER)]
+    unknown = [(to_instant(from_seconds(log_until), zone) if log_until else -FOREVER, FOREVER)]
     for row in evidence.interruptions:
         began = to_instant(row.start, zone)
-        if row.end is None or row.end < row.start:  # its clock was lost or set meanwhile
+        if row.end is None or row.end < row.start:  # The meter's clock was lost or set meanwhile.
             unknown.append((began, began + HOUR))
+        elif row.code == NOT_KNOWN:
+            unknown.append((began, to_instant(row.end, zone)))
         else:
-            (unknown if row.code == NOT_KNOWN else stops).append((began, to_instant(row.end, zone)))
-    unknown += [gap for gap in gaps(evidence.bookings[channel]) if FOREVER in map(abs, gap) or not _touches(gap, stops)]
+            stops.append((began, to_instant(row.end, zone)))
+    # A meter that stops writes no hours either, so a gap that no stop explains casts doubt on the log.
+    for gap in gaps(evidence.bookings[channel]):
+        is_outside_the_history = -FOREVER in gap or FOREVER in gap
+        if is_outside_the_history or not _overlaps(gap, stops):
+            unknown.append(gap)
+
     edges = {start, end, *(edge for interval in (*stops, *unknown) for edge in interval if start < edge < end)}
-    return [
-        Piece(*part, 0 if is_stop else part[1] - part[0])
-        for part in pairwise(sorted(edges))
-        if (is_stop := _touches(part, stops)) or not _touches(part, unknown)
-    ]
+    pieces = []
+    for since, until in pairwise(sorted(edges)):
+        if _overlaps((since, until), stops):
+            pieces.append(_Piece(since, until, ran=0))
+        elif not _overlaps((since, until), unknown):
+            pieces.append(_Piece(since, until, ran=until - since))
+    return pieces
 
 
-def _touches(interval: Interval, others: Sequence[Interval]) -> bool:
-    return any(start < interval[1] and interval[0] < end for start, end in others)
+def _overlaps(interval: Interval, others: Sequence[Interval]) -> bool:
+    since, until = interval
+    return any(start < until and since < end for start, end in others)

@@ -14,6 +14,8 @@ _MOST_DAYS = {Period.DAY: 3660, Period.HOUR: 366}
 
 
 class Span(NamedTuple):
+    """A run of whole days in a meter's local time, and the period that each row of its report covers."""
+
     first: datetime  # midnight of the first day
     after: datetime  # midnight after the last
     period: Period = Period.DAY
@@ -22,7 +24,7 @@ class Span(NamedTuple):
     def asked(
         cls, month: datetime | None, first: date | None, last: date | None, period: Period, now: datetime
     ) -> Self:
-        """With nothing given it is last month, and with no last day it ends today."""
+        """Make the span that a user asked for. By default it is last month, and with no last day it ends today."""
         if (month and first) or (last and not first):
             raise BadRequest(Text("range.incomplete"))
         if first:
@@ -31,7 +33,7 @@ class Span(NamedTuple):
 
     @classmethod
     def of_days(cls, first: date, last: date, period: Period = Period.DAY) -> Self:
-        """Both are included."""
+        """Make the span from the first day to the last, both included. Raise BadRequest if no report can cover it."""
         if first.year not in _YEARS or last.year not in _YEARS:
             raise BadRequest(Text("range.years", first=_YEARS[0], last=_YEARS[-1]))
         if last < first:
@@ -55,7 +57,12 @@ class Span(NamedTuple):
         return self.first.day == 1 and self.after == Period.MONTH.shift(self.first, 1)
 
     def instants(self, zone: tzinfo) -> tuple[int, int]:
+        """The span's start and end."""
         return to_instant(self.first, zone), to_instant(self.after, zone)
+
+    def edges(self, zone: tzinfo) -> list[int]:
+        """The instants between the span's rows, with its start and end."""
+        return self.period.edges(self.first, self.after, zone)
 
     def __str__(self) -> str:
         return f"{self.first:%Y-%m}" if self.is_a_month else f"{self.first.date()} to {self.last_day}"
@@ -69,8 +76,8 @@ def parse_month(text: str) -> datetime:
     return _parse(text, ("%Y-%m", "%m.%Y"), Text("range.month"))
 
 
-def _parse(text: str, forms: tuple[str, ...], cure: Text) -> datetime:
-    for form in forms:
+def _parse(text: str, formats: tuple[str, ...], cure: Text) -> datetime:
+    for date_format in formats:
         with contextlib.suppress(ValueError):
-            return datetime.strptime(text.strip(), form)
+            return datetime.strptime(text.strip(), date_format)
     raise BadRequest(cure)

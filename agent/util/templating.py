@@ -1,13 +1,12 @@
-"""HTML templates in which users' text stays text."""
+"""The settings of Jinja for the page and the printable report. Values are escaped, so users' text stays text."""
 
-from functools import cache
 from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 
-@cache
 def templates_in(folder: Path) -> Environment:
+    """Make a new environment for a folder's templates. The caller may add globals, and should keep it for its cache."""
     return Environment(
         loader=FileSystemLoader(folder),
         autoescape=True,

@@ -9,7 +9,7 @@ from urllib.parse import parse_qsl
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 _POLICY = "default-src 'none'; img-src 'self' data:; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
-_ALWAYS = {"X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer", "Cache-Control": "no-store"}
+_HEADERS = {"X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer", "Cache-Control": "no-store"}
 _TYPES = {
     ".css": "text/css; charset=utf-8",
     ".csv": "text/csv; charset=utf-8",
@@ -23,11 +23,13 @@ _TYPES = {
 
 
 class HttpRequest(NamedTuple):
+    """As much of a request as the site looks at."""
+
     method: str
-    path: list[str]
+    path: list[str]  # The front page's is [""].
     query: Mapping[str, str]
-    address: str
-    host: str
+    address: str  # of the client
+    host: str  # from the Host header
     password: bytes | None
 
     @classmethod
@@ -44,23 +46,27 @@ class HttpRequest(NamedTuple):
 
 @dataclass
 class HttpResponse:
+    """A whole response. The security headers are added when it is sent."""
+
     body: bytes
-    ending: str  # as of a file of its type
+    suffix: str  # A file's suffix stands for the content type.
     status: HTTPStatus = HTTPStatus.OK
     headers: Mapping[str, str] = field(default_factory=dict)
-    allowed: str = "style-src 'self'; script-src 'self'; connect-src 'self'"  # by its content security policy
+    # These directives are added to the content security policy that every response has.
+    policy: str = "style-src 'self'; script-src 'self'; connect-src 'self'"
 
     def send(self, request: HttpRequest, start_response: StartResponse) -> list[bytes]:
         own = {
-            "Content-Type": _TYPES[self.ending],
+            "Content-Type": _TYPES[self.suffix],
             "Content-Length": str(len(self.body)),
-            "Content-Security-Policy": f"{_POLICY}; {self.allowed}",
+            "Content-Security-Policy": f"{_POLICY}; {self.policy}",
         }
-        start_response(f"{self.status.value} {self.status.phrase}", list({**own, **_ALWAYS, **self.headers}.items()))
+        start_response(f"{self.status.value} {self.status.phrase}", list({**own, **_HEADERS, **self.headers}.items()))
         return [] if request.method == "HEAD" else [self.body]
 
 
 def _password(authorization: str) -> bytes | None:
+    """Take the password from an Authorization header. The user's name is ignored."""
     scheme, _, login = authorization.partition(" ")
     try:
         return base64.b64decode(login).partition(b":")[2] if scheme.lower() == "basic" else None

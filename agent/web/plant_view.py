@@ -1,100 +1,29 @@
-"""What the running agent knows now, as the pages show it. It needs no web library.
-
-Each channel's water today and this month: what is booked, and what the live counter has added since.
-"""
+"""What the running agent knows now, as the pages show it. This module needs no web library."""
 
 from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
-from agent.history.collect.bookkeeper import Bookkeeper, ChangeFeed
-from agent.history.rules.booking import Booking
-from agent.history.spec import channel_spec
-from agent.history.statement import stand_in, water_since
-from agent.history.store.database import LedgerUnavailable
-from agent.history.store.ledger import Key
+from agent.history.collect.bookkeeper import Bookkeeper
 from agent.history.store.logbook import Incident, Kind, as_payload
 from agent.language import Text, duration, month_name
+from agent.meters.values import Reading
 from agent.mqtt.states import meter_state, meter_warnings
-from agent.observation import Observation, to_cubic_metres, to_millilitres
-from agent.periods import Period, last_month, offset_name, to_instant, to_stamp
+from agent.periods import last_month, offset_name, to_stamp
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 from agent.quantities import QUANTITIES
-from agent.reports.sheet import one_count
 from agent.util.troubles import Troubles
+from agent.web.volumes import Volume, Volumes
 
-_LIVE = ("flow", "volume", "level", "stored_volume")
-_UNITS = {"flow": "m3h", "level": "m"}
-_LATE_POLL = 30  # seconds, on top of three intervals
-
-
-class Volume(NamedTuple):
-    cubic_metres: Decimal
-    since: int | None  # where that is not the period's start, for lack of a reading there
-
-
-class _Booked(NamedTuple):
-    starts: tuple[int, ...]
-    openings: tuple[Booking | None, ...]
-    first: Booking | None
-    last: Booking | None
-
-
-class Volumes:
-    def __init__(self, bookkeeper: Bookkeeper) -> None:
-        self._books = bookkeeper.books
-        self._statuses = bookkeeper.statuses
-        self.changes = ChangeFeed()
-        self._booked: dict[Key, _Booked] = {}
-
-    def of(self, meter: Meter, channel: int) -> list[Volume | None]:
-        """Today's and this month's."""
-        now, key = meter.clock.now(), (meter.id, channel)
-        starts = tuple(
-            to_instant(p.floor(to_stamp(now, meter.info.zone)), meter.info.zone) for p in (Period.DAY, Period.MONTH)
-        )
-        booked = self._look_up(key, starts) if self._statuses[meter.id].until is not None else None
-        if booked is None or booked.last is None or booked.last.counts is None:
-            return [None, None]
-        last, live = booked.last, None
-        age, reading, nameplate = meter.age_of(channel), meter.last_reading(channel), meter.device.nameplate
-        if age is not None and reading and nameplate and (read_at := int(now - age)) > last.read_at:
-            weight = to_millilitres(reading.weight)
-            observation = Observation(read_at, nameplate.serial, reading.counts, flow=reading.flow, own_weight=weight)
-            live = water_since(last, observation, channel_spec(meter.info, channel))
-        until, water = last.read_at if live is None else read_at, last.running_total + (live or 0)
-        return [
-            Volume(
-                to_cubic_metres(water - opening.running_total).quantize(one_count([last])),
-                None if opening.read_at == start else opening.read_at,
-            )
-            if opening and until >= start
-            else None
-            for start, opening in zip(starts, booked.openings, strict=True)
-        ]
-
-    def reach_last_month(self, meter: Meter) -> bool:
-        """After `of`."""
-        booked = self._booked.get((meter.id, meter.driver.channels[0]))
-        return booked is not None and booked.first is not None and booked.first.end < booked.starts[-1]
-
-    def _look_up(self, key: Key, starts: tuple[int, ...]) -> _Booked | None:
-        for changed in self.changes.take():
-            self._booked.pop(changed, None)
-        if key not in self._booked or self._booked[key].starts != starts:
-            try:
-                openings = tuple(stand_in(self._books, key, start) for start in starts)
-                ends = (
-                    next(bookings, None) for bookings in (self._books.bookings(key), self._books.bookings_back(key))
-                )
-                self._booked[key] = _Booked(starts, openings, *ends)
-            except LedgerUnavailable:  # live values are shown all the same
-                return None
-        return self._booked[key]
+# The live values that a card shows, in their order, with their units.
+_UNITS = {"flow": "unit.m3h", "volume": "unit.m3", "level": "unit.m", "stored_volume": "unit.m3"}
+_LATE_POLL = 30  # seconds, on top of three intervals, after which a reading is stale
 
 
 class Figure(NamedTuple):
+    """One number on a card. A value of None is shown as a dash."""
+
     label: str
     value: Decimal | None
     unit: str
@@ -110,68 +39,82 @@ class ChannelCard(NamedTuple):
 
 
 class Alert(NamedTuple):
+    """An open incident or a warning, shown above the cards."""
+
     subject: str
     message: str
     cure: str = ""
 
 
 class Card(NamedTuple):
+    """A meter's box on the front page, which also heads the meter's own page."""
+
     meter: Meter
     model: str
     channels: Sequence[ChannelCard]
     alerts: Sequence[Alert]
-    last_month: tuple[str, str] | None  # its value and its name, for a report
+    last_month: tuple[str, str] | None  # the month's value and name, for the link to its report
 
 
 class Part(NamedTuple):
+    """One line of the system's health, such as a bus or the broker."""
+
     name: str
-    is_well: bool | None  # None if it is off
+    is_well: bool | None  # None if the part is switched off
     state: str
 
 
 class PlantView:
+    """Turns the state of the meters and the agent into the values that the templates and the API show."""
+
     def __init__(
         self,
         plant: Plant,
         bookkeeper: Bookkeeper,
         open_incidents: Callable[[str], Sequence[Incident]],
-        services: dict[str, Callable[[], bool]],
+        health: dict[str, Callable[[], bool]],
         troubles: Troubles,
     ) -> None:
-        """`services` tell whether the broker, the clock and, if it is set up, Home Assistant are well."""
+        """`health` tells whether the broker, the clock and Home Assistant are well. `troubles` are the agent's own."""
         self.plant, self.books = plant, bookkeeper.books
         self.histories = bookkeeper.statuses
         self._volumes = Volumes(bookkeeper)
         self.changes = self._volumes.changes
-        self._troubles = troubles
+        self.troubles = troubles
         self._open_incidents = open_incidents
-        self._services = services
+        self._health = health
 
     def card(self, meter: Meter) -> Card:
-        month = last_month(to_stamp(meter.clock.now(), meter.info.zone))
-        return Card(
-            meter,
-            meter.device.nameplate.model if meter.device.nameplate else meter.driver.label,
-            [self._channel(meter, channel) for channel in meter.driver.channels],
-            list(self._alerts(meter)),
-            (f"{month:%Y-%m}", month_name(month)) if self._volumes.reach_last_month(meter) else None,
-        )
+        """Make a meter's card. After an unexpected error it says only that, so the other meters are still shown."""
+        with self.troubles.boundary(f"card of {meter.id}"):
+            channels = [self._channel_card(meter, channel) for channel in meter.info.channels]
+            month = last_month(to_stamp(meter.clock.now(), meter.info.zone))
+            return Card(
+                meter,
+                meter.device.nameplate.model if meter.device.nameplate else meter.driver.label,
+                channels,
+                list(self._alerts(meter)),
+                (f"{month:%Y-%m}", month_name(month)) if self._volumes.has_last_month(meter) else None,
+            )
+        return Card(meter, meter.driver.label, [], [Alert(meter.info.name, Text("web.bug"))], None)
 
     def parts(self) -> Iterator[Part]:
+        """Yield the health of each bus and service, and then the agent's own troubles."""
         for bus, meters in self.plant.buses.items():
             online, is_open = sum(meter.is_online for meter in meters), bus.line.is_open
             key = "web.bus_answers" if is_open or online else "web.bus_closed"
             state = Text(key, port=bus.line.settings.port, online=online, all=len(meters))
             yield Part(Text("web.bus", name=bus.name), online == len(meters), state)
         for name in ("broker", "home_assistant", "clock"):
-            is_well = self._services[name]() if name in self._services else None
-            key = f"service.{name}_{'off' if is_well is None else 'well' if is_well else 'ill'}"
-            yield Part(Text(f"service.{name}"), is_well, Text(key))
-        yield from (Part(Text("service.agent"), False, message) for message in self._troubles.messages())
+            is_well = self._health[name]() if name in self._health else None
+            condition = {True: "well", False: "ill", None: "off"}[is_well]
+            yield Part(Text(f"service.{name}"), is_well, Text(f"service.{name}_{condition}"))
+        yield from (Part(Text("service.agent"), False, message) for message in self.troubles.messages())
 
     def nameplate(self, meter: Meter) -> list[tuple[str, object]]:
-        known, own, clock = meter.device.values(), meter.driver.settings, meter.device.clock_reading
-        until = self.histories[meter.id].until
+        """List the labels and values of what is known about a meter itself."""
+        known, own, clock = meter.device.values(), meter.info.settings, meter.device.clock_reading
+        now, zone, until = meter.clock.now(), meter.info.zone, self.histories[meter.id].until
         values = {
             "report.model": known["model"],
             "report.serial": known["serial"] or own.serial,
@@ -179,20 +122,17 @@ class PlantView:
             "report.place": own.place,
             "web.connection": ", ".join(filter(None, (meter.bus.name, meter.driver.protocol))),
             "web.address": own.address,
-            "web.zone": offset_name(meter.clock.now(), meter.info.zone),
-            "quantity.clock": clock
-            and clock.shown
-            and to_stamp(clock.shown + meter.clock.now() - clock.host, meter.info.zone),
-            "quantity.history_until": until and to_stamp(until, meter.info.zone),
+            "web.zone": offset_name(now, zone),
+            "quantity.clock": to_stamp(clock.shown + now - clock.host, zone) if clock and clock.shown else None,
+            "quantity.history_until": None if until is None else to_stamp(until, zone),
         }
         return [(Text(key), value) for key, value in values.items() if value is not None]
 
     def state(self, meter: Meter) -> dict[str, object]:
+        """Make a meter's entry in /api/meters, from the payloads of its MQTT topics."""
         with meter.lock:
-            state, channels = (
-                meter_state(meter, self.histories[meter.id]),
-                [{"channel": n, **values} for n, values in sorted(meter.readings.items())],
-            )
+            state = meter_state(meter, self.histories[meter.id])
+            channels = [{"channel": channel, **values} for channel, values in sorted(meter.readings.items())]
         incidents = [
             as_payload(incident, meter.info.title(incident.channel), meter.info.zone, meter.info.language)
             for incident in self._open_incidents(meter.id)
@@ -205,40 +145,51 @@ class PlantView:
             "incidents": incidents,
         }
 
-    def _channel(self, meter: Meter, channel: int) -> ChannelCard:
-        reading, age, volumes = meter.last_reading(channel), meter.age_of(channel), self._volumes.of(meter, channel)
+    def _channel_card(self, meter: Meter, channel: int) -> ChannelCard:
+        label, volumes = meter.info.channel_label(channel), self._volumes.of(meter, channel)
+        reading, age = meter.last_reading(channel), meter.age_of(channel)
         if reading is None or age is None:
-            return ChannelCard(meter.info.channel_label(channel), [], None, Text("web.no_reading_yet"), is_stale=True)
+            return ChannelCard(label, [], None, Text("web.no_reading_yet"), is_stale=True)
         is_stale = not meter.is_online or age > 3 * meter.info.interval + _LATE_POLL
-        figures = []
-        for key in (key for key in _LIVE if key in meter.driver.channel_values):
-            value = None if is_stale and key != "volume" else getattr(reading, key)  # only a counter keeps
-            if value is not None or key != "stored_volume":
-                exact = (
-                    value if key == "volume" or value is None else Decimal(f"{value:.{QUANTITIES[key].decimals}f}") + 0
-                )
-                label = Text("quantity.total") if key == "volume" else QUANTITIES[key].label
-                figures.append(Figure(label, exact, Text(f"unit.{_UNITS.get(key, 'm3')}")))
+        figures = list(_live_figures(meter, reading, is_stale=is_stale))
         if reading.counts is not None:
-            for key, volume in zip(("web.today", "web.this_month"), volumes, strict=True):
-                since = (
-                    Text("web.since", time=to_stamp(volume.since, meter.info.zone)) if volume and volume.since else ""
-                )
-                figures.append(Figure(Text(key), volume and volume.cubic_metres, Text("unit.m3"), since))
-            figures.sort(key=lambda figure: figure.label == QUANTITIES["level"].label)  # it matters least here
+            today, this_month = volumes
+            figures += [_volume_figure(meter, "web.today", today), _volume_figure(meter, "web.this_month", this_month)]
+            figures.sort(
+                key=lambda figure: figure.label == QUANTITIES["level"].label
+            )  # A flow meter's level goes last.
         fault = (reading.fault or Text("incident.fault")) if reading.problem and not is_stale else None
-        return ChannelCard(
-            meter.info.channel_label(channel), figures, fault, Text("web.age", age=duration(age)), is_stale
-        )
+        return ChannelCard(label, figures, fault, Text("web.age", age=duration(age)), is_stale)
 
     def _alerts(self, meter: Meter) -> Iterator[Alert]:
         for incident in self._open_incidents(meter.id):
             if incident.kind is Kind.CLOCK and self.histories[meter.id].clock_error:
-                continue  # its warning says the same, with the command that cures it
-            message = Text(
-                "web.open_incident", message=incident.message, time=to_stamp(incident.start, meter.info.zone)
-            )
+                continue  # The meter's warning says the same, with the command that cures it.
+            since = to_stamp(incident.start, meter.info.zone)
+            message = Text("web.open_incident", message=incident.message, time=since)
             yield Alert(meter.info.title(incident.channel), message, Text(f"cure.{incident.kind}"))
         with meter.lock:
             warnings = meter_warnings(meter, self.histories[meter.id])
         yield from (Alert(meter.info.name, warning) for warning in warnings)
+
+
+def _live_figures(meter: Meter, reading: Reading, *, is_stale: bool) -> Iterator[Figure]:
+    """Yield the values of a reading. Of a stale one, only the counter still means anything."""
+    for key, unit in _UNITS.items():
+        if key not in meter.driver.channel_values:
+            continue
+        if key == "volume":
+            yield Figure(Text("quantity.total"), reading.volume, Text(unit))
+            continue
+        quantity, value = QUANTITIES[key], None if is_stale else getattr(reading, key)
+        if value is not None:
+            yield Figure(quantity.label, Decimal(f"{value:z.{quantity.decimals}f}"), Text(unit))
+        elif key != "stored_volume":  # Most level meters have no tank, and need no dash for one.
+            yield Figure(quantity.label, None, Text(unit))
+
+
+def _volume_figure(meter: Meter, key: str, volume: Volume | None) -> Figure:
+    if volume is None:
+        return Figure(Text(key), None, Text("unit.m3"))
+    remark = Text("web.since", time=to_stamp(volume.since, meter.info.zone)) if volume.since else ""
+    return Figure(Text(key), volume.cubic_metres, Text("unit.m3"), remark)

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 _RETRY = 10.0
 _LIMITS: dict[str, Any] = {
-    "threads": MOST_WAITING + 4,  # most only wait, as one page is made at a time
+    "threads": MOST_WAITING + 4,  # Most only wait, as one page is made at a time.
     "connection_limit": 200,
     "channel_timeout": 10,
     "cleanup_interval": 2,
@@ -33,13 +33,14 @@ class PageServer:
     """The job that serves the page. A run lasts for as long as the server does."""
 
     def __init__(self, view: PlantView, settings: WebSettings) -> None:
-        self._view = view
+        self.app = App(view, settings)
         self._settings = settings
         self._port_log = LogOnce(log)
         self._server: BaseWSGIServer | MultiSocketServer | None = None
         logging.getLogger("waitress").setLevel(logging.ERROR)  # It would log each moment in which it is busy.
 
     def run(self) -> float:
+        """Serve. If the port cannot be had, return the seconds until the next try."""
         self._server = self._server or self._open()
         if self._server:
             self._server.run()
@@ -47,7 +48,7 @@ class PageServer:
 
     def _open(self) -> BaseWSGIServer | MultiSocketServer | None:
         """Take the port. Return None, and say why, if that is not possible now."""
-        app, (host, port) = App(self._view, self._settings), self._settings.listen
+        host, port = self._settings.listen
         try:
             family = socket.AF_INET6 if ":" in host else socket.AF_INET
             listener = socket.create_server((host, port), family=family, backlog=256, dualstack_ipv6=host == "::")
@@ -58,7 +59,7 @@ class PageServer:
                 "address of this host and a free port above 1023. Readings go on"
             )
             return None
-        server = create_server(app, sockets=[listener], ident=None, **_LIMITS)
+        server = create_server(self.app, sockets=[listener], ident=None, **_LIMITS)
         shield_polls_from_pages()
         log.info("the page is at %s", self._settings.url)
         return server

@@ -15,7 +15,7 @@ def render(pages: Sequence[Page], made: str) -> bytes:
         for row in _rows(page, made):
             cells = [as_text(page.show(cell)) if isinstance(cell, str) else page.show(cell) for cell in row]
             writer.writerow(cells + [""] * (len(page.periods.columns) - len(cells)))
-    return text.getvalue().encode("utf-8-sig")  # without the mark, Excel reads it as Windows-1251
+    return text.getvalue().encode("utf-8-sig")  # With no byte order mark, Excel would read Windows-1251.
 
 
 def _rows(page: Page, made: str) -> Iterator[Sequence[Cell]]:
@@ -23,7 +23,9 @@ def _rows(page: Page, made: str) -> Iterator[Sequence[Cell]]:
     yield from page.heading
     for table in page.tables:
         yield ()
-        yield from filter(None, ([table.title] * bool(table.title), table.columns, *table.rows, table.total))
+        if table.title:
+            yield [table.title]
+        yield from (row for row in (table.columns, *table.rows, table.total) if row)
     yield ()
     yield from ([line] for line in (*page.notes, made, *page.signers))
     yield ()

@@ -11,24 +11,27 @@ from agent.util.templating import templates_in
 
 # At full size: the lines on an A4 sheet, those that every page takes, and the characters in a line.
 _LINES, _FIXED_LINES, _CHARACTERS = 68, 21, 110
-_SIZES = [size / 100 for size in range(100, 49, -5)]
+_FONT_SCALES = [percent / 100 for percent in range(100, 49, -5)]
+
+_TEMPLATES = templates_in(Path(__file__).parent)
+_TEMPLATES.tests["figure"] = lambda cell: cell is None or isinstance(cell, Decimal)
 
 
 def render(pages: Sequence[Page], made: str) -> bytes:
-    templates = templates_in(Path(__file__).parent)
-    templates.tests["figure"] = lambda cell: cell is None or isinstance(cell, Decimal)
-    sheets = [(page, Chart(page.marks), _size(page)) for page in pages]
-    return templates.get_template("printable.html").render(sheets=sheets, made=made, say=pages[0].language).encode()
+    sheets = [(page, Chart(page.chart_points), _font_scale(page)) for page in pages]
+    return _TEMPLATES.get_template("printable.html").render(sheets=sheets, made=made, say=pages[0].language).encode()
 
 
-def _size(page: Page) -> float:
-    """The largest type at which it fits on one sheet. If none does, it takes several at full size."""
-    return next((size for size in _SIZES if _lines(page, _CHARACTERS / size) * size <= _LINES), 1.0)
+def _font_scale(page: Page) -> float:
+    """The largest scale at which the page fits on one sheet. If none does, it takes several sheets at full size."""
+    return next((scale for scale in _FONT_SCALES if _lines(page, _CHARACTERS / scale) * scale <= _LINES), 1.0)
 
 
 def _lines(page: Page, width: float) -> float:
+    """Estimate how many lines the page takes, with `width` characters in a line."""
+
     def count(texts: Iterable[object], room: float) -> int:
-        return sum(math.ceil(len(str(text)) / room) or 1 for text in texts)
+        return sum(max(1, math.ceil(len(str(text)) / room)) for text in texts)
 
     # What is taken off each width is the room of the columns beside the text.
     incidents = count((row[-1] for row in page.incidents.rows), width / 2 - 33)

@@ -11,20 +11,28 @@ _WIDTH = 80
 
 
 def render(pages: Sequence[Page], made: str) -> str:
-    return "\n\n\n".join("\n\n".join(filter(None, map("\n".join, _blocks(page, made)))) for page in pages)
+    return "\n\n\n".join(_page_text(page, made) for page in pages)
 
 
-def _blocks(page: Page, made: str) -> Iterator[Sequence[str]]:
+def _page_text(page: Page, made: str) -> str:
+    paragraphs = ("\n".join(lines) for lines in _paragraphs(page, made))
+    return "\n\n".join(paragraph for paragraph in paragraphs if paragraph)
+
+
+def _paragraphs(page: Page, made: str) -> Iterator[Sequence[str]]:
+    """Yield the lines of each paragraph."""
     yield [page.title, *(line for alert in page.alerts for line in textwrap.wrap(alert, _WIDTH))]
     yield _lines(page, PageTable("", (), page.heading))
-    yield from ([*filter(None, [table.title]), *_lines(page, table)] for table in page.tables)
+    for table in page.tables:
+        yield [table.title, *_lines(page, table)] if table.title else _lines(page, table)
     yield [line for note in page.notes for line in textwrap.wrap(page.show(note), _WIDTH)]
     yield [made]
     yield from ([f"{signer:<24}{'_' * 30}"] for signer in page.signers)
 
 
 def _lines(page: Page, table: PageTable) -> list[str]:
-    rows = [*table.rows, *filter(None, [table.total])]
+    """Lay out a table. Titles of fewer lines than others stand at the bottom of the header."""
+    rows = [*table.rows, table.total] if table.total else table.rows
     titled = zip_longest(table.columns, zip(*rows, strict=True))
     columns = [_column(page, title or "", cells) for title, cells in titled]
     depth = max(map(len, columns), default=0)
@@ -33,7 +41,7 @@ def _lines(page: Page, table: PageTable) -> list[str]:
 
 
 def _column(page: Page, title: str, cells: Sequence[Cell]) -> list[str]:
-    """Its title takes as many lines as it needs."""
+    """Pad a column's cells to one width, under a title that is wrapped to as many lines as it needs."""
     texts = [page.show(cell) for cell in cells]
     width = max(1, *map(len, (*texts, *title.split())))
     justify = str.rjust if any(cell is None or isinstance(cell, Decimal) for cell in cells) else str.ljust
