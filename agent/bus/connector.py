@@ -44,7 +44,7 @@ class Connector:
         self._backoff = Backoff(clock, _FIRST_BACKOFF, _LONGEST_BACKOFF)
         self._is_confirmed = False
         self.port: Port | None = None
-        self.dial_in = _dial_in(settings) if settings.is_dial_in else None
+        self.dial_in = _dial_in(settings, clock) if settings.is_dial_in else None
 
     @property
     def retry_at(self) -> float:
@@ -123,7 +123,7 @@ class Connector:
             raise explain_open_error(self._settings.port, error) from error
 
 
-def _dial_in(settings: BusSettings) -> "DialIn":
+def _dial_in(settings: BusSettings, clock: Clock) -> "DialIn":
     from agent.bus.modems.dial_in import DialIn
 
-    return DialIn(settings)
+    return DialIn(settings, clock)

@@ -1,11 +1,8 @@
 """A serial port behind a Telnet gateway that lets its client set the line (RFC 2217).
 
 pyserial's client has a thread that a gateway can kill. This one has none, and takes the same URLs.
-
-Parts a Telnet stream into data and commands. No input is an error: what makes no sense is skipped.
 """
 
-import functools
 import logging
 import re
 import time
@@ -17,10 +14,23 @@ from agent.bus.ports.diagnosis import explain_hanging_up
 from agent.bus.ports.port import SocketPort, connect
 from agent.errors import PortUnavailable
 from agent.settings import BusSettings
+from agent.util.log_once import LogOnce
 
 log = logging.getLogger(__name__)
+_notes = LogOnce(log, most=1000)  # It outlives the ports, which are opened again and again.
 
+# Telnet's commands, and the options that are negotiated.
 IAC, DONT, DO, WONT, WILL, SUBNEGOTIATION, _END = 255, 254, 253, 252, 251, 250, 240
+_BINARY, _ECHO, _NO_GO_AHEAD, _COM_PORT = b"\x00", b"\x01", b"\x03", b"\x2c"
+
+# The settings of the COM port option, and their values.
+_BAUD, _DATA_BITS, _PARITY, _STOP_BITS, _CONTROL, _PURGE = 1, 2, 3, 4, 5, 12
+_ANSWER = 100  # added to the code of a setting
+_PARITIES = {"none": 1, "odd": 2, "even": 3}
+_NO_FLOW_CONTROL, _DTR_ON, _RTS_ON = b"\x01", b"\x08", b"\x0b"
+_BOTH_BUFFERS = b"\x03"
+
+_TIMEOUT, _LONGEST_TIMEOUT = 3.0, 60.0  # seconds for the gateway to answer, which ?timeout= in the URL sets
 
 _TOKEN = re.compile(
     rb"""(?P<data>[^\xff]+) | \xff(?P<escaped>\xff)
@@ -30,16 +40,6 @@ _TOKEN = re.compile(
     | \xff.""",
     re.DOTALL | re.VERBOSE,
 )
-
-
-_BINARY, _ECHO, _NO_GO_AHEAD, _COM_PORT = b"\x00", b"\x01", b"\x03", b"\x2c"
-
-_BAUD, _DATA_BITS, _PARITY, _STOP_BITS, _CONTROL, _PURGE = 1, 2, 3, 4, 5, 12
-_ANSWER = 100  # added to the code of a setting
-_PARITIES = {"none": 1, "odd": 2, "even": 3}
-_NO_FLOW_CONTROL, _DTR_ON, _RTS_ON = b"\x01", b"\x08", b"\x0b"
-_BOTH_BUFFERS = b"\x03"
-_TIMEOUT, _LONGEST_TIMEOUT = 3.0, 60.0
 
 
 class TelnetCommand(NamedTuple):
@@ -57,34 +57,14 @@ _REQUESTS += [TelnetCommand(WILL, _COM_PORT)]
 _TOLERATED = [TelnetCommand(DO, _ECHO), TelnetCommand(DO, _COM_PORT)]
 
 
-class TelnetDecoder:
-    def __init__(self) -> None:
-        self._unfinished = b""
-
-    def feed(self, chunk: bytes) -> tuple[bytes, list[TelnetCommand]]:
-        stream, self._unfinished = self._unfinished + chunk, b""
-        data, commands = b"", []
-        for token in _TOKEN.finditer(stream):
-            if token.lastgroup in ("data", "escaped"):
-                data += token[token.lastgroup]
-            elif token.lastgroup == "unfinished":
-                self._unfinished = token[0]
-            elif token.lastgroup:
-                body = token[token.lastgroup]
-                commands.append(TelnetCommand(body[0], body[1:].replace(b"\xff\xff", b"\xff")))
-        return data, commands
-
-
-def escape(data: bytes) -> bytes:
-    return data.replace(b"\xff", b"\xff\xff")
-
-
 class Rfc2217Port(SocketPort):
+    """A connection on which the gateway has agreed to RFC 2217, and has confirmed the line's settings."""
+
     def __init__(self, settings: BusSettings) -> None:
         options = parse_qs(urlsplit(settings.port).query, keep_blank_values=True)
         self._timeout = min(_LONGEST_TIMEOUT, float(options.get("timeout", [_TIMEOUT])[0]))
         self._decoder = TelnetDecoder()
-        self._said: set[TelnetCommand] = set()
+        self._sent: set[TelnetCommand] = set()
         self._has_agreed: bool | None = None
         self._answers: dict[int, bytes] = {}
         super().__init__(settings.port, connect(settings.port))
@@ -95,7 +75,11 @@ class Rfc2217Port(SocketPort):
             self.close()
             raise
         if self._answers.get(_CONTROL) in (None, _NO_FLOW_CONTROL) and "ign_set_control" not in options:
-            _note_unconfirmed_control(settings.port)
+            _notes.report(
+                f"{settings.port} does not confirm DTR and RTS, like ser2net on a pseudo-terminal. The meters need "
+                "neither, and ?ign_set_control at the end of the port's URL hides this note",
+                logging.INFO,
+            )
 
     def write(self, data: bytes) -> None:
         super().write(escape(data))
@@ -108,8 +92,8 @@ class Rfc2217Port(SocketPort):
         return data
 
     def _negotiate(self) -> None:
-        self._said.update(_REQUESTS)
-        self._await(_REQUESTS, lambda: self._has_agreed is not None)
+        self._sent.update(_REQUESTS)
+        self._send_and_wait(_REQUESTS, lambda: self._has_agreed is not None)
         if not self._has_agreed:
             raise PortUnavailable(
                 f"{self._name} does not speak RFC 2217. Turn that on in the gateway, "
@@ -128,14 +112,15 @@ class Rfc2217Port(SocketPort):
             TelnetCommand(SUBNEGOTIATION, _COM_PORT + bytes([code]) + value)
             for code, value in (*controls, *line.items())
         ]
-        self._await(commands, lambda: line.keys() <= self._answers.keys())
+        self._send_and_wait(commands, lambda: line.keys() <= self._answers.keys())
         if not all(self._answers.get(code, b"").startswith(value) for code, value in line.items()):
             raise PortUnavailable(
                 f"{self._name} does not confirm {settings.baud} baud, parity {settings.parity} and "
                 f"stop_bits = {settings.stop_bits}. Check that the gateway can do those, and lets its clients set them"
             )
 
-    def _await(self, commands: list[TelnetCommand], is_answered: Callable[[], bool]) -> None:
+    def _send_and_wait(self, commands: list[TelnetCommand], is_answered: Callable[[], bool]) -> None:
+        """Send the commands, and read until they are answered or the time is up."""
         deadline = time.monotonic() + self._timeout
         try:
             super().write(b"".join(command.encode() for command in commands))
@@ -145,6 +130,7 @@ class Rfc2217Port(SocketPort):
             raise PortUnavailable(explain_hanging_up(self._name)) from failure
 
     def _receive(self, timeout: float) -> bytes:
+        """Read once, deal with the gateway's commands, and return the data between them."""
         data, commands = self._decoder.feed(super().read(timeout))
         for verb, argument in commands:
             if verb in (DO, DONT) and argument == _COM_PORT:
@@ -158,15 +144,31 @@ class Rfc2217Port(SocketPort):
     def _answer_offer(self, verb: int, option: bytes) -> None:
         yes, no = (TelnetCommand(reply, option) for reply in ((WILL, WONT) if verb == DO else (DO, DONT)))
         answer = yes if yes in _REQUESTS or yes in _TOLERATED else no
-        if answer not in self._said:  # or two polite ends would confirm each other for ever
-            self._said.add(answer)
+        if answer not in self._sent:  # Otherwise the two ends would confirm each other for ever.
+            self._sent.add(answer)
             super().write(answer.encode())
 
 
-@functools.cache  # once for each port
-def _note_unconfirmed_control(url: str) -> None:
-    log.info(
-        "%s does not confirm DTR and RTS, like ser2net on a pseudo-terminal. The meters need neither, "
-        "and ?ign_set_control at the end of the port's URL hides this note",
-        url,
-    )
+class TelnetDecoder:
+    """Splits a Telnet stream into data and commands. No input is an error: what makes no sense is skipped."""
+
+    def __init__(self) -> None:
+        self._unfinished = b""
+
+    def feed(self, chunk: bytes) -> tuple[bytes, list[TelnetCommand]]:
+        stream, self._unfinished = self._unfinished + chunk, b""
+        data, commands = b"", []
+        for token in _TOKEN.finditer(stream):
+            if token.lastgroup in ("data", "escaped"):
+                data += token[token.lastgroup]
+            elif token.lastgroup == "unfinished":
+                self._unfinished = token[0]
+            elif token.lastgroup:
+                body = token[token.lastgroup]
+                commands.append(TelnetCommand(body[0], body[1:].replace(b"\xff\xff", b"\xff")))
+        return data, commands
+
+
+def escape(data: bytes) -> bytes:
+    """Double each FF, which would otherwise begin a command."""
+    return data.replace(b"\xff", b"\xff\xff")
