@@ -19,7 +19,6 @@ from agent.util.signal import Signal
 
 log = logging.getLogger(__name__)
 
-
 REFRESH_EVERY = 607.0  # It is no whole number of minutes, so that the meter's clock is seen at different seconds.
 MOST_RECONNECTS = 3  # in a row between a value and the serial number
 
@@ -37,11 +36,12 @@ class SerialNumbers:
         self._confirmed: set[str] = set()
 
     def look_alikes(self, meter_id: str) -> list[str]:
-        """The other meters of its model, whose values would pass for its own."""
+        """List the other meters of the same model, whose values would pass for this one's."""
         model = self._meters[meter_id].model
         return [other for other, meter in self._meters.items() if other != meter_id and meter.model == model]
 
     def of(self, meter_id: str) -> str | None:
+        """The number that the meter last gave, or else the configured one."""
         return self._known.get(meter_id) or self._meters[meter_id].serial
 
     def admit(self, meter_id: str, serial: str) -> None:
@@ -73,7 +73,10 @@ class SerialNumbers:
         return [] if meter_id in owners else owners
 
     def _judge_namesakes(self, meter_id: str, serial: str, owners: list[str]) -> None:
-        # Short numbers repeat, so a meter that is new here may share one with a meter that is seen in its own place.
+        """Raise MixUp, unless two meters may really have this number.
+
+        Short numbers repeat, so a meter that is new here may share one with a meter that is seen in its own place.
+        """
         if self.of(meter_id) is None and all(self._may_be_a_namesake(meter_id, owner) for owner in owners):
             log.warning("%s and %s both have serial number %s. Check that they are two", meter_id, owners[0], serial)
             return
@@ -138,13 +141,13 @@ class IdentityCheck:
         self._named_at, self._named_on = self._line.clock.monotonic(), self._line.connections
 
     def accepts_value_from(self, connection: int | None) -> bool:
-        """Whether a value that came over this connection counts as the meter's."""
+        """Return whether a value that came over this connection is the meter's, and count those that are in doubt."""
         is_same = connection is not None and connection == self._named_on
         self._reconnects = 0 if is_same else self._reconnects + 1
         return is_same or self._is_quick_to_hang_up()
 
     def _is_quick_to_hang_up(self) -> bool:
-        """A gateway may hang up while a meter rests. The right number before and after a value has to do then."""
+        """Whether a gateway keeps hanging up, as in a meter's rest. Then the right number around a value will do."""
         return self._line.may_be_shared and self._reconnects >= MOST_RECONNECTS
 
     def _admit_serial(self, serial: str) -> None:

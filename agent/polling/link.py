@@ -55,7 +55,7 @@ class MeterLink:
         self._last_value_at: float | None = None
         self._unconfirmed: dict[Hashable, Exchange[Any]] = {}
         self._listen_until = 0.0
-        self._is_spoilt = False
+        self._has_heard_look_alike = False
 
     def ask(self, exchange: Exchange[T]) -> T:
         """Return the reply's value, provided that this meter has named itself on the connection that brought it."""
@@ -79,7 +79,7 @@ class MeterLink:
             raise Cancelled("the command was cancelled")
 
     def confirm(self) -> None:
-        """Raise if what was read may be another meter's or another master's. It comes before values are used."""
+        """Raise if what was read may be another meter's or another master's. Call this before values are used."""
         if self._last_value_at is not None:
             with contextlib.suppress(NoReply, PortUnavailable):  # What it gave before it fell silent stands.
                 self.verify_identity(self._last_value_at)
@@ -91,7 +91,7 @@ class MeterLink:
                 self._line.listen(max(0.0, self._listen_until - self.clock.monotonic()))
                 self._look_for_second_master()
             self._unconfirmed.clear()
-        if self._is_spoilt:
+        if self._has_heard_look_alike:
             raise Unproved(f"a second master began to ask {self._meter_id} the same, so nothing is used. Try again")
 
     def identify(self, after: float = _NEVER) -> None:
@@ -186,7 +186,7 @@ class MeterLink:
         return value
 
     def _lend_bus(self, exchange: Exchange[Any]) -> None:
-        """Let others have the bus between the exchanges of a proof. They may open its port anew."""
+        """Note the last exchange's connection, and let others have the bus in a proof. They may open the port anew."""
         self._connections.add(self._line.connections)
         self._take_bus(exchange)
 
@@ -209,7 +209,7 @@ class MeterLink:
             self._bus.lock.release()
 
     def _look_for_second_master(self) -> None:
-        self._is_spoilt |= any(map(self._line.has_heard_look_alike, self._unconfirmed.values()))
+        self._has_heard_look_alike |= any(map(self._line.has_heard_look_alike, self._unconfirmed.values()))
 
     def _proves_slow(self) -> bool:
         """Listen on, once, for a meter that has never been heard. Return True if it answers late after all."""

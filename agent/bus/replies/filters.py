@@ -1,10 +1,4 @@
-"""Telling an adapter's echo of a request from the meter's reply.
-
-Some replies equal their request. So a copy of the request is skipped as an echo unless the line has
-been seen not to echo.
-
-The bytes that a modem or a gateway mixes into the stream, also in the middle of a reply.
-"""
+"""Finds a reply among the bytes that the link adds: an adapter's echo, and a modem's or a gateway's heartbeats."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -13,13 +7,18 @@ from typing import Any
 from agent.bus.replies.unasked import reply_in
 from agent.protocols.exchange import Exchange, Frame
 
-IDLE_NOISE = b"\x00\xff"
-PROOFS_NEEDED = 2
+IDLE_NOISE = b"\x00\xff"  # the bytes that a line without bias makes when nobody drives it
+PROOFS_NEEDED = 2  # replies with no echo before them, which show that the line does not echo
 
-_MOST_IN_A_REPLY = 2
+_MOST_HEARTBEATS_IN_A_REPLY = 2
 
 
 class LocalEcho:
+    """Tells an adapter's echo of a request from the meter's reply.
+
+    Some replies equal their request. So a copy of the request is skipped unless the line has been seen not to echo.
+    """
+
     def __init__(self, configured: bool | None) -> None:
         self._always = configured is True
         self.present = self._always
@@ -35,13 +34,14 @@ class LocalEcho:
         return self.present or self.absent
 
     def count_reply(self, request: bytes, heard: bytes) -> int:
-        """How many of the bytes so far cannot be an echo."""
+        """Count the bytes so far that cannot be an echo."""
         if self.absent:
             return len(heard)
         _, echo, rest = heard.partition(request)
         return len(rest) if echo or request.startswith(heard) else len(heard)
 
     def find_reply(self, exchange: Exchange[Any], heard: bytes) -> Frame | None:
+        """Find the reply after any echo, and learn from it whether the line echoes."""
         request = exchange.request
         if not self.absent and request in heard:
             if frame := exchange.find(rest := heard.partition(request)[2]):
@@ -54,7 +54,7 @@ class LocalEcho:
             before = heard[: frame.offset]
             if request in before:
                 self._saw_echo()
-            elif len(before.strip(IDLE_NOISE)) < len(request) // 2:  # no room for a garbled echo
+            elif len(before.strip(IDLE_NOISE)) < len(request) // 2:  # There is no room for a garbled echo.
                 self._replies_without += 1
                 self.present = self.present and not self.absent
         return frame
@@ -64,26 +64,27 @@ class LocalEcho:
 
 
 def without_heartbeats(heard: bytes, heartbeat: bytes, exchange: Exchange[Any]) -> bytes:
-    """The same bytes may be data, so the reply's checksum decides which of them go.
+    """Take out the heartbeats, which may also fall in the middle of a reply.
 
-    Where it allows two replies, as a plain sum can, the result holds none.
+    The same bytes may be data, so the reply's checksum decides which of them go. Where it allows two replies, as a
+    plain sum can, the result holds none.
     """
     pieces = heard.split(heartbeat)
     if len(pieces) == 1:
         return heard
     by_reply: dict[bytes, bytes] = {}
-    for reading in _readings(pieces, heartbeat):
-        if reply := reply_in(exchange, reading.replace(exchange.request, b"", 1)):
-            by_reply.setdefault(reply, reading)
+    for candidate in _candidates(pieces, heartbeat):
+        if reply := reply_in(exchange, candidate.replace(exchange.request, b"", 1)):
+            by_reply.setdefault(reply, candidate)
     if len(by_reply) > 1:
         return b"?"
     return next(iter(by_reply.values()), b"".join(pieces))
 
 
-def _readings(pieces: list[bytes], heartbeat: bytes) -> Iterator[bytes]:
-    """With none of the occurrences, and then with all but a few."""
+def _candidates(pieces: list[bytes], heartbeat: bytes) -> Iterator[bytes]:
+    """Join the pieces with no heartbeat between them, and then with all but a few of them kept as data."""
     yield b"".join(pieces)
     places = range(1, len(pieces))
-    for count in reversed(range(_MOST_IN_A_REPLY + 1)):
+    for count in reversed(range(_MOST_HEARTBEATS_IN_A_REPLY + 1)):
         for gone in combinations(places, count):
             yield pieces[0] + b"".join((b"" if n in gone else heartbeat) + pieces[n] for n in places)

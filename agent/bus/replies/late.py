@@ -16,13 +16,15 @@ from agent.protocols.exchange import Exchange
 
 _LATE_TIMEOUTS = 2
 _MOST_SILENT_REQUESTS = 256
-_SLOWEST_LINK = 3 * LONGEST_LAG  # a reply that never came casts doubt for this long
-_RUN_MEMORY = 120.0  # seconds; above the gap between probes
+_SLOWEST_LINK = 3 * LONGEST_LAG  # A reply that never came casts doubt for this long.
+_RUN_MEMORY = 120.0  # seconds, which is above the gap between the probes of an offline meter
 # Late replies in a row that make a steady lag. While a wait is being learnt, each attempt of a command gives one.
 _STEADY, _STEADY_WHILE_LEARNING = 3, 7
 
 
 class Sent(NamedTuple):
+    """A request that has gone out."""
+
     exchange: Exchange[Any]
     meter: str
     at: float  # monotonic
@@ -37,12 +39,13 @@ class _Debt:
     sent_at: list[float] = field(default_factory=list)
     replies: int = 0
     damaged: int = 0
-    may_repeat: bool = True
-    if_slow_until: float = 0.0
-    heard: bytes = b""
+    may_repeat: bool = True  # whether the same request may go out again meanwhile
+    if_slow_until: float = 0.0  # when the replies will have come, if the meter is only slow
+    heard: bytes = b""  # the last stray bytes, which may be part of a reply
 
     @property
     def until(self) -> float:
+        """The monotonic time until which look-alike requests are held back."""
         return max(self.last.at + (1 + _LATE_TIMEOUTS) * self.last.timeout, self.if_slow_until)
 
     @property
@@ -55,23 +58,32 @@ class _Debt:
         return self.last.at + self.last.timeout + LONGEST_LAG
 
 
+class _LateRun(NamedTuple):
+    """A meter's late replies in a row."""
+
+    length: int = 0
+    last_at: float = 0.0
+
+
 class LateReplies:
+    """The replies that one line's meters still owe. The line tells it how each request ended."""
+
     def __init__(self, timeouts: AdaptiveTimeout, clock: Clock) -> None:
         self._clock = clock
         self._timeouts = timeouts
-        self._debts: dict[Hashable, _Debt] = {}
-        self._silent_since: dict[bytes, float] = {}
+        self._debts: dict[Hashable, _Debt] = {}  # by shape
+        self._silent_since: dict[bytes, float] = {}  # by request
         self._given_up: dict[tuple[str, Hashable], Sent] = {}  # the latest, by meter and shape
         self._proved_at: dict[str, float] = {}  # by meter
-        self._late_runs: dict[str, tuple[int, float]] = {}  # by meter: how many in a row, and when the last came
+        self._late_runs: dict[str, _LateRun] = {}  # by meter
 
     def clear_at(self, exchange: Exchange[Any]) -> float:
-        """The monotonic time from which its reply could not be confused."""
+        """The monotonic time from which the exchange's reply could not be confused with one that is owed."""
         debt = self._debts.get(exchange.shape)
         return 0.0 if debt is None or (debt.may_repeat and _is_repeat(debt, exchange)) else debt.until
 
     def slow_reply_due(self, meter: str) -> float:
-        """Until this monotonic time a silent meter may yet prove to be only slow."""
+        """The monotonic time until which a silent meter may yet prove to be only slow."""
         return max((debt.if_slow_until for debt in list(self._debts.values()) if debt.last.meter == meter), default=0.0)
 
     def has_given_up_on(self, exchange: Exchange[Any]) -> bool:
@@ -85,9 +97,9 @@ class LateReplies:
         )
 
     def is_steadily_late(self, meter: str) -> bool:
-        count, at = self._late_runs.get(meter, (0, 0.0))
+        run = self._late_runs.get(meter, _LateRun())
         enough = _STEADY_WHILE_LEARNING if self._timeouts.is_learning else _STEADY
-        return count >= enough and at > self._clock.monotonic() - _RUN_MEMORY
+        return run.length >= enough and run.last_at > self._clock.monotonic() - _RUN_MEMORY
 
     def note_new_connection(self) -> None:
         self._silent_since.clear()
@@ -103,21 +115,22 @@ class LateReplies:
             debt.if_slow_until = first + self._timeouts.usual + max(sent.timeout, LONGEST_LAG)
 
     def note_damage(self, sent: Sent) -> None:
-        """Follows `note_silence` if garbled bytes came. The reply stays owed, since they may have been noise."""
+        """Note that garbled bytes came in the silence. The reply stays owed, since they may have been noise."""
         if debt := self._debts.get(sent.exchange.shape):
             debt.damaged += 1
 
     def note_proof(self, meter: str) -> None:
-        """Ends the doubt about the meter's missing replies. It answers in order, so they would have come by now."""
+        """End the doubt about the meter's missing replies. It answers in order, so they would have come by now."""
         self._proved_at[meter] = self._clock.monotonic()
 
     def note_reply(self, sent: Sent, now: float, lag: float) -> None:
+        """Note a reply that came within the timeout. After a repeat, another may still be owed."""
         self._silent_since.pop(sent.exchange.request, None)
         if self._debts and len((debt := self._charge(sent)).sent_at) > 1:
-            # It may be an earlier request's. Then the next comes as much later as that request's repeat did.
+            # The reply may be an earlier request's. Then the next comes as much later as that request's repeat did.
             first, second = debt.sent_at[:2]
             debt.if_slow_until = now + second - first + sent.timeout
-            debt.may_repeat = False  # one more repeat would only pass the doubt on
+            debt.may_repeat = False  # One more repeat would only pass the doubt on.
             self._pay(debt)
             return
         self._timeouts.note_lag(sent.meter, lag)
@@ -125,12 +138,12 @@ class LateReplies:
         self._debts.pop(sent.exchange.shape, None)
         for shape, debt in list(self._debts.items()):
             if debt.last.meter == sent.meter:
-                debt.if_slow_until = 0.0  # a steadily slow meter answers in order
+                debt.if_slow_until = 0.0  # Even a steadily slow meter answers in order.
             if now > self._forgotten_at(debt):
                 self._give_up(self._debts.pop(shape))
 
     def note_refusal(self, sent: Sent, now: float, lag: float) -> None:
-        """It does not say what it refuses, so it is this request's only if the meter owes nothing else."""
+        """Note a refusal. It names no request, so it is this one's only if the meter owes nothing else."""
         own = [debt for debt in self._debts.values() if debt.last.meter == sent.meter and debt.until > sent.at]
         if any(not _is_repeat(debt, sent.exchange) for debt in own):
             self._charge(sent)
@@ -138,11 +151,11 @@ class LateReplies:
             self.note_reply(sent, now, lag)
 
     def overhear(self, stray: bytes) -> list[bytes]:
-        """Takes bytes that were not taken for a reply, and returns the owed replies that end in them."""
+        """Look through bytes that were not taken for a reply, and return the owed replies that end in them."""
         paid, now = [], self._clock.monotonic()
         for debt in list(self._debts.values()):
             exchange = debt.last.exchange
-            heard = (debt.heard + stray).replace(exchange.request, b"")  # an echo can pass for a reply
+            heard = (debt.heard + stray).replace(exchange.request, b"")  # An echo can pass for a reply.
             while (reply := reply_in(exchange, heard)) and self._debts.get(exchange.shape):
                 heard = heard.partition(reply)[2]
                 paid.append(reply)
@@ -153,12 +166,13 @@ class LateReplies:
     def _note_late_reply(self, debt: _Debt, now: float) -> None:
         meter = debt.last.meter
         self._timeouts.note_late_reply(meter)
-        self._late_runs[meter] = (self._late_runs.get(meter, (0, now))[0] + 1, now)
+        self._late_runs[meter] = _LateRun(self._late_runs.get(meter, _LateRun()).length + 1, now)
         lateness = LONGEST_LAG if self._timeouts.is_learning else min(now - debt.sent_at[debt.replies], LONGEST_LAG)
         debt.if_slow_until, debt.may_repeat = debt.last.at + debt.last.timeout + lateness, False
         self._pay(debt)
 
     def _charge(self, sent: Sent) -> _Debt:
+        """Add a request to its shape's debt, and give up on the replies that are too old to come."""
         debt = self._debts.get(sent.exchange.shape)
         if debt is None or not _is_repeat(debt, sent.exchange) or sent.at >= self._forgotten_at(debt):
             if debt is not None:
@@ -166,9 +180,10 @@ class LateReplies:
             debt = self._debts[sent.exchange.shape] = _Debt(sent)
         reach = self._forgotten_at(debt) - debt.last.at
         recent = [at for at in debt.sent_at if at > sent.at - reach]
-        if len(debt.sent_at) - len(recent) > debt.replies:
-            self._given_up[sent.meter, sent.exchange.shape] = sent._replace(at=debt.sent_at[-len(recent) - 1])
-        debt.replies = max(0, debt.replies - (len(debt.sent_at) - len(recent)))
+        expired = [at for at in debt.sent_at if at <= sent.at - reach]
+        if len(expired) > debt.replies:
+            self._given_up[sent.meter, sent.exchange.shape] = sent._replace(at=expired[-1])
+        debt.replies = max(0, debt.replies - len(expired))
         debt.last, debt.sent_at, debt.may_repeat = sent, [*recent, sent.at], True
         return debt
 
@@ -180,6 +195,7 @@ class LateReplies:
         return max(debt.until, debt.if_slowest_until) if debt.may_repeat else debt.until
 
     def _pay(self, debt: _Debt) -> None:
+        """Count one reply, and end the debt with the last."""
         debt.replies += 1
         if debt.replies >= len(debt.sent_at):
             del self._debts[debt.last.exchange.shape]
