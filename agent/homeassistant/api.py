@@ -1,7 +1,4 @@
-"""Home Assistant's websocket API.
-
-From the address in a user's browser to an open socket.
-"""
+"""Home Assistant's websocket API, reached from the address in a user's browser."""
 
 import contextlib
 import itertools
@@ -25,25 +22,27 @@ _TIMEOUT = 60.0
 _CONNECT_TIMEOUT = 10.0
 _SWITCHING_PROTOCOLS = 101
 _NEW_TOKEN = "Make a long-lived access token in an administrator's profile, and set homeassistant.token"
-
+# The paths of Home Assistant's own pages, which a copied address may end in.
 _PAGES = re.compile(
     r"/(api|auth|config|dashboard-[\w-]+|developer-tools|energy|hassio|history|home|logbook|lovelace|profile)(/.*)?$"
 )
 
 
 class HomeAssistantUnavailable(Failure):
-    pass
+    """Home Assistant cannot be reached, or refuses a command."""
 
 
 class NotFound(HomeAssistantUnavailable):
-    pass
+    """Home Assistant does not have what a command asks for."""
 
 
 class TokenRefused(HomeAssistantUnavailable):
-    pass
+    """The token is wrong, or not an administrator's."""
 
 
 class HomeAssistant:
+    """One connection, which a `with` block opens and logs in."""
+
     def __init__(self, settings: HomeAssistantSettings) -> None:
         assert settings.url is not None
         assert settings.token is not None
@@ -76,6 +75,7 @@ class HomeAssistant:
         self._socket.shutdown()  # type: ignore[no-untyped-call]
 
     def call(self, command: str, **arguments: object) -> Any:
+        """Send a command, and return its result."""
         answer = self._ask({"id": next(self._ids), "type": command, **arguments})
         if not answer.get("success"):
             error = answer.get("error", {})
@@ -91,7 +91,7 @@ class HomeAssistant:
         return self._open(last)
 
     def _open(self, url: str) -> None:
-        connection = open_directly(url, self._ca_file, _CONNECT_TIMEOUT)
+        connection = _open_directly(url, self._ca_file, _CONNECT_TIMEOUT)
         self._socket.connect(url, socket=connection, redirect_limit=0)  # type: ignore[no-untyped-call]
         if self._socket.getstatus() != _SWITCHING_PROTOCOLS:
             raise websocket.WebSocketException("it redirects elsewhere")
@@ -130,15 +130,18 @@ OpenHomeAssistant = Callable[[HomeAssistantSettings], HomeAssistant]
 
 
 def websocket_urls(url: str) -> list[str]:
-    """The likelier first. A path is a page of Home Assistant's, a reverse proxy's prefix, or a websocket's own."""
+    """List where the websocket may be, the likelier first.
+
+    The path of `url` is a page of Home Assistant's, a reverse proxy's prefix, or a websocket's own.
+    """
     parts = urlsplit(url)
     own = parts.path if parts.path.endswith("/websocket") else f"{_PAGES.sub('', parts.path)}/api/websocket"
     scheme = parts.scheme.replace("http", "ws")
     return [f"{scheme}://{parts.netloc}{path}" for path in dict.fromkeys((own, "/api/websocket"))]
 
 
-def open_directly(url: str, ca_file: Path | None, timeout: float) -> socket.socket:
-    """The websocket library would go through any proxy that the environment names."""
+def _open_directly(url: str, ca_file: Path | None, timeout: float) -> socket.socket:
+    """Open the socket for a websocket. The library would go through any proxy that the environment names."""
     parts = urlsplit(url)
     is_secure = parts.scheme == "wss"
     context = trusting(ca_file) if is_secure else None

@@ -28,7 +28,7 @@ def device_id(settings: Settings, owner: str) -> str:
 
 
 def entity_ids(settings: Settings, owner: str, key: str) -> tuple[str, str]:
-    """Its unique id, and its entity id without the domain."""
+    """An entity's unique id, and its entity id without the domain."""
     return f"{device_id(settings, owner)}-{key}", f"{entity_prefix(settings.mqtt.base_topic)}_{slug(owner)}_{key}"
 
 
@@ -37,11 +37,12 @@ def config_topic(settings: Settings, device: str) -> str:
 
 
 def birth_topics(settings: Settings) -> list[str]:
-    """Home Assistant's own setting for it does not follow the discovery prefix, though its user may."""
+    """The topics on which Home Assistant may announce its start. Its own default ignores the discovery prefix."""
     return [f"{prefix}/status" for prefix in dict.fromkeys(("homeassistant", settings.homeassistant.discovery_prefix))]
 
 
 def describe_meter(plant: Plant, meter: Meter) -> Config:
+    """Make the discovery message of a meter whose nameplate is known."""
     nameplate = meter.device.nameplate
     assert nameplate is not None
     settings = plant.settings
@@ -63,7 +64,7 @@ def describe_meter(plant: Plant, meter: Meter) -> Config:
     components["incident"] = {
         **_sensor(Quantity(Text("entity.incident"), device_class="problem"), topics.incidents(meter.id), ".open"),
         "json_attributes_topic": topics.incidents(meter.id),
-        "availability": [{"topic": topics.availability(AGENT)}],  # a silent meter is an incident too
+        "availability": [{"topic": topics.availability(AGENT)}],  # A silent meter is an incident too.
     }
     components["read"] = _button(Text("entity.read"), topics.command(meter.id, "read"), "diagnostic")
     if meter.info.has(Ability.CLOCK) and settings.clock.allow_set:
@@ -72,6 +73,7 @@ def describe_meter(plant: Plant, meter: Meter) -> Config:
 
 
 def describe_agent(plant: Plant) -> Config:
+    """Make the discovery message of the agent itself."""
     base = plant.settings.mqtt.base_topic
     state = Topics(base).state(AGENT)
     started = Quantity(Text("entity.started"), None, "timestamp", diagnostic=True)
@@ -107,13 +109,14 @@ def _meter_sensors(meter: Meter, topics: Topics) -> Iterator[tuple[str, Config]]
                 _sensor(quantity, topics.channel(meter.id, channel), _path(key, meter.info.language)),
             )
     for key in (*driver.meter_values, "history_until", "failed_polls", "warning"):
-        if key in QUANTITIES:  # the others describe the device
+        if key in QUANTITIES:  # The other values describe the device.
             yield key, _sensor(QUANTITIES[key], topics.state(meter.id), _path(key, meter.info.language))
 
 
 def _path(key: str, language: Language) -> str:
-    path = ".warning[:255]" if key == "warning" else f".{key}"  # a state can be no longer
-    if key in ("fault", "warning") and (none := language("entity.none")) != "none":  # in payloads that word is a code
+    """The template's way from a payload to one of its values."""
+    path = ".warning[:255]" if key == "warning" else f".{key}"  # A state can be no longer.
+    if key in ("fault", "warning") and (none := language("entity.none")) != "none":  # In payloads it is a code.
         return f"{path} if value_json.{key} != 'none' else '{none}'"
     return path
 
@@ -137,7 +140,7 @@ def _expression(quantity: Quantity, value: str) -> str:
     if quantity.device_class == "problem":
         return f"'ON' if {value} else 'OFF'"
     if quantity.calming is Throttle.ROUND:
-        return f"{value} and {value} | round(1)"  # null cannot be rounded
+        return f"{value} and {value} | round(1)"  # A null cannot be rounded.
     if quantity.calming is Throttle.HOLD:
         return f"this.state if {_IS_HELD} else {value}"
     return value

@@ -29,6 +29,8 @@ _AFTER_BIRTH = 3.0
 
 
 class DiscoveryPublisher:
+    """Announces devices at once. Its job, `run`, makes the removals, which need pauses."""
+
     def __init__(self, plant: Plant, connection: Connection, state_file: StateFile, stopping: threading.Event) -> None:
         settings = plant.settings
         self._plant = plant
@@ -40,11 +42,11 @@ class DiscoveryPublisher:
         self._lock = threading.Lock()
         self.has_work: Signal[[]] = Signal()
         self._has_restarted = False
-        self._described: dict[str, object] = {}
-        # By device, as JSON text, which takes a fraction of the memory.
-        self._current: dict[str, str] = {}
-        self._ever: dict[str, str] = {}
-        self._removed: set[str] = set()
+        self._described: dict[str, object] = {}  # by meter, the facts that its last announcement was made from
+        # These are discovery messages as JSON text, which takes a fraction of the memory.
+        self._current: dict[str, str] = {}  # by device
+        self._ever: dict[str, str] = {}  # by device, with every entity that it has had
+        self._removed: set[str] = set()  # those whose leftovers were removed since Home Assistant's start
 
         for device, text in state_file.read().items():
             self._remember(device, str(text))
@@ -67,10 +69,23 @@ class DiscoveryPublisher:
         self._state_file.write(ever)
 
     def announce_meter(self, meter: Meter) -> None:
+        """Announce a meter once it is known what it is, and again when that changes."""
         facts = (meter.device.nameplate, meter.driver.weights)
         if meter.device.nameplate is not None and facts != self._described.get(meter.id):
             self._described[meter.id] = facts
             self._announce(device_id(self._plant.settings, meter.id), describe_meter(self._plant, meter))
+
+    def note_config(self, message: MQTTMessage) -> None:
+        """Remember a discovery message that the broker has kept from before this connection."""
+        if message.retain:
+            self._remember(message.topic.split("/")[-2], message.payload.decode(errors="replace"))
+
+    def note_birth(self, message: MQTTMessage) -> None:
+        """Send everything again when Home Assistant has started."""
+        if message.payload == ONLINE and not message.retain:
+            self._connection.resend()
+            self._has_restarted = True
+            self.has_work.emit()
 
     def _announce(self, device: str, config: Config) -> None:
         payload = encode(config)
@@ -79,16 +94,6 @@ class DiscoveryPublisher:
             self._connection.retain(self._topic(device), payload)
         self._remember(device, text)
         self.has_work.emit()
-
-    def note_config(self, message: MQTTMessage) -> None:
-        if message.retain:  # from before this connection
-            self._remember(message.topic.split("/")[-2], message.payload.decode(errors="replace"))
-
-    def note_birth(self, message: MQTTMessage) -> None:
-        if message.payload == ONLINE and not message.retain:
-            self._connection.resend()
-            self._has_restarted = True
-            self.has_work.emit()
 
     def _remember(self, device: str, text: str) -> None:
         if (config := self._own_config(text)) is None:
@@ -101,7 +106,7 @@ class DiscoveryPublisher:
                 self.has_work.emit()
 
     def _own_config(self, text: str) -> Config | None:
-        """None for another agent's device, and for anything else."""
+        """Parse a discovery message of this agent's. Return None for anything else."""
         try:
             config = json.loads(text)
             if config["origin"]["name"] == NAME and config["availability"][0]["topic"] == self._agent_topic:
@@ -112,6 +117,7 @@ class DiscoveryPublisher:
         return None
 
     def _remove_leftovers(self, *, forget: bool) -> None:
+        """Announce the entities that have left once more, then remove them, and then clear their topics."""
         with self._lock:
             leftovers = {
                 device: text
@@ -120,7 +126,7 @@ class DiscoveryPublisher:
             }
         if not leftovers:
             return
-        for device, text in leftovers.items():  # it only removes what it has loaded since its start
+        for device, text in leftovers.items():  # Home Assistant only removes what it has loaded since its start.
             self._connection.send(self._topic(device), text.encode())
         self._plant.clock.wait(self._stopping, SETTLE)
         for device, text in leftovers.items():
@@ -141,7 +147,7 @@ class DiscoveryPublisher:
 
     def _has_leftovers(self, device: str, text: str) -> bool:
         if device not in self._current:
-            return device not in self._configured  # else it has yet to say what it is
+            return device not in self._configured  # A configured meter has yet to say what it is.
         return bool(_components(text).keys() - _components(self._current[device]).keys())
 
     def _remove(self, device: str, old: Config) -> None:

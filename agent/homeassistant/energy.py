@@ -11,7 +11,7 @@ from agent.settings import Settings
 
 
 def uncounted(home: HomeAssistant, settings: Settings, channels: Iterable[Key]) -> list[Key]:
-    """Those that the dashboard has neither as a statistic nor as a volume sensor, under whatever id."""
+    """The channels that the dashboard has neither as a statistic nor as a volume sensor, under whatever id."""
     base, preferences = settings.mqtt.base_topic, _preferences(home)
     counted = {source.get("stat_energy_from") for source in preferences.get("energy_sources", ())}
     counted |= {device.get("stat_consumption") for device in preferences.get("device_consumption_water", ())}
@@ -25,7 +25,7 @@ def uncounted(home: HomeAssistant, settings: Settings, channels: Iterable[Key]) 
 
 
 def add_water_sources(home: HomeAssistant, settings: Settings, channels: Iterable[Key]) -> None:
-    """Whatever is there stays."""
+    """Add the uncounted channels to the dashboard. Whatever is there stays."""
     statistics = [statistic_id(settings.mqtt.base_topic, *key) for key in uncounted(home, settings, channels)]
     no_costs = dict.fromkeys(("stat_cost", "entity_energy_price", "number_energy_price"))
     if new := [{"type": "water", "stat_energy_from": statistic, **no_costs} for statistic in statistics]:
@@ -35,5 +35,5 @@ def add_water_sources(home: HomeAssistant, settings: Settings, channels: Iterabl
 def _preferences(home: HomeAssistant) -> dict[str, Any]:
     try:
         return dict(home.call("energy/get_prefs"))
-    except NotFound:  # the dashboard has never been set up
+    except NotFound:  # The dashboard has never been set up.
         return {}

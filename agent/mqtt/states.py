@@ -46,7 +46,7 @@ class StatePublisher:
     def __init__(
         self, plant: Plant, histories: Mapping[str, HistoryStatus], troubles: Troubles, connection: Connection
     ) -> None:
-        """`troubles` are the agent's own."""
+        """Take each meter's history status, and the agent's own `troubles`."""
         self._plant = plant
         self._histories = histories
         self._troubles = troubles
@@ -59,7 +59,7 @@ class StatePublisher:
     def publish_agent_state(self) -> float:
         """Publish the agent's own state, and return the seconds until it is due again."""
         now, host_now = self._plant.clock.monotonic(), self._plant.clock.now()
-        if abs(host_now - (now - self._started) - self._started_at) > 60:  # NTP has arrived since
+        if abs(host_now - (now - self._started) - self._started_at) > 60:  # The host's clock has been stepped.
             self._started_at = host_now - (now - self._started)
         buses = {}
         for bus, before in self._busy_seconds.items():

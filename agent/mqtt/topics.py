@@ -14,6 +14,8 @@ def is_publishable(topic: str) -> bool:
 
 
 class Topics:
+    """Names each topic. An owner is a meter's id, or AGENT."""
+
     def __init__(self, base: str) -> None:
         self.base = base
 

@@ -14,8 +14,8 @@ UNAVAILABLE_IN_OLD_WORDS = b"\x20\x02\x00\x03"
 def speaks_5(relay):
     session = connect_as_agent(MqttSettings(host="127.0.0.1", port=relay.port), lambda message: None)
     session.close()
-    assert session.terms.shortcomings() == []
-    return session.terms.is_version_5
+    assert session.capabilities.shortcomings() == []
+    return session.capabilities.is_version_5
 
 
 @needs_mosquitto
@@ -29,7 +29,7 @@ def test_it_falls_back_and_returns(broker, answer):
 
 @needs_mosquitto
 @pytest.mark.parametrize("hang_ups", [1, 2, 3, 4])
-def test_a_broker_that_is_starting_up_lowers_no_terms(broker, hang_ups):
+def test_a_broker_that_is_starting_up_lowers_no_capabilities(broker, hang_ups):
     with Relay(broker.port, {}) as relay:
         relay.mishaps = [HANG_UP] * hang_ups
         assert speaks_5(relay)

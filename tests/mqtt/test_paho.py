@@ -34,8 +34,8 @@ def test_mosquittos_code_for_too_large_a_message_ends_no_session(session):
 
 def test_a_publish_at_qos_2_gets_its_verdict_and_is_never_released(choosy, session):
     with choosy.watcher() as mqtt:
-        assert session.ask_leave("denied", b"") == "Not authorized"
-        assert not session.ask_leave(f"{BASE}/asked", b"").is_failure
+        assert session.ask_permission("denied", b"") == "Not authorized"
+        assert not session.ask_permission(f"{BASE}/asked", b"").is_failure
         session.confirm(f"{BASE}/later", b"sent")
         mqtt.await_payload("later", b"sent")
         assert not mqtt.on("asked")

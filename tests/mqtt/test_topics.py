@@ -2,6 +2,7 @@
 
 import pytest
 
+from agent.clock import Clock
 from agent.errors import Refused
 from agent.mqtt.client.connect import connect_as_visitor
 from agent.mqtt.client.sender import Limits, Sender
@@ -23,7 +24,7 @@ def test_a_command_whose_response_would_have_too_long_a_topic_is_ignored(scene, 
 
 @pytest.mark.parametrize("topic", ["", "a/+", "a/#/b", "я" * 32768], ids=["empty", "plus", "hash", "long"])
 def test_a_message_on_an_impossible_topic_is_refused_and_the_next_is_sent(broker, mqtt, topic):
-    sender = Sender(connect_as_visitor(MqttSettings(host="127.0.0.1", port=broker.port)), Limits())
+    sender = Sender(connect_as_visitor(MqttSettings(host="127.0.0.1", port=broker.port)), Limits(Clock()))
     with pytest.raises(Refused, match="MQTT does not allow"):
         sender.send(topic, b"lost")
     sender.send(f"{BASE}/next", b"sent")

@@ -98,7 +98,6 @@ class MemoryConnection:
     """Stands in for one agent's `Connection`, and hands its messages straight to the consumers."""
 
     def __init__(self, consumers, clock):
-        self.clock = clock
         self.connected = Signal()
         self._consumers = consumers
         self._subscriptions = []
@@ -109,6 +108,7 @@ class MemoryConnection:
         return self._consumers.is_broker_up
 
     def run(self):
+        """Notice the broker's coming and going. Unlike the real job, this does not last for a session."""
         if self.is_connected and not self._was_up:
             self.connected.emit()
         self._was_up = self.is_connected
@@ -121,7 +121,7 @@ class MemoryConnection:
             if topic_matches_sub(wanted, topic):
                 handler(message)
 
-    def subscribe(self, topic, qos, handler, *more, **options):
+    def subscribe(self, topic, qos, handler, stored_under=(), never_replayed=()):
         self._subscriptions.append((topic, handler))
 
     def prevent_replay(self, topic):
@@ -139,6 +139,10 @@ class MemoryConnection:
 
     def clear(self, topic):
         self._consumers.retained.pop(topic, None)
+
+    def resend(self):
+        for topic, payload in list(self._consumers.retained.items()):
+            self.send(topic, payload)
 
     def send(self, topic, payload):
         self.offer(topic, payload)

@@ -10,6 +10,8 @@ _SHORTEST_KEEPALIVE = 5
 
 
 class BrokerCapabilities(NamedTuple):
+    """The features that a connection asks for or was granted. The defaults are what the agent asks for first."""
+
     version: MQTTProtocolVersion = MQTTProtocolVersion.MQTTv5
     qos: int = 1
     can_retain: bool = True
@@ -30,7 +32,7 @@ class BrokerCapabilities(NamedTuple):
         return self.is_version_5 and self.qos > 0
 
     def as_stated(self, stated: object) -> "BrokerCapabilities":
-        """With the properties of the broker's welcome."""
+        """Narrow the capabilities to the properties of the broker's CONNACK."""
         if not self.is_version_5:
             return self
         qos = getattr(stated, "MaximumQoS", 2)
@@ -43,12 +45,12 @@ class BrokerCapabilities(NamedTuple):
         )
 
     def lowered(self, refusal: ReasonCode | None) -> "BrokerCapabilities | None":
-        """What to ask for next. A refusal of None is a broker that has hung up, or has said nothing."""
+        """Choose what to ask for next, if anything. A refusal of None is a broker that hung up or said nothing."""
         if refusal == "QoS not supported" and self.qos:
             return self._replace(qos=0)
         if refusal == "Retain not supported" and self.can_retain:
             return self._replace(can_retain=False)
-        if refusal in BAD_LOGIN:  # some brokers judge the will's topic along with the login
+        if refusal in BAD_LOGIN:  # Some brokers judge the will's topic along with the login.
             return self._replace(has_will=False) if self.has_will and refusal == "Not authorized" else None
         if self.is_version_5:
             return BrokerCapabilities(MQTTProtocolVersion.MQTTv311)
@@ -62,6 +64,7 @@ class BrokerCapabilities(NamedTuple):
         return None
 
     def shortcomings(self) -> list[str]:
+        """Say what the agent must do without, and how to cure that."""
         lacks = {
             "the broker allows only QoS 0, so a subscriber can miss hours and responses. Raise its max_qos": self.qos,
             "the broker keeps no retained messages, so a new subscriber must wait for the next values. "

@@ -1,12 +1,8 @@
-"""Stays connected to the broker, and keeps its retained topics at their latest values.
-
-Says why the connection was lost, and names no suspect without evidence.
-"""
+"""The agent's lasting connection to the broker, across sessions."""
 
 import contextlib
 import logging
 import threading
-import time
 from collections.abc import Sequence
 
 from agent.clock import Clock
@@ -18,16 +14,17 @@ from agent.mqtt.client.session import BrokerUnavailable, ConnectionLost, Session
 from agent.mqtt.client.subscriptions import Subscription, Subscriptions
 from agent.mqtt.topics import AGENT, CLEARED, OFFLINE, ONLINE, Topics
 from agent.settings import MqttSettings
+from agent.util.backoff import Backoff
 from agent.util.log_once import LogOnce
 from agent.util.signal import Signal
 
 log = logging.getLogger(__name__)
 
-_FIRST_BACKOFF, _FLAPPING_BACKOFF, _LONGEST_BACKOFF = 0.5, 4.0, 8.0
+_FIRST_RETRY, _FLAPPING_RETRY, _LONGEST_RETRY = 0.5, 4.0, 8.0
 _QUICK_RETRIES = 5  # enough to learn a limit from hang-ups
-_UPKEEP = 0.5
+_UPKEEP, _IDLE_UPKEEP = 0.5, 60.0  # seconds between looks at what is to be tried again, if there is any and if not
+_LOOK_UP = 0.2  # seconds between a waiting caller's looks at whether to give up
 _OFFLINE_TIMEOUT = 1.5
-
 
 _BRIEF_SESSION = 20.0
 _FLAPS_TO_WARN = 3
@@ -35,18 +32,20 @@ _SAME_MOMENT = 0.5
 
 
 class Connection:
+    """Stays connected to the broker, and keeps its retained topics at their latest values. `run` is its job."""
+
     def __init__(self, settings: MqttSettings, clock: Clock) -> None:
-        self.clock = clock
+        self._clock = clock
         topics = Topics(settings.base_topic)
         self._settings = settings
         self._availability = topics.availability(AGENT)
-        self._limits = Limits()
+        self._limits = Limits(clock)
         self._losses = DisconnectLog(settings)
         self._refusals = Refusals(topics, clock)
-        self._subscriptions = Subscriptions(topics, self._refusals)
+        self._subscriptions = Subscriptions(topics, self._refusals.notices, clock)
+        self._backoff = Backoff(clock, _FIRST_RETRY, _LONGEST_RETRY)
         self._retained: dict[str, bytes] = {}
-        # Orders a resend against newer values.
-        self._lock = threading.Lock()
+        self._lock = threading.Lock()  # orders a resend against newer values
         self._outbox: Outbox | None = None
         self._session: Session | None = None  # the latest, which may have ended
         self._closing = threading.Event()
@@ -57,7 +56,7 @@ class Connection:
         return self._outbox is not None
 
     def gets_through(self) -> bool:
-        """Whether any message of the agent's is known to have."""
+        """Whether any of the agent's messages is known to have reached subscribers."""
         return self._refusals.gets_through
 
     def subscribe(
@@ -68,34 +67,35 @@ class Connection:
         stored_under: Sequence[str] = (),
         never_replayed: Sequence[str] = (),
     ) -> None:
-        """Before `run`. Handlers run on the network thread, and must be quick."""
+        """Add a subscription, before the first `run`. Its handler runs on the network thread, and must be quick."""
         self._subscriptions.wanted.append(Subscription(topic, qos, handler, stored_under, never_replayed))
 
     def prevent_replay(self, topic: str) -> None:
-        """Replaces the topic's last message at once, ahead of all that waits to be sent. A handler may call it."""
+        """Replace the topic's last message at once, ahead of all that waits to be sent. A handler may call this."""
         if self._session and self._subscriptions.may_clear:
             self._session.publish(topic, CLEARED)
 
     def await_round_trip(self) -> None:
-        """Returns when the broker has read all that was written to it, or the session has ended."""
+        """Wait until the broker has read all that was written to it, or the session has ended."""
         if self._session:
             self._session.is_responsive()
 
     def retain(self, topic: str, payload: bytes, *, must_verify: bool = False) -> None:
-        """`must_verify` is for a value that no later one would make up for."""
+        """Keep a topic at this value. `must_verify` is for a value that no later one would make up for."""
         with self._lock:
             self._retained[topic] = payload
             if self._outbox:
                 self._outbox.retain(topic, payload, must_verify=must_verify)
 
     def clear(self, topic: str) -> None:
-        """Removes a retained message, if there is a connection. It is not repeated."""
+        """Remove a retained message, if there is a connection. No later session repeats the removal."""
         with self._lock:
             self._retained.pop(topic, None)
             if self._outbox:
                 self._outbox.retain(topic, b"")
 
     def resend(self) -> None:
+        """Send every retained topic again."""
         with self._lock:
             if self._outbox:
                 for topic, payload in self._retained.items():
@@ -104,49 +104,49 @@ class Connection:
                 self._outbox.retain(self._availability, ONLINE, must_verify=True)
 
     def send(self, topic: str, payload: bytes) -> None:
-        """Once, if there is a connection."""
+        """Send a message once, if there is a connection, and wait for nothing."""
         if outbox := self._outbox:
             outbox.post_unless_full(topic, payload)
 
     def deliver(self, topic: str, payload: bytes, abandon: threading.Event) -> bool:
-        """Sends until the broker has answered, across reconnects. Raises Undelivered. False if it was abandoned."""
+        """Send until the broker has answered, across reconnects. Return False if abandoned, or raise Undelivered."""
         while not self.offer(topic, payload, abandon):
-            if abandon.wait(0.2):
+            if abandon.wait(_LOOK_UP):
                 return False
         return True
 
     def offer(self, topic: str, payload: bytes, abandon: threading.Event | None = None) -> bool:
-        """One attempt. Raises Undelivered. False if there is no connection, or it ends before the broker answers."""
+        """Send once, and await the answer. Return False if the broker is or goes away, or raise Undelivered."""
         if (outbox := self._outbox) is None:
             return False
         outbox.post(message := Message(topic, payload))
-        while not (message.is_answered.wait(0.2) or outbox.session.ended.is_set() or (abandon and abandon.is_set())):
-            pass
+        while not message.is_answered.wait(_LOOK_UP):
+            if outbox.session.ended.is_set() or (abandon and abandon.is_set()):
+                break
         if message.failure:
             raise message.failure
         return message.is_answered.is_set()
 
-    def run(self) -> None:
-        backoff = _FIRST_BACKOFF
-        while not self._closing.is_set():
-            try:
-                session = connect_as_agent(self._settings, self._subscriptions.route)
-            except BrokerUnavailable as failure:
-                self._losses.note_outage(failure)
-                self._limits.forget()
-                backoff = min(2 * backoff, _LONGEST_BACKOFF)
-            else:
-                self._losses.note_connection()
-                was_idle = self._serve(session)
-                if self._closing.is_set():
-                    return
-                if was_idle:  # most likely the broker has restarted, perhaps with other limits
-                    self._limits.forget()
-                self._losses.note_loss(session, was_idle=was_idle)
-                backoff = _FLAPPING_BACKOFF if self._losses.flaps > _QUICK_RETRIES else _FIRST_BACKOFF
-            self._closing.wait(backoff)
+    def run(self) -> float | None:
+        """Connect, and serve one session to its end. Return the seconds until the next is to begin."""
+        try:
+            session = connect_as_agent(self._settings, self._subscriptions.route)
+        except BrokerUnavailable as failure:
+            self._losses.note_outage(failure)
+            self._limits.forget()
+            return self._backoff.fail()
+        self._losses.note_connection()
+        self._backoff.reset()
+        was_idle = self._serve(session)
+        if self._closing.is_set():
+            return None
+        if was_idle:  # Most likely the broker has restarted, perhaps with other limits.
+            self._limits.forget()
+        self._losses.note_loss(session, was_idle=was_idle)
+        return _FLAPPING_RETRY if self._losses.flaps > _QUICK_RETRIES else self._backoff.fail()
 
     def close(self) -> None:
+        """Say "offline", or leave that to the will if the broker is slow to answer."""
         self._closing.set()
         with self._lock:
             outbox, self._outbox = self._outbox, None
@@ -158,15 +158,15 @@ class Connection:
                 outbox.session.drop()
 
     def _serve(self, session: Session) -> bool:
-        """Returns when the session has ended, and whether no request was awaiting its answer then."""
+        """Work until the session ends. Return True if no request was awaiting its answer then."""
         self._session = session
         sender = Sender(session, self._limits)
         for shortcoming in session.capabilities.shortcomings():
             self._refusals.notices.report(shortcoming)
         try:
-            if session.is_responsive():  # or a link that drops at any request would be blamed on the first
+            if session.is_responsive():  # Else a link that drops at any request would be blamed on the first.
                 self._subscriptions.begin(sender)
-                self._send_until_ended(sender, Outbox(sender, self._refusals, self.clock))
+                self._send_until_ended(sender, Outbox(sender, self._refusals, self._clock))
         except ConnectionLost:
             return False
         finally:
@@ -182,14 +182,15 @@ class Connection:
             self._outbox = outbox
         self.resend()
         self.connected.emit()
-        began = upkeep_at = time.monotonic()
+        began = upkeep_at = self._clock.monotonic()
         while not outbox.session.ended.is_set():
-            outbox.send_next(_UPKEEP)
-            if (now := time.monotonic()) > upkeep_at:
+            if (now := self._clock.monotonic()) >= upkeep_at:
                 upkeep_at = now + _UPKEEP
                 self._losses.note_age(now - began)
                 self._subscriptions.retry_if_due(sender)
                 self._retry_refused()
+            needs_upkeep = self._losses.is_watching or self._subscriptions.missing or self._refusals.has_retries
+            outbox.send_next(_UPKEEP if needs_upkeep else _IDLE_UPKEEP)
 
     def _retry_refused(self) -> None:
         with self._lock:
@@ -200,13 +201,21 @@ class Connection:
 
 
 class DisconnectLog:
+    """Logs why the connection was lost, and names no suspect without evidence."""
+
     def __init__(self, settings: MqttSettings) -> None:
         self._settings = settings
         self._broker = broker_name(settings)
         self._outage = LogOnce(log)
         self._cause = LogOnce(log)
         self.flaps = 0  # brief sessions in a row
+        # Not every broker names a takeover. It is one if this connection, under another id, outlives the agent's.
         self._bystander: Session | None = None
+
+    @property
+    def is_watching(self) -> bool:
+        """Whether it matters how long this session lasts."""
+        return self.flaps > 0 or self._cause.message is not None or self._bystander is not None
 
     @property
     def _is_flapping(self) -> bool:
@@ -228,14 +237,11 @@ class DisconnectLog:
             self._dismiss_bystander()
 
     def note_loss(self, session: Session, *, was_idle: bool) -> None:
-        """One in mid-request is the sender's to explain."""
+        """Explain the end of a session. One that ended in mid-request is the sender's to explain."""
         self.flaps += 1
-        bystander = self._bystander
-        is_alone_hit = bystander and not bystander.ended.wait(_SAME_MOMENT) and bystander.is_responsive()
+        was_hit_alone = self._has_bystander_survived() and was_idle and session.disconnect_reason is None
         self._dismiss_bystander()
-        if session.disconnect_reason == "Session taken over" or (
-            was_idle and is_alone_hit and session.disconnect_reason is None
-        ):
+        if was_hit_alone or session.disconnect_reason == "Session taken over":
             self._cause.report(
                 f'another agent uses the client id "{client_id(self._settings)}", so the broker drops the connection. '
                 "Give each agent its own mqtt.base_topic and mqtt.client_id"
@@ -250,9 +256,12 @@ class DisconnectLog:
                 "See the broker's log, and check the network and any proxy on the way"
             )
         if was_idle and self.flaps >= _FLAPS_TO_WARN - 1 and self._cause.message is None:
-            # Not every broker names a takeover. It is one if a connection under another id outlives the agent's.
             with contextlib.suppress(BrokerUnavailable):
                 self._bystander = connect_as_visitor(self._settings)
+
+    def _has_bystander_survived(self) -> bool:
+        bystander = self._bystander
+        return bystander is not None and not bystander.ended.wait(_SAME_MOMENT) and bystander.is_responsive()
 
     def _dismiss_bystander(self) -> None:
         if self._bystander:

@@ -12,7 +12,7 @@ from agent.errors import Undelivered, Unheard
 from agent.mqtt.client.refusals import Refusals
 from agent.mqtt.client.sender import Sender
 
-_TRUST_WHEN_TAKEN, _TRUST_WHEN_UNHEARD = 30.0, 5.0  # seconds
+_TRUST_WHEN_TAKEN, _TRUST_WHEN_UNHEARD = 300.0, 5.0  # seconds; a verified message costs as much as ten trusted ones
 _MOST_WAITING = 5000
 
 
@@ -40,6 +40,7 @@ class Outbox:
         self._queue: dict[Message, None] = {}
         self._latest: dict[str, bytes] = {}  # of the retained topics that are in the queue
         self._trusted_until: dict[str, float] = {}
+        self.session.on_end.connect(self._wake_up.set)
 
     def retain(self, topic: str, payload: bytes, *, must_verify: bool = False) -> None:
         with self._lock:
@@ -54,12 +55,8 @@ class Outbox:
         if len(self._queue) < _MOST_WAITING:
             self.post(Message(topic, payload))
 
-    def wake(self) -> None:
-        """End the wait of `send_next`."""
-        self._wake_up.set()
-
     def send_next(self, timeout: float) -> None:
-        """Send the first message, or wait for one if there is none. Raise ConnectionLost if the session ends."""
+        """Send the first message, or else wait for one or for the session's end. Raise ConnectionLost."""
         if not self._queue:
             self._clock.wait(self._wake_up, timeout)
             self._wake_up.clear()

@@ -40,6 +40,9 @@ class RetrySchedule:
     def __contains__(self, topic: str) -> bool:
         return topic in self._pauses
 
+    def __len__(self) -> int:
+        return len(self._pauses)
+
     def pause(self, topic: str) -> None:
         now = self._clock.monotonic()
         since = self._pauses[topic].refused_since if topic in self._pauses else now
@@ -67,6 +70,11 @@ class Refusals:
         self._logged: dict[str, str] = {}  # by kind, the topic that was logged for all of its kind
         self._retained = RetrySchedule(clock)
         self._is_only_unheard: dict[str, bool] = {}  # by retained topic, about its last failure
+
+    @property
+    def has_retries(self) -> bool:
+        """Whether any retained topic is refused."""
+        return len(self._retained) > 0
 
     def note_success(self, topic: str) -> None:
         kind = self._kind(topic)

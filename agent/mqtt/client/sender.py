@@ -2,10 +2,6 @@
 
 With MQTT 5 the acknowledgement tells. Otherwise the sender listens for its own message. As nothing else is on its way
 that has not got through before, a hang-up points to its cause, and no broker's receive maximum is exceeded.
-
-Limits that the broker does not state, but has shown by refusing a message or by hanging up on it.
-
-They are forgotten after a while, in case they were lifted. Each while is longer, as a new trial may cost a reconnect.
 """
 
 import contextlib
@@ -14,33 +10,39 @@ from collections.abc import Iterator
 
 from paho.mqtt.reasoncodes import ReasonCode
 
+from agent.clock import Clock
 from agent.errors import Refused, TooLarge, Unheard
 from agent.mqtt.client.session import TOO_LARGE, ConnectionLost, Session
 from agent.mqtt.topics import is_publishable
 
-SMALL = 400  # bytes of a packet; no limit on size is thought to be lower
+_SMALL = 400  # bytes of a packet; no limit on size is thought to be lower
 _UNLIMITED = 2**28
-_FIRST_MEMORY, _LONGEST_MEMORY = 60.0, 3600.0
-
 _HEADER = 10  # bytes of a packet besides its topic and payload, at most
-_ECHO_TIMEOUT, _ECHO_TIMEOUT_WHEN_DEAF = 1.0, 0.05
+_FIRST_MEMORY, _LONGEST_MEMORY = 60.0, 3600.0
+_ECHO_GRACE, _ECHO_GRACE_WHEN_DEAF = 1.0, 0.02
 _MOST_REMEMBERED = 2000
 _LISTENING = "listen for its own messages"
 _ALLOW = "Allow that in the broker's access list"
 
 
 class Limits:
-    def __init__(self) -> None:
-        self.largest_taken = SMALL
+    """The limits that the broker does not state, but has shown by refusing a message or by hanging up on it.
+
+    They are forgotten after a while, in case they were lifted. Each while is longer, as a new try may cost a reconnect.
+    """
+
+    def __init__(self, clock: Clock) -> None:
+        self.largest_taken = _SMALL
         self.smallest_refused = _UNLIMITED
         self.barred: set[str] = set()  # requests that the broker hangs up on
+        self._clock = clock
         self._suspect: str | None = None
         self._memory = _FIRST_MEMORY
         self._forget_at: float | None = None
 
     @property
     def safe_size(self) -> int:
-        """For a message that can be split, and so need not try its luck."""
+        """The largest size for a message that can be split, and so need not try its luck."""
         return max(self.largest_taken, self.smallest_refused // 2)
 
     def note_answer(self, request: str) -> None:
@@ -52,7 +54,7 @@ class Limits:
         self._remember()
 
     def note_hang_up(self, request: str, size: int = 0) -> None:
-        """Once may be chance. The second time in a row, the request is taken for the cause."""
+        """Blame a request if the broker hangs up on it twice in a row. Once may be chance."""
         if request != self._suspect:
             self._suspect = request
         elif size > self.largest_taken:
@@ -62,7 +64,7 @@ class Limits:
             self._remember()
 
     def forget_if_due(self) -> None:
-        if self._forget_at is not None and time.monotonic() > self._forget_at:
+        if self._forget_at is not None and self._clock.monotonic() > self._forget_at:
             self.forget()
             self._memory = min(4 * self._memory, _LONGEST_MEMORY)
 
@@ -71,17 +73,19 @@ class Limits:
         self.barred.clear()
 
     def _remember(self) -> None:
-        self._forget_at = time.monotonic() + self._memory
+        self._forget_at = self._clock.monotonic() + self._memory
 
 
 class Sender:
+    """Makes the requests of one session, and keeps them within the broker's limits."""
+
     def __init__(self, session: Session, limits: Limits) -> None:
         self.session = session
-        self.harmless_size = SMALL - _HEADER  # of topic and payload
+        self.harmless_size = _SMALL - _HEADER  # of topic and payload
         self._limits = limits
         self._heard_on: set[str] = set()
-        self._echo_timeout = _ECHO_TIMEOUT
-        limits.largest_taken = SMALL  # the broker may have been set up anew
+        self._echo_grace = _ECHO_GRACE
+        limits.largest_taken = _SMALL  # The broker may have been set up anew.
 
     def subscribe(self, topic: str, qos: int, *, only_new: bool = False) -> None:
         with self._watching(request := f"subscribe to {topic}"):
@@ -89,14 +93,13 @@ class Sender:
         judge(answer, request)
 
     def send(self, topic: str, payload: bytes, *, retain: bool = False, must_hear: bool = False) -> None:
-        """Returns if the broker has passed it on. Raises Undelivered or ConnectionLost."""
+        """Publish a message, and make sure that the broker passes it on. Raise Undelivered or ConnectionLost."""
         if not is_publishable(topic):
             raise Refused(f"MQTT does not allow the topic {topic[:100]!r}, which is too long or has a wildcard")
         limits, size = self._limits, len(topic.encode()) + len(payload) + _HEADER
         limits.forget_if_due()
-        if size > min(
-            self.session.capabilities.largest_packet, limits.smallest_refused - 1 if retain else limits.safe_size
-        ):
+        largest = limits.smallest_refused - 1 if retain else limits.safe_size  # A retained message cannot be split.
+        if size > min(largest, self.session.capabilities.largest_packet):
             raise self._too_large(topic, size)
         if self.session.capabilities.names_refusals and not must_hear:
             self._publish(topic, payload, retain, size)
@@ -112,7 +115,7 @@ class Sender:
         limits.largest_taken = max(limits.largest_taken, size)
 
     def send_unchecked(self, topic: str, payload: bytes) -> None:
-        """Sends a small message without listening for it. Raises Undelivered or ConnectionLost."""
+        """Publish a small message without listening for it. Raise Undelivered or ConnectionLost."""
         self._publish(topic, payload, False, len(topic.encode()) + len(payload) + _HEADER)
 
     def _publish(self, topic: str, payload: bytes, retain: bool, size: int) -> None:
@@ -125,6 +128,7 @@ class Sender:
         self.harmless_size = max(self.harmless_size, size - _HEADER)
 
     def _comes_back(self, topic: str, payload: bytes, retain: bool, size: int) -> bool:
+        """Publish a message, and return whether it was heard."""
         if not self._listen_on(topic):
             self._publish(topic, payload, retain, size)
             return False
@@ -132,10 +136,10 @@ class Sender:
         try:
             with self.session.expecting(topic, payload) as echo:
                 self._publish(topic, payload, retain, size)
-                is_heard = echo.wait(self._echo_timeout + time.monotonic() - began)
+                is_heard = self.session.await_message(echo, self._echo_grace + time.monotonic() - began)
         finally:
             self.session.unsubscribe(topic)
-        self._echo_timeout = _ECHO_TIMEOUT if is_heard else _ECHO_TIMEOUT_WHEN_DEAF
+        self._echo_grace = _ECHO_GRACE if is_heard else _ECHO_GRACE_WHEN_DEAF
         if is_heard and len(self._heard_on) < _MOST_REMEMBERED:
             self._heard_on.add(topic)
         return is_heard
@@ -147,6 +151,7 @@ class Sender:
 
     @contextlib.contextmanager
     def _watching(self, request: str, size: int = 0) -> Iterator[None]:
+        """Guard a request: refuse it if it is barred, and note whether the broker hangs up on it."""
         if self.session.ended.is_set():
             raise ConnectionLost
         if request in self._limits.barred:
@@ -169,6 +174,7 @@ class Sender:
 
 
 def judge(answer: ReasonCode, request: str) -> None:
+    """Raise Refused if the broker's answer is a failure."""
     if answer.is_failure:
         cure = _ALLOW if answer in ("Not authorized", "Unspecified error") else "Its log says more"
         raise Refused(f"the broker refuses to let this user {request} ({str(answer).lower()}). {cure}")

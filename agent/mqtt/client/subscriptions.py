@@ -1,18 +1,19 @@
 """What the agent listens to, and whether the broker lets it."""
 
 import logging
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 from paho.mqtt.client import MQTTMessage, topic_matches_sub
 
+from agent.clock import Clock
 from agent.errors import Refused, Undelivered, Unheard
 from agent.mqtt.client.connect import Handler
-from agent.mqtt.client.refusals import Refusals
 from agent.mqtt.client.sender import Sender
 from agent.mqtt.topics import AGENT, CLEARED, TRIAL, Topics
+from agent.util.backoff import Backoff
+from agent.util.log_once import LogOnce
 
 _RETRY = 10.0
 
@@ -28,35 +29,39 @@ class Subscription(NamedTuple):
 
 
 class CommandsUntried(Refused):
-    pass
+    """The agent may not publish a command itself, so it cannot tell whether it would get one."""
 
 
 class Subscriptions:
-    def __init__(self, topics: Topics, refusals: Refusals) -> None:
+    """Subscribes in each session, tries again what was refused, and hands messages to their handlers."""
+
+    def __init__(self, topics: Topics, notices: LogOnce, clock: Clock) -> None:
         self.wanted: list[Subscription] = []
         self.may_clear = False  # whether the broker has taken CLEARED; some hang up on what they deny
+        self.missing: list[Subscription] = []  # those that this session does not have yet
         self._topics = topics
-        self._refusals = refusals
-        self._missing: list[Subscription] = []
-        self._retry_at = 0.0
-        self._is_tried = False
+        self._notices = notices
+        self._backoff = Backoff(clock, _RETRY, _RETRY)
+        self._are_commands_tried = False
 
     def begin(self, sender: Sender) -> None:
-        self._missing, self._retry_at = list(self.wanted), 0.0
+        """Subscribe in a new session. The first time that all is granted, test whether commands really arrive."""
+        self.missing = list(self.wanted)
+        self._backoff.reset()
         self.retry_if_due(sender)
-        if not (self._is_tried or self._missing):
+        if not (self._are_commands_tried or self.missing):
             try:
                 try_commands(sender, self._topics)
             except CommandsUntried as doubt:
-                self._refusals.notices.report(str(doubt), logging.INFO)
+                self._notices.report(str(doubt), logging.INFO)
             except Refused as refusal:
-                self._refusals.notices.report(str(refusal))
-            self._is_tried = True
+                self._notices.report(str(refusal))
+            self._are_commands_tried = True
 
     def retry_if_due(self, sender: Sender) -> None:
-        if self._missing and time.monotonic() >= self._retry_at:
-            self._missing = [wanted for wanted in self._missing if not self._subscribe(sender, wanted)]
-            self._retry_at = time.monotonic() + _RETRY
+        if self.missing and self._backoff.is_due:
+            self.missing = [wanted for wanted in self.missing if not self._subscribe(sender, wanted)]
+            self._backoff.fail()
 
     def route(self, message: MQTTMessage) -> None:
         for subscription in self.wanted:
@@ -74,13 +79,13 @@ class Subscriptions:
         try:
             sender.subscribe(wanted.topic, wanted.qos, only_new=only_new)
         except Refused as refusal:
-            self._refusals.notices.report(str(refusal))
+            self._notices.report(str(refusal))
             return False
         return True
 
 
 def _clear(sender: Sender, topics: Sequence[str]) -> bool:
-    """Replaces each topic's last message. A refusal is no loss, as the broker that replays has no access list."""
+    """Replace each topic's last message. A refusal is no loss, as the broker that replays has no access list."""
     try:
         for topic in topics:
             sender.send_unchecked(topic, CLEARED)
@@ -90,12 +95,15 @@ def _clear(sender: Sender, topics: Sequence[str]) -> bool:
 
 
 def is_stored(message: MQTTMessage) -> bool:
-    """Whether the broker had it from before the subscription."""
+    """Whether the broker had the message from before the subscription."""
     return message.retain and not hasattr(message.properties, "SubscriptionIdentifier")
 
 
 def try_commands(sender: Sender, topics: Topics) -> None:
-    """Mosquitto grants any subscription, and then withholds what may not be read. Only a message can show that."""
+    """Send a harmless command, and raise Refused unless it comes back.
+
+    Mosquitto grants any subscription, and then withholds what may not be read. Only a message can show that.
+    """
     commands = topics.command("+", "+")
     try:
         sender.send(topics.command(AGENT, TRIAL), b"", must_hear=True)
