@@ -178,14 +178,16 @@ def service(stack, broker, make_settings):
 def site(stack, make_settings):
     """Starts the service on a line in memory, with one meter "m" unless `meters` are given, and takes a first step.
 
-    Starting again stops the one before, and keeps its consumers.
+    Starting again stops the one before, and keeps its consumers. `clock_settings` is the [clock] table.
     """
     consumers, started = Consumers(), []
 
-    def start(line, meter_settings=None, days=0, clock=None, *, steps=True, **overrides):
+    def start(line, meter_settings=None, days=0, clock=None, *, steps=True, clock_settings=None, **overrides):
         while started:
             started.pop().stop()
         usual = {"history": {"backfill_days": days}, "interval": 3600} | WITH_HOME_ASSISTANT
+        if clock_settings:
+            usual["clock"] = clock_settings
         settings = make_settings(config(line, {"m": meter_settings}, **usual | overrides))
         started.append(stack.enter_context(Site(settings, clock or line.meters[0].clock, opener(line), consumers)))
         if steps:
