@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 
 from agent import NAME, __version__
 from agent.errors import BadRequest
-from agent.reports.span import parse_day, parse_month
 
 Item = TypeVar("Item")
 
@@ -201,17 +200,23 @@ def endpoint(text: str) -> tuple[str, int]:
     return (match[1] or "127.0.0.1").strip("[]"), int(match[2])
 
 
-def _parsed_by(parse: Callable[[str], object]) -> Callable[[str], object]:
-    def parsed(text: str) -> object:
-        try:
-            return parse(text)
-        except BadRequest as mistake:
-            raise argparse.ArgumentTypeError(mistake) from None
+def month(text: str) -> object:
+    from agent.reports.span import parse_month  # `run` loads nothing of the reports.
 
-    return parsed
+    return _parse_with(parse_month, text)
 
 
-month, date = _parsed_by(parse_month), _parsed_by(parse_day)
+def date(text: str) -> object:
+    from agent.reports.span import parse_day
+
+    return _parse_with(parse_day, text)
+
+
+def _parse_with(parse: Callable[[str], object], text: str) -> object:
+    try:
+        return parse(text)
+    except BadRequest as mistake:
+        raise argparse.ArgumentTypeError(mistake) from None
 
 
 def positive(text: str) -> float:

@@ -84,7 +84,7 @@ def test_a_first_run_in_russian_and_a_second_that_changes_one_answer(real_wire, 
         ("Записать", ""),
     )
     person.sees('Скважина "1", Канал 2: расход 0,000 м³/ч, объём 28006,4 м³')
-    assert (person.timeouts(), PASSWORD in person.screen or "тайна" in person.screen) == (0, False)
+    assert (person.exit_status(), PASSWORD in person.screen or "тайна" in person.screen) == (0, False)
     settings = load(path)
     well = settings.meters["skvazhina_1"]
     assert (list(settings.meters), well.name, settings.timezone) == (["skvazhina_1", "vypusk"], 'Скважина "1"', MOSCOW)
@@ -103,7 +103,7 @@ def test_a_first_run_in_russian_and_a_second_that_changes_one_answer(real_wire, 
     person.answers(
         *((question, "-") for question in ("организации", "Включить страницу")), ("Новый пароль", ""), ("Записать", "")
     )
-    assert (person.timeouts(), path.with_suffix(".toml.previous").read_text()) == (0, first)
+    assert (person.exit_status(), path.with_suffix(".toml.previous").read_text()) == (0, first)
     assert path.read_text().replace("monthly = true\n", "") == first
 
 
@@ -122,7 +122,7 @@ def test_ctrl_c_leaves_the_file_as_it_was(real_wire, stack, path, moment):
     person.sees(moment)
     time.sleep(0.1)
     person.types("\x03")
-    assert (person.timeouts(), list(path.parent.glob("*config*")), path.read_bytes()) == (130, [path], before)
+    assert (person.exit_status(), list(path.parent.glob("*config*")), path.read_bytes()) == (130, [path], before)
 
 
 @pytest.mark.parametrize("over_modbus", [False, True])

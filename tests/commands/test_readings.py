@@ -1,5 +1,7 @@
 """The `read` command, when a value is in doubt."""
 
+from itertools import cycle
+
 import pytest
 
 from agent.errors import BadReply
@@ -26,8 +28,8 @@ def test_a_fallen_counter_is_given_only_once_it_has_lasted(wire, connect, meter)
 def test_a_counter_that_never_settles_is_an_error_after_twice_that_time(wire, connect, meter):
     ask = connect(wire(meter), us800_4())
     ask("read")
-    began = meter.clock.monotonic()
-    meter.counts = lambda channel, at: 400_000 - int(10_000 * (meter.clock.monotonic() - began))
+    began, counters = meter.clock.monotonic(), cycle([7, 200_000])
+    meter.counts = lambda channel, at: next(counters)
     with pytest.raises(BadReply, match="reads implausibly"):
         ask("read")
     assert 2 * LASTING_SECONDS < meter.clock.monotonic() - began < 2 * LASTING_SECONDS + 1.5

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from agent.cli.arguments import build_parser
+from tests.support.waiting import TIMEOUT
 
 ROOT = Path(__file__).parents[2]
 UNIT = ROOT / "systemd/flowmeter2mqtt.service"
@@ -22,7 +23,7 @@ needs_systemd = pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="
 
 
 def run(*command: str | Path) -> subprocess.CompletedProcess[str]:
-    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=60)
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=TIMEOUT)
 
 
 def setting(key: str) -> list[str]:

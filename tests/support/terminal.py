@@ -11,6 +11,8 @@ from tests.support.waiting import TIMEOUT
 
 
 class Person:
+    """Runs the command on a pseudo-terminal, reads its screen and types answers."""
+
     def __init__(self, *arguments, command=COMMAND, env=None):
         self.screen, self._bytes, self._read_up_to = "", b"", 0
         self._pid, self._terminal = pty.fork()
@@ -43,8 +45,8 @@ class Person:
     def types(self, text):
         os.write(self._terminal, text.encode())
 
-    def timeouts(self, timeout=TIMEOUT):
-        """Returns the exit status."""
+    def exit_status(self, timeout=TIMEOUT):
+        """Wait for the program to end."""
         deadline = time.monotonic() + timeout
         while self._read(deadline):
             pass

@@ -36,7 +36,7 @@ def test_from_a_terminal_to_bars_in_the_energy_dashboard(home, real_wire, stack,
         *(("Serve a page", "no"), ("Write the file", "")),
     )
     statistic = statistic_id(home.base, "well", 1)
-    assert (person.timeouts(), home.access["token"] in person.screen, sources()) == (0, False, [*theirs, statistic])
+    assert (person.exit_status(), home.access["token"] in person.screen, sources()) == (0, False, [*theirs, statistic])
 
     stack.enter_context(Agent(path))
     hour = (int(time.time()) // 3600 - 2) * 3600
@@ -46,4 +46,4 @@ def test_from_a_terminal_to_bars_in_the_energy_dashboard(home, real_wire, stack,
     )
     assert home.call("energy/validate")["energy_sources"][-1] == []
     again = stack.enter_context(Person("setup", "--yes", *options))
-    assert (again.timeouts(), sources()) == (0, [*theirs, statistic])
+    assert (again.exit_status(), sources()) == (0, [*theirs, statistic])
