@@ -122,7 +122,8 @@ def test_one_agent_serves_commands_history_incidents_the_page_and_the_command_li
 
 
 def test_commands_and_check_leave_a_gateway_to_the_running_agent(real_wire, agent, mqtt, cli):
-    running = agent(config(real_wire(make_well(), end=Gateway()), {"well": us800_4()}))
+    # The agent first listens to a gateway for one whole timeout.
+    running = agent(config(real_wire(make_well(), end=Gateway()), {"well": us800_4()}, bus={"timeout": 3}))
     options = ("--config", running.config_path)
     mqtt.await_payload("agent/availability", b"online")
     archive = cli("archive", "well", "--period", "hour", "--last", 250, "--format", "json", *options)

@@ -7,6 +7,7 @@ import tomllib
 
 import pytest
 
+from tests.support.mqtt import Listener
 from tests.support.process import COMMAND, write_config
 from tests.support.terminal import Person
 from tests.support.waiting import TIMEOUT, wait_for
@@ -37,12 +38,11 @@ def test_the_demo_prints_plain_lines_for_every_meter_and_cleans_up_a_real_broker
     assert (demo.wait(TIMEOUT), "\033" in demo.printed()) == (0, False)
     assert not re.search("WARNING|Traceback", demo.logged())
 
-    def still_retained():
-        latest = {own.topic: own.payload for own in mqtt.messages if not own.topic.endswith(("history", "incident"))}
-        return [topic for topic, payload in latest.items() if payload]
-
     wait_for(lambda: mqtt.states("demo/well/1/state"))
-    wait_for(lambda: not still_retained(), describe=still_retained)
+    with Listener(broker.port) as latecomer:
+        mqtt.client.publish("last", "It comes after all that is retained.", qos=1)
+        wait_for(lambda: latecomer.on("/last"))
+    assert [message.topic for message in latecomer.messages] == ["last"]
 
 
 def test_the_demo_fits_80_columns_and_names_its_page():
@@ -65,7 +65,7 @@ def test_simulate_prints_a_configuration_that_reads_its_meters(start, cli, tmp_p
     wait_for(lambda: "Simulating meters on" in simulator.logged())
     settings = tomllib.loads(simulator.printed())
     for bus in settings["buses"].values():
-        bus["timeout"] = 10  # A busy machine must not pass for a silent meter.
+        bus["timeout"] = 2  # A busy machine must not pass for a silent meter.
     result = cli("read", "--format", "json", "--config", write_config(tmp_path, settings))
     simulator.terminate()
     assert (simulator.wait(TIMEOUT), result.returncode, tuple(json.loads(result.stdout))) == (0, 0, METERS)

@@ -38,7 +38,7 @@ def assert_keeps_the_password(*texts):
 def test_the_agent_keeps_modems_apart_through_heartbeats_and_redials(modem, agent, mqtt, cli):
     irz, usr = modem(1000, heartbeat_every=0.2), modem(2000, "860000000000002", greets_every_packet=True)
     buses = {
-        name: {"port": line.port, "greeting": line.end.imei, "heartbeat": HEARTBEAT, "timeout": 10}
+        name: {"port": line.port, "greeting": line.end.imei, "heartbeat": HEARTBEAT}
         for name, line in (("a", irz), ("b", usr))
     }
     with socket.create_server(("127.0.0.1", 0)) as taken:
