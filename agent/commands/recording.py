@@ -113,7 +113,7 @@ def write_recording(meter: Meter, link: RecordingLink) -> str:
     driver = meter.driver
     keys: dict[str, Any] = {"model": driver.model, "protocol": driver.protocol}
     keys |= {"address": driver.address} if driver.addresses else {}
-    keys |= {option: True for option in driver.options if getattr(driver.settings, option)}
+    keys |= driver.chosen_options
     if driver.needs_volume_weight:
         keys["channels"] = {channel: {"volume_weight": float(weight)} for channel, weight in driver.weights.items()}
     head = {"format": 1, "id": meter.id, "baud": meter.bus.line.settings.baud, "lag": round(link.usual_lag, 3)}

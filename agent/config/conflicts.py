@@ -13,14 +13,13 @@ from urllib.parse import urlsplit
 
 from agent.config.mistakes import Mistake, unknown
 from agent.meters.driver import Driver
-from agent.meters.registry import MODELS, find_driver
+from agent.meters.registry import DRIVERS, MODELS, find_driver, find_model
 from agent.settings import BusSettings, MeterSettings, Settings
 from agent.settings.addresses import is_loopback
 from agent.settings.spelling import latin
 
-_MODEL_OPTIONS = ("gsm", "strict_rest")
-_FRAME_START = 0x23  # of the US800-4's binary frames; to a Modbus ЭХО it reads as an address
-
+_MODEL_OPTIONS = tuple(dict.fromkeys(option for driver in DRIVERS for option in driver.options))
+_FRAME_STARTS = {driver.frame_start for driver in DRIVERS if driver.frame_start is not None}
 _EVERY_ADDRESS = {"0.0.0.0", "::"}
 
 
@@ -100,12 +99,12 @@ def _meter(settings: Settings, meter_id: str, meter: MeterSettings) -> Iterator[
     if settings.buses and settings.bus_of(meter) not in settings.buses:
         problem = "is no bus" if meter.bus else "is missing, and there are several buses"
         yield Mistake(f"{key}.bus", f"{problem}. {unknown(meter.bus or '?', settings.buses)}")
-    if meter.model not in MODELS:
+    if (model := find_model(meter.model)) is None:
         yield Mistake(f"{key}.model", f"is no known model. Choose from: {', '.join(MODELS)}")
     elif driver := find_driver(meter):
         yield from _fit(key, meter, driver)
     else:
-        protocols = " or ".join(f'"{driver.protocol}"' for driver in MODELS[meter.model])
+        protocols = " or ".join(f'"{driver.protocol}"' for driver in MODELS[model])
         yield Mistake(f"{key}.protocol", f"must be {protocols} for this model")
 
 
@@ -142,11 +141,11 @@ def _neighbours(bus: str, meters: dict[str, MeterSettings]) -> Iterator[Mistake]
         elif meter.address is not None and (owner := owners.setdefault(meter.address, meter_id)) != meter_id:
             cure = "Give each meter on a bus its own"
             yield Mistake(f"{key}.address", f"{meter.address} is also the address of meters.{owner}. {cure}")
-        elif driver and meter.address == _FRAME_START and driver.write_functions:
+        elif driver and meter.address in _FRAME_STARTS:
             for other_id, other in meters.items():
                 if other.address in driver.write_functions:
                     problem = f"frames for meters.{other_id} could read as a write to this {driver.label}"
-                    yield Mistake(f"{key}.address", f"{problem}. Give it any address but {_FRAME_START}")
+                    yield Mistake(f"{key}.address", f"{problem}. Give it any address but {meter.address}")
 
 
 def find_port_conflicts(buses: Mapping[str, BusSettings]) -> Iterator[Mistake]:

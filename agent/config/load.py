@@ -12,7 +12,7 @@ from agent.config.conflicts import find_conflicts, find_doubts
 from agent.config.file import line_of, quote, read_file
 from agent.config.keys import ALL_KEYS, lift_general_keys
 from agent.config.mistakes import ConfigError, Mistake, describe, draft, keys_at, unknown_key, without_orphans
-from agent.meters.registry import find_driver
+from agent.meters.registry import find_driver, find_model
 from agent.settings import ENV_PREFIX, BusSettings, MqttSettings, Settings, spelling
 
 log = logging.getLogger(__name__)
@@ -73,7 +73,8 @@ def validate(data: dict[str, Any], source: Path, lines: Sequence[str] = ()) -> S
     if mistakes := [*renamed, *(own for own in mistakes if not (renamed and own.key.endswith(".channels")))]:
         raise ConfigError(source, mistakes, lambda key: _place(key, lines))
     buses = {name: _with_framing(settings, name, bus) for name, bus in settings.buses.items()}
-    return settings.model_copy(update={"buses": buses, "mqtt": _with_tls_defaults(settings.mqtt)})
+    meters = {name: own.model_copy(update={"model": find_model(own.model)}) for name, own in settings.meters.items()}
+    return settings.model_copy(update={"buses": buses, "meters": meters, "mqtt": _with_tls_defaults(settings.mqtt)})
 
 
 def _place(key: str, lines: Sequence[str]) -> str:

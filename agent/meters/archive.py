@@ -1,6 +1,7 @@
-"""An archive as finished rows, for a driver that overrides `open_archive`. `row_entries` reads it.
+"""A deprecated way for a driver to give its archive: as finished rows, from `Driver.open_archive`.
 
-An `Archive` of rows, read as entries.
+No driver of ours does so, and a new one should give `Entries`. This module, `rows` and `mark` stay for other people's
+drivers, and are imported only where one of those is used.
 """
 
 from abc import ABC, abstractmethod
@@ -27,13 +28,15 @@ class Query:
     start: int
     end: int
     channels: Sequence[int]
-    # Empty asks for the counters alone, with as few exchanges as can be.
+    # With no fields, only the counters are read, in as few exchanges as can be.
     fields: Sequence[str] = ()
-    # Always empty: the reconciler links one download to the next.
+    # This is always empty, as the reconciler links one download to the next.
     marks: Mapping[int, Mark] = field(default_factory=dict)
 
 
 class Slice(NamedTuple):
+    """Some rows of a download."""
+
     rows: Sequence[Row]
     progress: float
     # Up to this instant there is nothing more to find.
@@ -41,14 +44,14 @@ class Slice(NamedTuple):
 
 
 class Archive(ABC):
-    """Made for one download."""
+    """A meter's archives as finished rows, made for one download. It is deprecated in favour of `Entries`."""
 
     def __init__(self, now: datetime, identity: str, fields: Sequence[str]) -> None:
         self.now = now
         self.identity = identity
         self.fields = fields
         self.notes: list[str] = []
-        self.ran_out = False  # the download met the archive's beginning, later than `earliest` promised
+        self.ran_out = False  # The download met the archive's beginning, later than `earliest` promised.
 
     @abstractmethod
     def earliest(self, period: Period) -> datetime:
@@ -56,10 +59,12 @@ class Archive(ABC):
 
     @abstractmethod
     def read(self, query: Query) -> Iterator[Slice]:
-        """Oldest first."""
+        """Read the rows that the query names, oldest first."""
 
 
 class RowEntries(Entries):
+    """Reads an `Archive`'s rows as the entries that history needs."""
+
     def __init__(self, archive: Archive, zone: tzinfo, serial: str | None, *, tells_its_weight: bool) -> None:
         super().__init__(archive.now, zone, serial, archive.fields)
         self.notes = archive.notes

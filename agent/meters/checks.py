@@ -1,10 +1,11 @@
 """What a model's checks for `verify` are made of: an assumption, a way to try it, and a verdict."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import StrEnum
 from typing import NamedTuple, Protocol
 
 from agent.clock import Clock
+from agent.meters.values import Reading
 from agent.protocols.exchange import Link
 
 
@@ -38,3 +39,11 @@ class CheckLink(Link, Protocol):
 def as_assumed(is_so: bool, detail: str) -> Outcome:
     """Give the outcome of an assumption that the agent handles whether it holds or not."""
     return Verdict.CONFIRMED if is_so else Verdict.HANDLED, detail
+
+
+def negative_counter(readings: Mapping[int, Reading], below: int = 0) -> Outcome:
+    """Confirm that a counter is signed, if some channel runs backwards and has counted down that far."""
+    for channel, reading in readings.items():
+        if reading.counts is not None and reading.flow is not None and reading.counts < below and reading.flow < 0:
+            return Verdict.CONFIRMED, f"channel {channel} runs backwards, and its counter is {reading.counts}"
+    return Verdict.OPEN, f"that awaits a channel that runs backwards, with a counter below {below}"

@@ -1,4 +1,4 @@
-"""A counter at a period's end. An `Archive` may use it to carry one row's counter to the next."""
+"""A counter at a period's end. The deprecated `Archive` may use it to carry a counter from row to row."""
 
 from dataclasses import dataclass
 

@@ -1,13 +1,14 @@
-"""One channel over one finished period, as an `Archive` gives it."""
+"""One channel over one finished period, as the deprecated `Archive` gives it."""
 
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Literal
 
 from agent.meters.mark import Mark
+from agent.meters.values import COUNTER_FIELDS
 from agent.periods import HOUR
 
-COUNTER_FIELDS = ("volume", "total", "mean_flow")
+__all__ = ["COUNTER_FIELDS", "Row"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,8 +19,8 @@ class Row:
     source: Literal["meter", "agent"] = "meter"
     counts: int | None = None
     weight: Decimal = Decimal(1)
-    # Counts since the channel's previous row, however long ago that was, so that summing the steps
-    # counts all water once. None after a reset or a new meter.
+    # The counts since the channel's previous row, however long ago that was, so that summing the steps
+    # counts all water once. It is None after a reset or a new meter.
     step: int | None = None
     # Whether all of the step is known to lie in this period.
     is_whole: bool = False
@@ -39,7 +40,7 @@ class Row:
         return self.step * self.weight if self.is_whole and self.step is not None else None
 
     def with_mean_flow(self) -> "Row":
-        """For meters that keep no mean of their own: the volume over the period's length."""
+        """Set the mean flow to the volume over the period's length, for meters that keep no mean of their own."""
         if self.volume is None:
             return replace(self, mean_flow=None)
         return replace(self, mean_flow=float(f"{self.volume * HOUR / (self.end - self.start):.7g}"))

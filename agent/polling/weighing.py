@@ -76,7 +76,7 @@ def _power_of_ten(weight: float) -> int | None:
     return round(exponent) if abs(exponent - round(exponent)) <= _TOLERANCE else None
 
 
-def weigh_from_archives(entries: Entries, counters: Mapping[int, int]) -> Iterator[tuple[int, Decimal]]:
+def weigh_from_archives(entries: Entries, counters: Mapping[int, int | None]) -> Iterator[tuple[int, Decimal]]:
     """`counters` has the channels' live counts. A coarser archive is tried for those that a finer one left open."""
     wanted = {channel: counts for channel, counts in counters.items() if counts}
     for period in entries.periods:

@@ -8,8 +8,8 @@ from agent.protocols.crc import crc16
 from agent.protocols.exchange import Exchange, Frame, T
 
 MOST_DATA = 256 - 5  # bytes in a reply, without its address, function, count and CRC
+READ_HOLDING_REGISTERS = 3
 
-_READ_HOLDING_REGISTERS = 3
 _REFUSAL_FLAG = 0x80
 _REFUSALS = {1: "unknown function", 2: "unknown register", 3: "bad value", 4: "device failure", 6: "busy"}
 
@@ -58,4 +58,4 @@ def read_registers(
     address: int, first: int, count: int, decode: Callable[[bytes], T], *, either_crc_order: bool = False
 ) -> Exchange[T]:
     arguments = struct.pack(">HH", first, count)
-    return call(address, _READ_HOLDING_REGISTERS, arguments, 2 * count, decode, either_crc_order=either_crc_order)
+    return call(address, READ_HOLDING_REGISTERS, arguments, 2 * count, decode, either_crc_order=either_crc_order)

@@ -14,11 +14,12 @@ from agent.periods import Period
 from agent.protocols.exchange import Exchange, Frame, T
 from agent.protocols.numbers import measured
 
+START = 0x23  # the first byte of each frame. The address follows it.
 YEARS = range(2000, 2043)  # YYMMDDhhmm must fit a uint32
 POWERED_TIME = 4  # counters 0-3 are the volumes
 FIRST_RUN_TIME = 5
 
-_START, _END, _SIZE = 0x23, 0x0D, 11
+_END, _SIZE = 0x0D, 11
 _SET_CLOCK, _READ_CLOCK, _READ_PARAMETER, _MEAN_FLOW, _COUNTER = 0, 1, 5, 11, 12
 _INCREASE_TYPES = {Period.HOUR: 0, Period.DAY: 1, Period.MONTH: 2}
 _TOTAL_TYPES = {Period.HOUR: 3, Period.DAY: 4, Period.MONTH: 5}
@@ -27,7 +28,7 @@ _TOTAL_TYPES = {Period.HOUR: 3, Period.DAY: 4, Period.MONTH: 5}
 @cache
 def read_clock(address: int) -> Exchange[datetime | None]:
     """Gives None when the meter's clock holds no date."""
-    request = _frame(bytes([_START, address, _READ_CLOCK, 0, 0]), 0)
+    request = _frame(bytes([START, address, _READ_CLOCK, 0, 0]), 0)
     header = request[:3]  # the reply's index bytes are its own
     return Exchange(request, _SIZE, lambda heard: _find(heard, header, request), _decode_stamp, header)
 
@@ -57,7 +58,7 @@ def read_total(address: int, counter: int, period: Period, at: datetime) -> Exch
 def _exchange(
     address: int, command: int, index: tuple[int, int], data: int, decode: Callable[[bytes], T]
 ) -> Exchange[T]:
-    header = bytes([_START, address, command, *index])
+    header = bytes([START, address, command, *index])
     probe = read_clock(address)
     return Exchange(_frame(header, data), _SIZE, lambda heard: _find(heard, header), decode, header, echo_probe=probe)
 

@@ -9,6 +9,7 @@ from agent.protocols.numbers import ALL_ONES, measured
 FIRST_CHANNEL = 0x0200
 CHANNEL_SIZE = 7
 POWERED_TIME = 0x0240
+READ_FIRST_FLOW = b"\x03\x02\x00\x00\x02"  # the function and its arguments
 
 _CHANNEL = struct.Struct("<fi2sI")
 

@@ -130,7 +130,7 @@ class ChannelSettings(Section):
 
 
 class MeterSettings(Section):
-    model: Annotated[str, BeforeValidator(spelling.model)]
+    model: str  # Loading turns the name on a meter's label into its model's.
     name: str | None = None
     place: str | None = None
     bus: str | None = None

@@ -17,8 +17,6 @@ _UNITS = {
 WEIGHTS = tuple(Decimal(10) ** exponent for exponent in range(-6, 4))
 _NUMBER = r"[+-]?(?:[0-9]{1,12}(?:[.,][0-9]{0,12})?|[.,][0-9]{1,12})(?:e-?[0-9]{1,2})?"
 PASSWORD_LABELS = ("PSW", "PWD", "PASS", "PASSWD", "PASSWORD")  # in a modem's greeting
-_LOOK_ALIKES = str.maketrans("хорасXOPAC", "xopacxopac")
-
 _TO_LATIN = str.maketrans("аеорсухкАВЕКМНОРСТУХ", "aeopcyxkABEKMHOPCTYX")
 
 
@@ -68,16 +66,6 @@ def keyword(value: object) -> object:
 def parity(value: object) -> object:
     word = keyword(value)
     return {"n": "none", "e": "even", "o": "odd"}.get(word, word) if isinstance(word, str) else word
-
-
-def model(value: object) -> object:
-    """Takes the name on the meter's label, in which Latin and Cyrillic letters may be mixed."""
-    if not isinstance(value, str):
-        return value
-    name = re.sub(r"[\W_]+", "", latin(value)).lower()
-    if re.fullmatch(r"(эxo|echo|eho|ekho)(p|r|ac|as)?(0[1-3]\d?)?", name.translate(_LOOK_ALIKES)):
-        return "echo"
-    return {"us800": "us800", "us8004": "us800-4"}.get(name.replace("ус", "us"), value.strip().lower())
 
 
 def zone(value: object) -> tzinfo:

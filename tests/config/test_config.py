@@ -8,7 +8,7 @@ from agent.config.keys import ALL_KEYS
 from agent.config.load import load
 from agent.config.mistakes import ConfigError
 from tests.support.configs import to_toml
-from tests.support.process import run_command
+from tests.support.process import run_in_process
 
 EXAMPLE = Path(__file__).parents[2] / "config/config.toml"
 CLEAN = """interval = 10
@@ -39,7 +39,7 @@ def mistakes(read, content):
 
 
 def test_the_example_is_valid_with_its_commented_keys_too(read, tmp_path):
-    assert run_command("check", "--offline", env={"FLOWMETER2MQTT_CONFIG": str(EXAMPLE)}).returncode == 0
+    assert run_in_process("check", "--offline", env={"FLOWMETER2MQTT_CONFIG": str(EXAMPLE)}).returncode == 0
     for name in ("mqtt-password", "homeassistant-token", "page-password", "ca.pem", "client.pem", "client.key"):
         (tmp_path / name).write_text("secret\n")
     settings = read(re.sub(r"(?m)^# (?!tls )(\w+ = |\[web\])", r"\1", EXAMPLE.read_text(encoding="utf-8")))
@@ -60,7 +60,7 @@ def test_all_mistakes_are_reported_at_once_each_with_its_key(tmp_path):
         meters.four = { bus = "b", model = "us800-4", protocol = "dcon", address = 16 }
     """)
     for command in (["run"], ["check", "--offline"]):
-        result = run_command(*command, "--config", tmp_path / "bad.toml")
+        result = run_in_process(*command, "--config", tmp_path / "bad.toml")
         assert result.returncode == 2
         assert sorted(re.findall(r"(?m)^  (\S+): ", result.stderr)) == sorted([
             "intervall", "timezone", "mqtt.port", "mqtt.pasword", "mqtt.base_topic",
@@ -128,7 +128,7 @@ def test_what_is_unclear_is_named(read, content, cause):
 
 
 def test_an_endless_file_is_refused():
-    assert "over 1 MB" in run_command("check", "--config", "/dev/zero").stderr
+    assert "over 1 MB" in run_in_process("check", "--config", "/dev/zero").stderr
 
 
 @pytest.mark.parametrize("password", ["123", '{"a": 1}', "null", "a__b"])

@@ -14,7 +14,7 @@ from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
 from tests.support.configs import config, echo, us800_4
-from tests.support.process import run_command, write_config
+from tests.support.process import run_in_process, write_config
 
 CLEAN = """timezone = "Europe/Moscow"
 [mqtt]
@@ -156,7 +156,9 @@ def test_check_names_the_zone_of_an_echo_that_is_ahead(real_wire, agent, mqtt, b
         agent(settings).await_log("ahead")
     (line,) = [
         own
-        for own in run_command("check", "--config", write_config(tmp_path, settings, broker.port)).stdout.splitlines()
+        for own in run_in_process(
+            "check", "--config", write_config(tmp_path, settings, broker.port)
+        ).stdout.splitlines()
         if "meter m" in own
     ]
     assert (line[:4], "ahead" in line, "time zone is UTC" in line) == ("note", True, True)
@@ -167,13 +169,13 @@ def test_check_does_not_blame_the_running_agent_for_a_silent_meter(real_wire, ag
         config(real_wire(SimulatedUs8004(pipes=[Pipe(1)], is_dead=True)), {"m": us800_4()}, commands={"attempts": 1})
     )
     running.await_log("is offline")
-    output = run_command("check", "--config", running.config_path).stdout
+    output = run_in_process("check", "--config", running.config_path).stdout
     assert ("FAIL  meter m" in output, "that program" in output + running.log) == (True, False)
 
 
 def test_a_month_beyond_the_archive_is_named_as_asked(real_wire, tmp_path):
     line = real_wire(SimulatedUs8004(pipes=[Pipe(1)], installed=time.time() - 400 * 86400))
-    result = run_command(
+    result = run_in_process(
         "archive", "m", "--month", "2020-03", "--config", write_config(tmp_path, config(line, {"m": us800_4()}))
     )
     assert (result.stdout.strip(), "reaches back only to" in result.stderr) == ("m has no rows in 2020-03.", True)

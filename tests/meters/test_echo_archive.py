@@ -11,7 +11,7 @@ from tests.support.clocks import MovableClock, instant
 from tests.support.configs import echo
 
 DUMPS = Path(__file__).parents[3] / "shared/echo-dumps"
-needs_dumps = pytest.mark.skipif(not DUMPS.is_dir(), reason="the dumps from real meters are not here")
+needs_dumps = pytest.mark.skipif(not DUMPS.is_dir(), reason="the dumps from real meters are not in ../shared")
 both_protocols = pytest.mark.parametrize("address", [None, 1], ids=["direct", "modbus"])
 
 

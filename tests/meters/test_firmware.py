@@ -11,12 +11,10 @@ from agent.simulator.echo import SimulatedEcho
 from agent.simulator.faults import Faults
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
-from tests.history.test_history import archive_requests
 from tests.support.clocks import MovableClock, instant
 from tests.support.configs import echo, us800_4
 
 NOON = instant("2026-06-15T12:00Z")
-QUICK = {"bus": {"timeout": 0.03}}
 FIRMWARES = [
     {"increases_named_by_end": by_end, "closing_counters_under_start": closing, "archived_ticks_per_hour": unit}
     | {"junk": junk}
@@ -35,6 +33,10 @@ def passed(meter, start, end):
     return (meter.metered(1, end) - meter.metered(1, start)) / 1000
 
 
+def archive_requests(line):
+    return [heard.request for heard in line.heard if heard.request[0] == 0x23 and heard.request[2] in (11, 12)]
+
+
 def assert_exact(rows, meter):
     for row in rows:
         start, end = instant(row["start"]), instant(row["end"])
@@ -44,7 +46,7 @@ def assert_exact(rows, meter):
 @every_firmware
 def test_archives_are_exact(wire, connect, firmware):
     meter = make_meter(**firmware)
-    ask = connect(wire(meter), us800_4(), **QUICK)
+    ask = connect(wire(meter), us800_4())
     for period, last in (("hour", 6), ("day", 4), ("month", 4)):
         rows = ask("archive", period=period, last=last)["rows"]
         assert len(rows) == last
@@ -59,8 +61,7 @@ def test_archives_are_exact(wire, connect, firmware):
 def test_history_is_exact_from_a_new_meters_first_hour_and_through_an_outage(wire, site, firmware):
     cut = (NOON - 20.5 * HOUR, NOON - 17.5 * HOUR)
     meter = make_meter(installed=NOON - 50.5 * HOUR, outages=[cut], **firmware)
-    line = wire(meter)
-    running = site(line, us800_4(), days=31, buses={"line": {"port": line.port, "baud": line.baud, "timeout": 0.03}})
+    running = site(wire(meter), us800_4(), days=31)
     running.live(3)
     rows = running.consumers.latest_rows()
     assert list(rows) == [end for end in range(NOON - 50 * HOUR, NOON + 4 * HOUR, HOUR) if meter.has_power(end)]
@@ -72,7 +73,7 @@ def test_history_is_exact_from_a_new_meters_first_hour_and_through_an_outage(wir
 @pytest.mark.parametrize("junk", ["silence", "zeros", "ones", "old"])
 def test_the_beginning_of_a_new_meters_archive_is_found_in_a_few_exchanges(wire, connect, junk):
     line = wire(make_meter(installed=NOON - 5.5 * HOUR, junk=junk))
-    rows = connect(line, us800_4(), **QUICK)("archive", period="hour", last=2000, fields=["total"])["rows"]
+    rows = connect(line, us800_4())("archive", period="hour", last=2000, fields=["total"])["rows"]
     assert [instant(row["end"]) for row in rows] == list(range(NOON - 5 * HOUR, NOON + 1, HOUR))
     stamps = {int.from_bytes(request[5:9], "little") for request in archive_requests(line)}
     assert sum(stamp < 2606150600 for stamp in stamps) <= 3
@@ -81,7 +82,7 @@ def test_the_beginning_of_a_new_meters_archive_is_found_in_a_few_exchanges(wire,
 @pytest.mark.parametrize("seed", range(4))
 def test_a_lost_reply_is_not_taken_for_a_lacking_record(wire, connect, seed):
     meter = make_meter(installed=NOON - 30.5 * HOUR, junk="silence")
-    ask = connect(wire(meter, faults=Faults({"lose": 0.2}, seed=seed)), us800_4(), **QUICK)
+    ask = connect(wire(meter, faults=Faults({"lose": 0.2}, seed=seed)), us800_4())
     rows = ask("archive", period="hour", last=100, fields=["volume", "total"])["rows"]
     assert len(rows) == 31
     assert_exact(rows, meter)

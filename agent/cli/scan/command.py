@@ -3,21 +3,24 @@
 import sys
 from argparse import Namespace
 
+from agent.bus.connector import OpenPort, open_port
 from agent.cli.arguments import flattened
 from agent.cli.config_editor import ConfigEditor
 from agent.cli.output import ScanProgress
 from agent.cli.scan import tables
 from agent.cli.scan.search import USUAL_ADDRESSES, FoundBus, Search, bus_settings
+from agent.clock import Clock
 from agent.config.mistakes import ConfigError
 from agent.errors import BadRequest
 from agent.language import ENGLISH
 
-_OPTIONS = ("parity", "direction", "gpio_pin", "greeting", "heartbeat")
+_BUS_KEYS = ("parity", "direction", "gpio_pin", "greeting", "heartbeat")
 
 
-def main(arguments: Namespace) -> bool:
-    search = _search(arguments)
-    file = ConfigEditor(arguments.output) if arguments.output else None  # first, as the search takes a while
+def main(arguments: Namespace, clock: Clock | None = None, open_port: OpenPort = open_port) -> bool:
+    search = _search(arguments, clock or Clock(), open_port)
+    # A file that cannot be edited is refused first, as the search takes a while.
+    file = ConfigEditor(arguments.output) if arguments.output else None
     found = search.run()
     if file is None:
         print(tables.whole_configuration(found), flush=True)
@@ -30,7 +33,7 @@ def main(arguments: Namespace) -> bool:
     return True
 
 
-def _search(arguments: Namespace) -> Search:
+def _search(arguments: Namespace, clock: Clock, open_port: OpenPort) -> Search:
     port, addresses = bus_settings({"port": arguments.port}).port, flattened(arguments.addresses) or USUAL_ADDRESSES
     if max(addresses) > 255:
         raise BadRequest("--addresses: they run from 0 to 255")
@@ -45,16 +48,18 @@ def _search(arguments: Namespace) -> Search:
         ScanProgress(ENGLISH).show,
         addresses,
         bauds=flattened(arguments.baud) or (),
-        options={key: vars(arguments)[key] for key in _OPTIONS},
+        options={key: vars(arguments)[key] for key in _BUS_KEYS},
         timeout=arguments.timeout,
-        gsm=arguments.gsm,
+        model_options=["gsm"] if arguments.gsm else [],
+        clock=clock,
+        open_port=open_port,
         modem_wait=arguments.wait,
         may_skip_weighing=True,
     )
 
 
 def _add(file: ConfigEditor, found: FoundBus) -> None:
-    """A file that works keeps working: there, what lacks a weight goes in as a comment."""
+    """Add the found meters to the file. One that works keeps working: what lacks a weight goes in as a comment."""
     is_in_use = not file.earlier_mistakes
     if not file.get():
         file.append(tables.PREAMBLE)
@@ -65,14 +70,16 @@ def _add(file: ConfigEditor, found: FoundBus) -> None:
             continue
         channels = [n for n in meter.channels_in_use if not (is_in_use and n in meter.unweighed)]
         text = tables.meter_tables(meter, tables.unused_id(file, tables.usual_id(meter)), channels, bus=bus)
-        file.append(
-            text if channels else "\n".join(f"# {line}".replace("# # ", "# ").strip() for line in text.splitlines())
-        )
+        file.append(text if channels else _as_comment(text))
     if is_in_use and (mistakes := file.new_mistakes()):
         raise ConfigError(f"{file.path} is as it was. With these meters it", mistakes)
     if file.is_changed:
         file.save()
         _say(f"Wrote {file.path}. A running agent reads it at its next start")
+
+
+def _as_comment(text: str) -> str:
+    return "\n".join(f"# {line}".replace("# # ", "# ").strip() for line in text.splitlines())
 
 
 def _say(text: str) -> None:

@@ -1,39 +1,42 @@
-"""Asks an open port who is there, by reading only."""
+"""Asks one port, at one baud rate, which meters are there. It only reads.
+
+Each model brings its own probe. The scanner decides their order, and what is safe to send: a point-to-point ЭХО needs
+no checksum, so it could take some bytes of another meter's request for a command that erases it.
+"""
 
 import contextlib
-import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from decimal import Decimal
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from agent.bus import attribution
+from agent.bus.connector import OpenPort, open_port
 from agent.bus.line import Line
 from agent.clock import Clock
 from agent.errors import BadReply, NoReply
 from agent.language import Text
 from agent.meters.driver import Ability, Drift, Driver, measure_drift
-from agent.meters.echo.driver import EchoDirect, EchoModbus
-from agent.meters.us800.driver import FRAME_SILENCE, GSM_FRAME_SILENCE, Us800
-from agent.meters.us800_4.dcon import Us8004Dcon
-from agent.meters.us800_4.driver import Us8004
+from agent.meters.registry import DRIVERS
 from agent.meters.values import Nameplate, Reading
 from agent.periods import to_stamp
 from agent.polling.weighing import is_running, weigh_from_archives, weigh_live
-from agent.protocols import dcon, echo, modbus, us800_frames
-from agent.protocols import us800_registers as registers
+from agent.protocols.echo import is_harmless
 from agent.protocols.exchange import Exchange, T
 from agent.settings import BusSettings, ChannelSettings, MeterSettings
 
-ECHO_BAUD = EchoDirect.bauds[0]
+_POINT_TO_POINT = [kind for kind in DRIVERS if not kind.addresses]
+POINT_TO_POINT_BAUD = _POINT_TO_POINT[0].bauds[0]
+_ATTEMPTS = 3
 _WEIGHING_SECONDS = 120
 _LAG_MARGIN, _SLOW_LAG = 0.5, 0.8  # seconds
-_CHANNEL_VALUES = ((0, 2), (2, 2), (4, 1), (5, 2))  # offset and size of those that may be read alone
 
 
 class Found(NamedTuple):
+    """A meter that has answered. Each of its driver's weights is one, so its volumes are the raw counters."""
+
     driver: Driver
     nameplate: Nameplate
     readings: dict[int, Reading]
@@ -42,168 +45,174 @@ class Found(NamedTuple):
 
     @property
     def channels_in_use(self) -> list[int]:
+        """The channels that have values, or all if none has."""
         return [channel for channel, reading in self.readings.items() if not reading.is_blank] or list(self.readings)
 
     @property
     def unweighed(self) -> dict[int, Reading]:
+        """The readings of the channels that still need a volume weight."""
         readings = self.readings if self.driver.needs_volume_weight else {}
         return {channel: reading for channel, reading in readings.items() if channel not in self.weights}
 
 
-class _Unsafe(NoReply):
-    """The request was not sent."""
-
-
-class _Link:
-    def __init__(self, line: Line, attempts: int) -> None:
-        self._line = line
-        self._attempts = attempts
-
-    def ask(self, exchange: Exchange[T]) -> T:
-        for _ in range(0 if exchange.may_go_unanswered else self._attempts - 1):
-            with contextlib.suppress(NoReply, BadReply):
-                return attribution.ask(self._line, exchange)
-        return attribution.ask(self._line, exchange)
-
-
-class _HarmlessLink(_Link):
-    """Sends nothing that an ЭХО, which needs no checksum, could take for more than a plain read."""
-
-    def ask(self, exchange: Exchange[T]) -> T:
-        request = exchange.request
-        if not echo.is_harmless(request) or (exchange.echo_probe and not echo.is_harmless(exchange.echo_probe.request)):
-            if request[1] == 3 and request[4:6] == bytes([0, registers.CHANNEL_SIZE]):
-                return self._ask_value_by_value(exchange)
-            raise _Unsafe
-        return super().ask(exchange)
-
-    def _ask_value_by_value(self, whole: Exchange[T]) -> T:
-        address, first = whole.request[0], int.from_bytes(whole.request[2:4])
-        parts = (_registers(address, first + offset, count, whole.silence) for offset, count in _CHANNEL_VALUES)
-        return whole.decode(b"".join(self.ask(part) for part in parts))
-
-
 class Scanner:
-    def __init__(self, settings: BusSettings, *, gsm: bool = False, wants_clocks: bool = False) -> None:
-        self._wants_clocks = wants_clocks
-        self._line = Line(settings, Clock())
-        self._gsm = gsm
-        self._once = _HarmlessLink(self._line, 1)
-        self._link = _HarmlessLink(self._line, 3)
-        self.line = self._line
+    """Finds and weighs the meters on one line. It is the `Prober` of each model's probe."""
+
+    def __init__(
+        self,
+        settings: BusSettings,
+        clock: Clock | None = None,
+        open_port: OpenPort = open_port,
+        *,
+        model_options: Collection[str] = (),
+        wants_clocks: bool = False,
+    ) -> None:
+        self._clock = clock or Clock()
+        self.line = Line(settings, self._clock, open_port)
         self.remarks: list[str] = []
+        self._model_options = model_options  # to switch on, for the models that have them
+        self._wants_clocks = wants_clocks
+        self._answered: dict[bytes, bool] = {}  # by request, at the address that is being probed
 
     def close(self) -> None:
-        self.remarks += self._line.warnings()
+        self.remarks += self.line.warnings()
         self.line.close()
 
-    def fit_timeout_to_lag(self) -> None:
-        """Once a meter has shown how slow the link is, empty addresses need not be given longer."""
-        timeouts = self._line.timeouts
-        timeouts.usual = min(timeouts.usual, _LAG_MARGIN + 2 * max(timeouts.lags.values(), default=timeouts.usual))
-
     def find_point_to_point(self) -> Found | None:
-        """Goes first, at the ЭХО's own rate: at any other, it would hear bytes that nobody sent."""
-        if self._answers(echo.read_record(None, echo.Read.IDENTITY, bytes), self._link):
-            return self._read(EchoDirect, None)
-        return None
+        """Look for a meter with no address. This goes first: at another rate it would hear bytes that nobody sent."""
+        return self._find(_POINT_TO_POINT, None)
 
     def find_addressed(self, addresses: Sequence[int], on_progress: Callable[[float], None]) -> Iterator[Found]:
+        baud = self.line.settings.baud
         for done, address in enumerate(addresses, start=1):
-            if (driver := self._driver_at(address)) and (found := self._read(driver, address)):
+            if found := self._find([own for own in DRIVERS if address in own.addresses and baud in own.bauds], address):
                 yield found
             on_progress(done / len(addresses))
 
+    def fit_timeout_to_lag(self) -> None:
+        """Shorten the wait at empty addresses, once a meter has shown how slow the link is."""
+        if (lag := self.line.slowest_lag) is not None:
+            self.line.shorten_timeout(_LAG_MARGIN + 2 * lag)
+
     def weigh(self, meters: Sequence[Found], on_slow_step: Callable[[str], None]) -> None:
-        """Fills in their weights one by one, so that an interruption keeps those that it has."""
-        if max(self._line.timeouts.lags.values(), default=0.0) < _SLOW_LAG:
+        """Fill in the meters' weights one by one, so that an interruption keeps those that are known."""
+        lag = self.line.slowest_lag
+        if lag is None or lag < _SLOW_LAG:
             self._weigh_from_archives(meters, lambda _: None)
             self._weigh_live(meters, on_slow_step)
-        else:  # the archives take more exchanges
+        else:  # The archives take more exchanges.
             self._weigh_live(meters, on_slow_step)
             self._weigh_from_archives(meters, on_slow_step)
+
+    def answers(self, exchange: Exchange[Any], *, is_occupied: bool = False) -> bool:
+        if exchange.request not in self._answered:
+            self._answered[exchange.request] = self._gets_reply(replace(exchange, rest_key=None), is_occupied)
+        return self._answered[exchange.request]
+
+    def is_safe(self, exchange: Exchange[Any]) -> bool:
+        return _is_safe(exchange)
+
+    def remark(self, text: str) -> None:
+        self.remarks.append(text)
+
+    def _gets_reply(self, probe: Exchange[Any], is_occupied: bool) -> bool:
+        try:
+            _Link(self.line, attempts=_ATTEMPTS if is_occupied else 1).ask(probe)
+        except NoReply:
+            return False
+        except BadReply:
+            if not is_occupied:  # Something is there, so it is worth more attempts.
+                return self._gets_reply(probe, is_occupied=True)
+            self.remark("something answered unreadably: another device, another baud rate or a bad line")
+            return False
+        return True
+
+    def _find(self, kinds: Sequence[type[Driver]], address: int | None) -> Found | None:
+        """Try each model at one address. Several may answer one probe, and differ in what they say that they are."""
+        self._answered.clear()
+        doubts = []
+        for kind in kinds:
+            driver = self._make_driver(kind, address)
+            if not driver.answers_probe(self):
+                continue
+            try:
+                nameplate = driver.identify(_Link(self.line, driver))
+            except (NoReply, BadReply) as failure:
+                if driver.must_identify:
+                    doubts.append(f"a device answers like an {driver.label}, but: {failure}")
+                    continue
+                nameplate = Nameplate(driver.label)
+            readings = self._read_channels(driver)
+            if readings or not driver.has_weak_checksum:  # Noise can pass a weak checksum once.
+                return Found(driver, nameplate, readings, {}, self._measure_drift(driver))
+        self.remarks += doubts
+        return None
+
+    def _make_driver(self, kind: type[Driver], address: int | None) -> Driver:
+        channels = {n: ChannelSettings(volume_weight=Decimal(1)) for n in range(1, kind.channel_count + 1)}
+        options: dict[str, Any] = {option: True for option in kind.options if option in self._model_options}
+        return kind(MeterSettings(model=kind.model, address=address, channels=channels, **options), UTC)
+
+    def _read_channels(self, driver: Driver) -> dict[int, Reading]:
+        readings = {}
+        for channel in driver.channels:
+            with contextlib.suppress(NoReply, BadReply):
+                readings[channel] = driver.read_channel(_Link(self.line, driver), channel)
+        return readings
+
+    def _measure_drift(self, driver: Driver) -> Drift | None:
+        if self._wants_clocks:
+            # A point-to-point meter has said what it is by now, so it may be asked for a page of its archive.
+            link = _Link(self.line, driver, is_filtered=bool(driver.addresses))
+            with contextlib.suppress(NoReply, BadReply):
+                return measure_drift(driver, link, to_stamp(self._clock.now(), UTC))
+        return None
 
     def _weigh_from_archives(self, meters: Sequence[Found], on_start: Callable[[str], None]) -> None:
         for meter in meters:
             if meter.unweighed and Ability.ARCHIVE in meter.driver.abilities:
                 on_start(Text("scan.from_archives"))
-                counters = {channel: reading.counts or 0 for channel, reading in meter.unweighed.items()}
+                counters = {channel: reading.counts for channel, reading in meter.unweighed.items()}
+                host_now = datetime.fromtimestamp(self._clock.now())
                 with contextlib.suppress(NoReply, BadReply):
-                    entries = meter.driver.open_entries(self._link, datetime.now())
+                    entries = meter.driver.open_entries(_Link(self.line, meter.driver), host_now)
                     meter.weights.update(weigh_from_archives(entries, counters))
 
     def _weigh_live(self, meters: Sequence[Found], on_start: Callable[[str], None]) -> None:
         running = {
-            (index, channel): partial(meter.driver.read_channel, self._link, channel)
+            (index, channel): partial(meter.driver.read_channel, _Link(self.line, meter.driver), channel)
             for index, meter in enumerate(meters)
             for channel, reading in meter.unweighed.items()
             if is_running(reading)
         }
         if running:
             on_start(Text("scan.from_the_flow"))
-        for (index, channel), weight in weigh_live(
-            running, self._line.clock.monotonic() + _WEIGHING_SECONDS, self._line.clock, self._line.clock.sleep
-        ):
+        until = self._clock.monotonic() + _WEIGHING_SECONDS
+        for (index, channel), weight in weigh_live(running, until, self._clock, self._clock.sleep):
             meters[index].weights[channel] = weight
 
-    def _driver_at(self, address: int) -> type[Driver] | None:
-        silence = GSM_FRAME_SILENCE if self._gsm else FRAME_SILENCE
-        probes = [
-            _registers(address, registers.FIRST_CHANNEL + at, n, silence)
-            for at, n in sorted(_CHANNEL_VALUES, key=lambda v: v[1])
-        ]
-        if self._answers(next(p for p in probes if echo.is_harmless(p.request))):
-            return Us8004 if self._is_us800_4(address, silence) else Us800
-        # No wait for late DCON replies here: a meter that seems to answer is then read with all care.
-        if address in Us8004Dcon.addresses and self._answers(replace(dcon.read(address, 0), shape=address)):
-            return Us8004Dcon
-        if address in EchoModbus.addresses and self._line.settings.baud in EchoModbus.bauds:
-            identity = echo.read_record(address, echo.Read.IDENTITY, bytes)
-            if not echo.is_harmless(identity.request):
-                self.remarks.append(f"address {address} was not searched for an ЭХО, as that request is not safe")
-            elif self._answers(identity):
-                return EchoModbus
-        return None
 
-    def _is_us800_4(self, address: int, silence: float) -> bool:
-        clock = us800_frames.read_clock(address)
-        if echo.is_harmless(clock.request):
-            return self._answers(clock, self._link)
-        return self._answers(_registers(address, registers.POWERED_TIME, 2, silence), self._link)
+@dataclass(frozen=True)
+class _Link:
+    """The scanner's way to a meter. An unsafe request is sent in safe parts, or else counts as unanswered."""
 
-    def _answers(self, probe: Exchange[T], link: _HarmlessLink | None = None) -> bool:
-        try:
-            (link or self._once).ask(replace(probe, rest_key=None))
-        except NoReply:
-            return False
-        except BadReply:
-            if link is None:  # something is there, so it is worth more attempts
-                return self._answers(probe, self._link)
-            self.remarks.append("something answered unreadably: another device, another baud rate or a bad line")
-            return False
-        return True
+    line: Line
+    driver: Driver | None = None  # which may know such parts
+    attempts: int = _ATTEMPTS
+    is_filtered: bool = True
 
-    def _read(self, kind: type[Driver], address: int | None) -> Found | None:
-        # With a weight of one, the volume is the raw counter.
-        channels = {n: ChannelSettings(volume_weight=Decimal(1)) for n in range(1, kind.channel_count + 1)}
-        gsm = self._gsm and "gsm" in kind.options
-        driver = kind(MeterSettings(model=kind.model, address=address, gsm=gsm, channels=channels), UTC)
-        nameplate, readings = Nameplate(kind.label), {}
-        try:
-            nameplate = driver.identify(self._link)
-        except (NoReply, BadReply) as failure:
-            if kind.must_identify:
-                self.remarks.append(f"a device answers like an {kind.label}, but: {failure}")
-                return None
-        for channel in driver.channels:
+    def ask(self, exchange: Exchange[T]) -> T:
+        if self.is_filtered and not _is_safe(exchange):
+            parts = self.driver.split_read(exchange) if self.driver else ()
+            if not parts:
+                raise NoReply("the request is not safe, so it was not sent")
+            return exchange.decode(b"".join(map(self.ask, parts)))
+        for _ in range(0 if exchange.may_go_unanswered else self.attempts - 1):
             with contextlib.suppress(NoReply, BadReply):
-                readings[channel] = driver.read_channel(self._link, channel)
-        # A point-to-point ЭХО has said what it is by now, so it may be asked for a page of its archive.
-        drift, link = None, self._link if driver.addresses else _Link(self._line, 3)
-        with contextlib.suppress(NoReply, BadReply):
-            drift = measure_drift(driver, link, to_stamp(time.time(), UTC)) if self._wants_clocks else None
-        return Found(driver, nameplate, readings, {}, drift) if readings or not kind.has_weak_checksum else None
+                return attribution.ask(self.line, exchange)
+        return attribution.ask(self.line, exchange)
 
 
-def _registers(address: int, first: int, count: int, silence: float) -> Exchange[bytes]:
-    return replace(modbus.read_registers(address, first, count, bytes, either_crc_order=True), silence=silence)
+def _is_safe(exchange: Exchange[Any]) -> bool:
+    """Whether a point-to-point ЭХО could find only a plain read in the request and in its echo probe."""
+    return is_harmless(exchange.request) and (exchange.echo_probe is None or is_harmless(exchange.echo_probe.request))

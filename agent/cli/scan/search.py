@@ -3,17 +3,19 @@
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from pydantic import ValidationError
 
+from agent.bus.connector import OpenPort, open_port
 from agent.bus.modems.greeting import IRZ_HEARTBEAT
 from agent.bus.ports.diagnosis import host_suspects
-from agent.cli.scan.scanner import ECHO_BAUD, Found, Scanner
+from agent.cli.scan.scanner import POINT_TO_POINT_BAUD, Found, Scanner
+from agent.clock import Clock
 from agent.config.mistakes import describe
 from agent.errors import BadRequest, Failure, PortUnavailable
 from agent.language import Text
-from agent.meters.registry import GATEWAY_PROBES
+from agent.meters.registry import DRIVERS, GATEWAY_PROBES
 from agent.settings import BusSettings
 from agent.settings.spelling import before_password
 
@@ -23,28 +25,35 @@ USUAL_ADDRESSES = (*range(1, 17), 0)
 
 
 class FoundBus(NamedTuple):
+    """The keys of a bus's table, and the meters that answered with them."""
+
     keys: dict[str, object]
     meters: list[Found]
 
 
 @dataclass
 class Search:
+    """One search of a port, which `scan` and `setup` share."""
+
     port: str
     say: Callable[[str], None]
-    show_progress: Callable[[int, float | None], None]  # a baud rate, and the share done. None takes it away
+    show_progress: Callable[[int, float | None], None]  # a baud rate, and the share done or None to hide it
     addresses: Sequence[int] = USUAL_ADDRESSES
     bauds: Sequence[int] = ()
     options: Mapping[str, object] = field(default_factory=dict)  # keys of the bus
     timeout: float | None = None
-    gsm: bool = False
+    model_options: Sequence[str] = ()  # keys to switch on, for the models that have them
     wants_clocks: bool = False
     modem_wait: float = 60.0
     may_skip_weighing: bool = False  # by Ctrl+C
+    clock: Clock = field(default_factory=Clock)
+    open_port: OpenPort = open_port
 
     def run(self) -> FoundBus:
+        """Return what was found. Raise Failure, with what to try, if nothing was."""
         if self.port.startswith("listen://"):
             return self._through_a_modem()
-        with self._scanner(bus := self._bus(ECHO_BAUD, parity=None)) as scanner:
+        with self._scanner(bus := self._bus(POINT_TO_POINT_BAUD, parity=None)) as scanner:
             if found := self._find_alone(scanner):
                 return FoundBus(bus, found)
         # A raw gateway has its own rate, which this end cannot change.
@@ -52,12 +61,12 @@ class Search:
         for baud in others:
             with self._scanner(bus := self._bus(baud)) as scanner:
                 if found := self._find_addressed(scanner, baud):
-                    return FoundBus(bus, found)  # a line has one rate
+                    return FoundBus(bus, found)  # A line has one rate.
         with self._scanner(bus := self._bus(last)) as scanner:
             return FoundBus(bus, self._find_addressed(scanner, last) or self._give_up(scanner))
 
     def _through_a_modem(self) -> FoundBus:
-        """All in one call, as a modem may take minutes to dial again."""
+        """Search within one call, as a modem may take minutes to dial again."""
         baud, irz = (self.bauds or _BAUDS)[0], {"heartbeat": IRZ_HEARTBEAT.hex(" ").upper()}
         bus = self._bus(baud)
         with self._scanner(irz | bus) as scanner:
@@ -65,7 +74,8 @@ class Search:
             assert dial_in is not None, "the port listens"
             dial_in.await_call(self.modem_wait, self.say)
             greeting = dial_in.keep_to_caller()
-            if name := before_password(str(bus.pop("greeting"))).strip() if "greeting" in bus else greeting.name:
+            name = before_password(str(bus.pop("greeting"))).strip() if "greeting" in bus else greeting.name
+            if name:
                 bus["greeting"] = name
             self.say(Text("scan.greeting", greeting=name) if name else Text("scan.no_greeting"))
             found = self._find_alone(scanner) or self._find_addressed(scanner, baud) or self._give_up(scanner)
@@ -87,12 +97,18 @@ class Search:
             if not self.timeout:
                 scanner.fit_timeout_to_lag()
         self.show_progress(baud, None)
-        key = "scan.weighing_skippable" if self.may_skip_weighing else "scan.weighing"
-        with contextlib.suppress(*[KeyboardInterrupt] * self.may_skip_weighing):
-            scanner.weigh(found, lambda how: self.say(Text(key, how=how)))
+        self._weigh(scanner, found)
         return found
 
-    def _give_up(self, scanner: Scanner) -> list[Found]:
+    def _weigh(self, scanner: Scanner, found: list[Found]) -> None:
+        key = "scan.weighing_skippable" if self.may_skip_weighing else "scan.weighing"
+        try:
+            scanner.weigh(found, lambda how: self.say(Text(key, how=how)))
+        except KeyboardInterrupt:
+            if not self.may_skip_weighing:
+                raise
+
+    def _give_up(self, scanner: Scanner) -> NoReturn:
         cure = scanner.line.diagnose(*self.addresses, reads=GATEWAY_PROBES) or Text("scan.check_the_line")
         message = Text("scan.nobody", port=self.port, cure=cure)
         for suspect in host_suspects(self.port):
@@ -105,10 +121,16 @@ class Search:
 
     @contextlib.contextmanager
     def _scanner(self, bus: Mapping[str, object]) -> Iterator[Scanner]:
-        scanner = Scanner(self._settings(bus), gsm=self.gsm, wants_clocks=self.wants_clocks)
+        scanner = Scanner(
+            self._settings(bus),
+            self.clock,
+            self.open_port,
+            model_options=self.model_options,
+            wants_clocks=self.wants_clocks,
+        )
         try:
             yield scanner
-        except PortUnavailable as failure:  # a gateway in another mode may hang up on our frames
+        except PortUnavailable as failure:  # A gateway in another mode may hang up on our frames.
             raise type(failure)(
                 scanner.line.diagnose(*self.addresses, reads=GATEWAY_PROBES) or str(failure)
             ) from failure
@@ -120,12 +142,14 @@ class Search:
     def _settings(self, bus: Mapping[str, object]) -> BusSettings:
         settings = bus_settings({**bus, "timeout": self.timeout})
         usual = _MODEM_TIMEOUT if settings.is_dial_in else _GATEWAY_TIMEOUT if settings.is_remote else _TIMEOUT
-        # A Modbus ЭХО expects a second stop bit, which is only a pause to the others.
-        stop_bits = 2 if settings.parity == "none" and settings.baud >= 1200 else 1
+        # Some meters expect a second stop bit, which is only a pause to the others.
+        expected = max(driver.stop_bits for driver in DRIVERS if settings.baud >= driver.bauds[0])
+        stop_bits = expected if settings.parity == "none" else 1
         return settings.model_copy(update={"timeout": settings.timeout or usual, "stop_bits": stop_bits})
 
 
 def bus_settings(keys: Mapping[str, object]) -> BusSettings:
+    """Check a bus's keys as they came from the command line."""
     try:
         return BusSettings.model_validate(keys)
     except ValidationError as invalid:

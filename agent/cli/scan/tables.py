@@ -1,20 +1,17 @@
-"""What was found, as tables of a configuration.
-
-Where what was found belongs in a configuration that may have some of it already.
-"""
+"""Writes what was found as tables of a configuration, and finds their place in a file that has some already."""
 
 import json
 from collections.abc import Container, Iterator, Mapping
-from itertools import count
+from itertools import chain, count
 from typing import Any
 
 from agent.cli.config_editor import ConfigEditor
 from agent.cli.scan.scanner import Found
 from agent.cli.scan.search import FoundBus
 from agent.config.conflicts import is_same_port
+from agent.meters.registry import find_model
 from agent.meters.values import Reading
 from agent.mqtt.topics import AGENT
-from agent.settings import spelling
 
 FIRST_BUS = "rs485"
 PREAMBLE = """# timezone = "Europe/Moscow"  # of the meters' clocks, if it is not this host's
@@ -32,24 +29,27 @@ def whole_configuration(found: FoundBus) -> str:
 
 
 def usual_id(found: Found) -> str:
+    """Make an id of the model and the address, such as `us800_4_at_1`."""
     driver = found.driver
     return driver.model.replace("-", "_") + (f"_at_{driver.address}" if driver.addresses else "")
 
 
 def table(name: str, keys: Mapping[str, object]) -> str:
+    """Write one TOML table, without the keys that are None."""
     lines = (f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items() if value is not None)
     return "\n".join([f"[{name}]", *lines])
 
 
 def meter_table(found: Found, meter_id: str, **more: object) -> str:
+    """Write a meter's own table, with `more` keys at its top."""
     driver, nameplate = found.driver, found.nameplate
     keys = {"model": driver.model, "protocol": driver.protocol, "address": driver.address if driver.addresses else None}
     comment = f"# {nameplate.model}" + (f", serial number {nameplate.serial}" if nameplate.serial else "")
-    return f"{comment}\n{table(f'meters.{meter_id}', more | keys | {'gsm': driver.settings.gsm or None})}"
+    return f"{comment}\n{table(f'meters.{meter_id}', more | keys | driver.chosen_options)}"
 
 
 def meter_tables(found: Found, meter_id: str, channels: Container[int] | None = None, **more: object) -> str:
-    """The channels that are not named, or not in use, are there as comments."""
+    """Write the tables of a meter and its channels. Those that are not named, or not in use, are comments."""
     channels = found.channels_in_use if channels is None else channels
     return "\n".join([meter_table(found, meter_id, **more), *_channel_lines(found, meter_id, channels)])
 
@@ -78,7 +78,7 @@ def _describe(reading: Reading, counter: str) -> str:
 
 
 def bus_on(file: ConfigEditor, keys: Mapping[str, Any]) -> str | None:
-    """The configured bus with that port and greeting."""
+    """Find the name of the configured bus with that port and greeting."""
     for name, bus in file.tables("buses").items():
         is_same_modem = bus.get("greeting") is None or str(bus["greeting"]) in keys.get("greeting", "")
         if is_same_port(str(bus.get("port", "")).strip(), keys["port"]) and is_same_modem:
@@ -87,24 +87,28 @@ def bus_on(file: ConfigEditor, keys: Mapping[str, Any]) -> str | None:
 
 
 def add_bus(file: ConfigEditor, keys: Mapping[str, object]) -> str:
-    """Returns its name, which is the old one if the file has that bus."""
+    """Add the bus unless the file has it already, and return its name."""
     if (name := bus_on(file, keys)) is not None:
         return name
     buses = file.tables("buses")
     for meter_id, meter in file.tables("meters").items():
-        if len(buses) == 1 and "bus" not in meter:  # it needed none while there was only one
+        if len(buses) == 1 and "bus" not in meter:  # It needed none while there was only one bus.
             file.set("meters", meter_id, "bus", to=next(iter(buses)))
-    file.append(table(f"buses.{(name := unused(FIRST_BUS, buses))}", keys))
+    name = unused(FIRST_BUS, buses)
+    file.append(table(f"buses.{name}", keys))
     return name
 
 
 def configured_as(file: ConfigEditor, bus: str, found: Found) -> str | None:
-    """The id of the meter at its place."""
+    """Find the id of the configured meter in the found one's place: at its address, or else of its model."""
+    driver = found.driver
     for meter_id, meter in file.tables("meters").items():
-        if meter.get("bus", bus) == bus:
-            is_alike = spelling.model(meter.get("model")) == found.driver.model
-            if str(meter.get("address")) == str(found.driver.address) if found.driver.addresses else is_alike:
-                return meter_id
+        if driver.addresses:
+            is_in_its_place = str(meter.get("address")) == str(driver.address)
+        else:
+            is_in_its_place = find_model(meter.get("model")) == driver.model
+        if is_in_its_place and meter.get("bus", bus) == bus:
+            return meter_id
     return None
 
 
@@ -113,4 +117,6 @@ def unused_id(file: ConfigEditor, wanted: str) -> str:
 
 
 def unused(wanted: str, taken: Container[str]) -> str:
-    return next(name for number in count(1) if (name := f"{wanted}_{number}" if number > 1 else wanted) not in taken)
+    """Give the wanted name, with the lowest number after it that makes it free."""
+    names = chain([wanted], (f"{wanted}_{number}" for number in count(2)))
+    return next(name for name in names if name not in taken)

@@ -1,15 +1,16 @@
 """The ЭХО-Р (open-channel flow) and the ЭХО-АС (level). The meter says which of the two it is."""
 
+from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime, tzinfo
 from decimal import Decimal
 from functools import partial
+from typing import TYPE_CHECKING
 
 from agent.errors import BadReply, Unsupported
 from agent.meters.driver import Ability, Driver
 from agent.meters.echo.archive import EchoEntries, read_interruptions
 from agent.meters.entries import Entries
-from agent.meters.rows import COUNTER_FIELDS
-from agent.meters.values import TICK, Interruption, Nameplate, Reading
+from agent.meters.values import COUNTER_FIELDS, TICK, Interruption, Nameplate, Reading
 from agent.observation import Observation, to_millilitres
 from agent.periods import HOUR
 from agent.protocols import echo
@@ -19,13 +20,20 @@ from agent.protocols.exchange import Link
 from agent.protocols.numbers import ALL_ONES, measured
 from agent.settings import MeterSettings
 
+if TYPE_CHECKING:
+    from agent.meters.checks import Check, CheckLink
+    from agent.meters.probe import Prober
+
 _STATUS_VALUES = ("problem", "fault_code", "fault")
 
 
 class EchoDirect(Driver):
+    """An ЭХО alone on its line, with the maker's own protocol."""
+
     model = "echo"
     protocol = "direct"
     label = "ЭХО"
+    model_pattern = r"(эхо|echo|eho|ekho)(р|r|ас|as)?(0[1-3]\d?)?"
     channel_count = 1
     addresses = range(0)
     bauds = range(9600, 9601)
@@ -65,7 +73,7 @@ class EchoDirect(Driver):
 
     def read_limits(self, link: Link) -> dict[str, float | None]:
         maxima = self._read_maxima(link)
-        # In m³/s like the live flow, as the maker's software has it. The description says m³/h.
+        # The maximum is in m³/s like the live flow, as the maker's software has it. The description says m³/h.
         return {"max_level": measured(maxima.level), "max_flow": measured(maxima.flow_or_stored, HOUR)}
 
     def open_entries(self, link: Link, host_now: datetime) -> Entries:
@@ -89,6 +97,19 @@ class EchoDirect(Driver):
             "memory. Use its keypad"
         )
 
+    def answers_probe(self, prober: "Prober") -> bool:
+        identity = echo.read_record(self._address, Read.IDENTITY, bytes)
+        if not prober.is_safe(identity):
+            prober.remark(f"address {self.address} was not searched for an ЭХО, as that request is not safe")
+        return prober.answers(identity, is_occupied=self._address is None)
+
+    def list_checks(
+        self, link: "CheckLink", readings: Mapping[int, Reading], open_entries: Callable[[], Entries]
+    ) -> Iterable["Check"]:
+        from agent.meters.echo.checks import echo_checks
+
+        return echo_checks(self, link, readings[1])
+
     def _read_maxima(self, link: Link) -> records.Maxima:
         return link.ask(echo.read_record(self._address, Read.MAXIMA, records.decode_maxima))
 
@@ -100,6 +121,8 @@ class EchoDirect(Driver):
 
 
 class EchoModbus(EchoDirect):
+    """An ЭХО with the Modbus option. The same commands and records go in Modbus frames."""
+
     protocol = "modbus"
     addresses = range(1, 248)
     bauds = range(1200, 9601)

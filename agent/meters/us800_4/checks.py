@@ -1,26 +1,28 @@
-"""What is assumed of a US800-4's archives."""
+"""What is assumed of a US800-4, for `verify`: of its archives, or in DCON mode of its live values."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import pairwise
 
 from agent.errors import Undecided
-from agent.meters.checks import Check, Outcome, Verdict, as_assumed
+from agent.meters.checks import Check, CheckLink, Outcome, Verdict, as_assumed, negative_counter
 from agent.meters.us800_4.archive import Us8004Entries
-from agent.meters.us800_4.driver import Us8004
-from agent.meters.us800_4.firmware import ARCHIVE_NAMES, UNITS, Filing, Increase, describe, describe_naming
-from agent.meters.values import Reading
-from agent.observation import ARCHIVES, TICKS_IN_AN_HOUR, wrapped
+from agent.meters.us800_4.dcon import Us8004Dcon
+from agent.meters.us800_4.firmware import ARCHIVE_NAMES, UNITS, Filing, Firmware, Increase, describe, describe_naming
+from agent.meters.values import TICK, Reading
+from agent.observation import ARCHIVES, TICKS_IN_AN_HOUR, to_hours, wrapped
 from agent.periods import HOUR, Period
 
 _PERIODS_BACK = {Period.HOUR: 24, Period.DAY: 8, Period.MONTH: 6}
 _ENOUGH_PERIODS = 3  # to show what can be shown
+_LEAST_SECONDS, _MOST_SECONDS = 10, 65  # of watching a time, which the meter may bring up to date once a minute
+_TOLERANCE = 0.25
 
 Opener = Callable[[], Us8004Entries]
 
 
-def archive_checks(driver: Us8004, entries: Opener, readings: Mapping[int, Reading]) -> Iterator[Check]:
-    """The quickest come first, for a meter that is slow."""
+def archive_checks(firmware: Firmware, entries: Opener, readings: Mapping[int, Reading]) -> Iterator[Check]:
+    """List the checks of the archives. The quickest come first, for a meter that is slow."""
     for period, name in ARCHIVE_NAMES.items():
         yield Check(f"Its {name} archive {describe(Filing(False, 1))}", partial(_filing, entries, period))
         yield Check(f"Its {name} archive counts time in {UNITS[TICKS_IN_AN_HOUR]}", partial(_unit, entries, period))
@@ -28,7 +30,9 @@ def archive_checks(driver: Us8004, entries: Opener, readings: Mapping[int, Readi
     yield Check("It keeps the hours of this month and the three before", partial(_depth, entries))
     channels = [channel for channel, reading in readings.items() if reading.counts]
     for period, name in ARCHIVE_NAMES.items():
-        yield Check(f"Its {name} archive {describe_naming(False)}", partial(_naming, driver, entries, period, channels))
+        yield Check(
+            f"Its {name} archive {describe_naming(False)}", partial(_naming, firmware, entries, period, channels)
+        )
 
 
 def _filing(opener: Opener, period: Period) -> Outcome:
@@ -54,7 +58,7 @@ def _unit(opener: Opener, period: Period) -> Outcome:
 
 
 def _lacking(opener: Opener) -> Outcome:
-    """Asks within the archive's depth, for a time before the meter can have run."""
+    """See what the meter gives for a record that it lacks. Ask within the depth, for a time before it ran."""
     entries = opener()
     for period in (Period.HOUR, Period.MONTH):
         oldest = entries.earliest(period)
@@ -74,22 +78,40 @@ def _depth(opener: Opener) -> Outcome:
     return as_assumed(is_held, f"it {'holds' if is_held else 'lacks'} the first hour of {stamp:%Y-%m-%d}")
 
 
-def _naming(driver: Us8004, opener: Opener, period: Period, channels: list[int]) -> Outcome:
+def _naming(firmware: Firmware, opener: Opener, period: Period, channels: list[int]) -> Outcome:
     entries = opener()
     last = entries.latest(period)
     first = entries.begins(period, max(entries.earliest(period), period.shift(last, -_PERIODS_BACK[period])), last)
     fits = []
     for channel in channels:
         found = (entry[channel] for entry in entries.between(period, first, last, [channel], ("volume",)))
-        for before, observation in pairwise(found):
-            if (is_by_end := driver.firmware.names_by_end(period)) is not None:
+        for before, after in pairwise(found):
+            if (is_by_end := firmware.names_by_end(period)) is not None:
                 return as_assumed(not is_by_end, f"it {describe_naming(True)}" if is_by_end else "its counters show it")
-            if observation.counts is not None and before.counts is not None and observation.counts != before.counts:
-                fits.append(Increase(observation.increase).fits(wrapped(observation.counts - before.counts)))
+            if after.counts is not None and before.counts is not None and after.counts != before.counts:
+                fits.append(Increase(after.increase).fits(wrapped(after.counts - before.counts)))
     if len(fits) >= _ENOUGH_PERIODS and not any(fits):
         return Verdict.DIFFERS, "its increases fit its counters by neither the start nor the end"
     return Verdict.OPEN, f"that awaits a few {period}s with different amounts of water"
 
 
 def _powered_seconds(entries: Us8004Entries) -> float:
-    return entries.records.powered_time / TICKS_IN_AN_HOUR * HOUR
+    return to_hours(entries.records.powered_time) * HOUR
+
+
+def dcon_checks(driver: Us8004Dcon, link: CheckLink, readings: Mapping[int, Reading]) -> Iterator[Check]:
+    yield Check("Its times count in 0.0001 h", partial(_dcon_time_unit, driver, link))
+    yield Check("A negative counter signs both of its halves", partial(negative_counter, readings, -100_000))
+
+
+def _dcon_time_unit(driver: Us8004Dcon, link: CheckLink) -> Outcome:
+    """Watch the powered time until it has risen as the host's clock has, or has had time enough to."""
+    before, started = driver.read_powered_time(link), link.clock.monotonic()
+    while True:
+        link.pause(_LEAST_SECONDS)
+        hours, seconds = driver.read_powered_time(link) - before, link.clock.monotonic() - started
+        detail = f"its powered time rose by {hours / TICK:.0f} in {seconds:.0f} s"
+        if abs(float(hours) * HOUR / seconds - 1) <= _TOLERANCE:
+            return Verdict.CONFIRMED, detail
+        if seconds >= _MOST_SECONDS:
+            return (Verdict.DIFFERS, f"{detail}, so its run times are wrong") if hours else (Verdict.OPEN, detail)

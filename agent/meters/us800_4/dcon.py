@@ -1,15 +1,23 @@
 """The US800-4 with DCON on: live values only, one number at a time."""
 
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from datetime import tzinfo
 from decimal import Decimal
+from typing import TYPE_CHECKING
 
 from agent.errors import BadReply, Unsupported
 from agent.meters.driver import Ability, Driver
+from agent.meters.entries import Entries
 from agent.meters.us800_4.driver import Us8004
 from agent.meters.values import TICK, Reading
 from agent.protocols import dcon
 from agent.protocols.exchange import Link
 from agent.settings import MeterSettings
+
+if TYPE_CHECKING:
+    from agent.meters.checks import Check, CheckLink
+    from agent.meters.probe import Prober
 
 # The items that hold each counter's high and low five digits.
 _VOLUMES = {1: (0xB2, 0xD6), 2: (0xB3, 0xD7), 3: (0xB4, 0xE0), 4: (0xB5, 0xE1)}
@@ -22,6 +30,7 @@ class Us8004Dcon(Driver):
     model = "us800-4"
     protocol = "dcon"
     label = "US800-4"
+    model_pattern = Us8004.model_pattern
     channel_count = 4
     addresses = range(16)
     has_weak_checksum = True
@@ -44,7 +53,7 @@ class Us8004Dcon(Driver):
         return Reading(
             counts=counts,
             weight=self.weights[channel],
-            flow=float(flow) + 0.0,
+            flow=float(flow) + 0.0,  # The addition turns -0.0 into 0.0.
             run_time=run_ticks * TICK,
             is_blank=is_blank,
         )
@@ -60,8 +69,19 @@ class Us8004Dcon(Driver):
             'parameter 008 to 0 on the keypad, then set protocol = "modbus"'
         )
 
+    def answers_probe(self, prober: "Prober") -> bool:
+        # Its own shape spares the wait for other addresses' late replies. What seems to answer is then read with care.
+        return prober.answers(replace(dcon.read(self.address, 0), shape=self.address))
+
+    def list_checks(
+        self, link: "CheckLink", readings: Mapping[int, Reading], open_entries: Callable[[], Entries]
+    ) -> Iterable["Check"]:
+        from agent.meters.us800_4.checks import dcon_checks
+
+        return dcon_checks(self, link, readings)
+
     def _confirm_flow(self, link: Link, channel: int, flow: Decimal) -> Decimal:
-        """A leap is read again: it may be a moment of zeros, or two flipped bits that the checksum misses."""
+        """Read a flow again if it has leapt. A moment of zeros, or two flipped bits, can pass the checksum."""
         known = self._flows.get(channel)
         for _ in range(_MOST_REREADS):
             if known is not None and 10 * abs(flow - known) <= abs(known):
@@ -71,7 +91,7 @@ class Us8004Dcon(Driver):
         return flow
 
     def _read_counter(self, link: Link, high_item: int, low_item: int) -> int:
-        """The high half is read on both sides of the low one, so that a carry between them shows."""
+        """Read a counter, with its high half on both sides of the low one, so that a carry between them shows."""
         high = link.ask(dcon.read(self.address, high_item))
         for _ in range(_MOST_REREADS):
             low = link.ask(dcon.read(self.address, low_item))

@@ -1,28 +1,34 @@
 """The US800-4 with DCON off: live values over Modbus RTU, everything else in its binary frames."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, tzinfo
 from decimal import Decimal
+from typing import TYPE_CHECKING, Any, cast
 
 from agent.errors import BadReply, Unsupported
 from agent.meters.driver import Ability, Driver
-from agent.meters.rows import COUNTER_FIELDS
+from agent.meters.entries import Entries
+from agent.meters.us800.driver import FRAME_SILENCE
 from agent.meters.us800_4.archive import Us8004Entries
 from agent.meters.us800_4.firmware import Firmware
 from agent.meters.us800_4.records import Records
-from agent.meters.values import TICK, Nameplate, Parameter, Reading
+from agent.meters.values import COUNTER_FIELDS, TICK, Nameplate, Parameter, Reading
 from agent.protocols import modbus
 from agent.protocols import us800_frames as frames
 from agent.protocols import us800_registers as registers
 from agent.protocols.exchange import Exchange, Link
 from agent.settings import MeterSettings
 
+if TYPE_CHECKING:
+    from agent.meters.checks import Check, CheckLink
+    from agent.meters.probe import Prober
+
 _CHANNEL_STRIDE = 0x10
-_SIGNAL_WINDOW = 20  # the status register counts the good ones among this many measurements
+_SIGNAL_WINDOW = 20  # The status register counts the good ones among this many measurements.
 _SERIAL_NUMBER = 0
 
-# The number in the manual: the index in the meter's memory, and the name where one is published.
+# By each parameter's number in the manual: its index in the meter's memory, and its name if one is published.
 _PARAMETERS: dict[int, tuple[int, str | None]] = {
     **{number: (number, None) for number in (*range(59), *range(72, 78))},
     0: (0, "serial number"),
@@ -37,11 +43,13 @@ class Us8004(Driver):
     model = "us800-4"
     protocol = "modbus"
     label = "US800-4"
+    model_pattern = "(us|ус)8004"
     channel_count = 4
     addresses = range(256)
     abilities = frozenset({Ability.CLOCK, Ability.ARCHIVE, Ability.PARAMETERS})
     parameter_numbers = tuple(sorted(_PARAMETERS))
-    gateway_probe = b"\x03\x02\x00\x00\x02"  # channel 1's flow
+    gateway_probe = registers.READ_FIRST_FLOW
+    frame_start = frames.START
     clock_years = frames.YEARS
     channel_values = ("flow", "volume", "run_time", "signal", "problem")
     meter_values = ("serial", "powered_time", "clock", "clock_drift")
@@ -84,7 +92,7 @@ class Us8004(Driver):
             yield Parameter(number, name, link.ask(frames.read_parameter(self.address, index)))
 
     def open_entries(self, link: Link, host_now: datetime) -> Us8004Entries:
-        serial = self.identify(link).serial or self.identify(link).serial  # it may be a moment of zeros
+        serial = self.identify(link).serial or self.identify(link).serial  # The first may be a moment of zeros.
         now = self.read_clock(link)
         if now is None:
             raise BadReply("the meter's clock holds no date, so its archive cannot be read. Set the clock")
@@ -96,6 +104,24 @@ class Us8004(Driver):
 
     def lacks(self, ability: Ability) -> Unsupported:
         return Unsupported(f"the US800-4 keeps no {ability}. Its archive's powered_time shows the outages")
+
+    def answers_probe(self, prober: "Prober") -> bool:
+        from agent.meters.us800.probe import has_channel_registers, is_us800_4
+
+        address, silence = self.address, FRAME_SILENCE  # It may yet prove to be a US800, which needs the silence.
+        return has_channel_registers(prober, address, silence) and is_us800_4(prober, address, silence)
+
+    def split_read(self, whole: Exchange[Any]) -> Sequence[Exchange[bytes]]:
+        from agent.meters.us800.probe import value_by_value
+
+        return value_by_value(whole)
+
+    def list_checks(
+        self, link: "CheckLink", readings: Mapping[int, Reading], open_entries: Callable[[], Entries]
+    ) -> Iterable["Check"]:
+        from agent.meters.us800_4.checks import archive_checks
+
+        return archive_checks(self.firmware, cast(Callable[[], Us8004Entries], open_entries), readings)
 
 
 def _read_live(address: int, channel: int) -> Exchange[registers.ChannelRegisters]:
