@@ -7,7 +7,7 @@ from decimal import Decimal
 import openpyxl
 import pytest
 
-from tests.support.waiting import wait_for
+from tests.support.waiting import TIMEOUT, wait_for
 
 playwright = pytest.importorskip("playwright.sync_api")
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")]
@@ -18,6 +18,8 @@ def page(stack):
     options = ["--no-sandbox", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
     chromium = stack.enter_context(playwright.sync_playwright()).chromium
     page = chromium.launch(executable_path=shutil.which("chromium"), args=options).new_page()
+    page.set_default_timeout(TIMEOUT * 1000)
+    playwright.expect.set_options(timeout=TIMEOUT * 1000)
     page.errors = []
     page.on("console", lambda message: page.errors.append(message.text))
     page.on("pageerror", lambda error: page.errors.append(str(error)))
@@ -25,11 +27,11 @@ def page(stack):
 
 
 def test_a_visit(demo, page):
-    url = wait_for(lambda: re.search(r"the page is at (\S+)", demo.log.read_text()), 60)[1]
+    url = wait_for(lambda: re.search(r"the page is at (\S+)", demo.log.read_text()))[1]
     page.goto(url)
     counter = page.locator("#channels-well dd").nth(1)
-    playwright.expect(counter).not_to_have_text(counter.inner_text(timeout=60_000), timeout=30_000)
-    playwright.expect(page.locator("#channels-well dd").nth(3)).not_to_have_text("—", timeout=60_000)
+    playwright.expect(counter).not_to_have_text(counter.inner_text())
+    playwright.expect(page.locator("#channels-well dd").nth(3)).not_to_have_text("—")
 
     page.get_by_role("link", name="Скважина 1").click()
     titles = [page.locator(".steps strong").inner_text()]
@@ -53,6 +55,8 @@ def test_a_visit(demo, page):
     page.go_back()
 
     page.locator("tbody a").first.click()
+    playwright.expect(page.locator("#by-hour")).to_have_attribute("aria-current", "true")
+    page.wait_for_load_state()
     assert page.locator("tbody tr").count() in (23, 24)
     page.set_viewport_size({"width": 360, "height": 740})
     for path in ("", "meters/well?period=month", "meters/sump"):
@@ -61,4 +65,4 @@ def test_a_visit(demo, page):
     assert (page.errors, page.locator("#lost").is_visible()) == ([], False)
 
     demo.terminate()
-    playwright.expect(page.locator("#lost")).to_be_visible(timeout=20_000)
+    playwright.expect(page.locator("#lost")).to_be_visible()

@@ -51,7 +51,5 @@ def test_russian_changes_the_names_of_entities_and_no_id(make_settings):
     ]
     assert [own["name"] for own in russian.values() if re.search("[a-z]{2}", own["name"])] == []
     for key, own in english.items():
-        assert {name for name in own if own[name] != russian[key][name]} <= {
-            "name",
-            *["value_template"] * (key == "warning"),
-        }
+        may_differ = {"name", "value_template"} if key == "warning" else {"name"}
+        assert {name for name in own if own[name] != russian[key][name]} <= may_differ

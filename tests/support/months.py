@@ -21,21 +21,22 @@ KINDS = {
 
 
 def may(day, hour=0.0):
+    """The instant of a day and hour in May 2026, in UTC."""
     return round(START + (day - 1) * DAY + hour * HOUR)
 
 
-def make_meter(kind, now, mean=10, swing=8, **more):
+def make_meter(kind, now, mean=10, swing=8, *, clock_type=MovableClock, **more):
     model, weight, _ = KINDS[kind]
-    return model(pipes=[Pipe(mean, swing, weight)], clock=MovableClock(now), **more)
+    return model(pipes=[Pipe(mean, swing, weight)], clock=clock_type(now), **more)
 
 
 def troubled_may(wire, site, kind, **settings):
-    """Two losses of power, a fault, and another meter from the 20th."""
+    """Live through a May with two losses of power, a fault, and a swap on the 20th. Return the site and both meters."""
     old = make_meter(kind, may(14, 9), outages=[(may(5, 10.5), may(5, 13.25)), (may(9, 20.5), may(11, 6.5))])
     line = wire(old)
     running = site(line, KINDS[kind][2] | settings.pop("meter", {}), days=15, **settings)
     for is_failing, moments in ((True, (9.5, 9.6, 9.7)), (False, (11, 11.1, 11.2))):
-        old.pipes[0].is_failing, old.fault_code = is_failing, 14 * is_failing
+        old.pipes[0].is_failing, old.fault_code = is_failing, 14 if is_failing else 0
         for hour in moments:
             running.go_to(may(14, hour))
     running.go_to(may(20, 10) + 10)

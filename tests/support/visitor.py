@@ -1,16 +1,20 @@
-"""A plain HTTP client for the agent's page."""
+"""Clients of the agent's page: one over HTTP, and one that calls its WSGI application."""
 
 import base64
 import html
 import http.client
 import json
 import re
+from collections.abc import Mapping
 from typing import NamedTuple
+from urllib.parse import unquote
+
+from tests.support.waiting import TIMEOUT
 
 
 class Answer(NamedTuple):
     status: int
-    headers: http.client.HTTPMessage
+    headers: Mapping[str, str]
     body: bytes
 
     @property
@@ -30,7 +34,7 @@ class Visitor:
         self._headers = {"Authorization": f"Basic {login}"} if password is not None else {}
 
     def get(self, path, method="GET", body=None, **headers):
-        connection = http.client.HTTPConnection("127.0.0.1", self.port, 30, (self._address, 0))
+        connection = http.client.HTTPConnection("127.0.0.1", self.port, TIMEOUT, (self._address, 0))
         try:
             connection.request(method, path, body, self._headers | headers)
             response = connection.getresponse()
@@ -42,3 +46,39 @@ class Visitor:
         answer = self.get(path)
         assert answer.status == 200, answer.text
         return answer
+
+
+class WsgiVisitor(Visitor):
+    """Needs no server and no socket."""
+
+    def __init__(self, app, password=None, address="127.0.0.1"):
+        super().__init__(None, password, address)
+        self.app = app
+
+    def get(self, path, method="GET", **headers):
+        path, _, query = path.partition("?")
+        environ = {
+            "REQUEST_METHOD": method,
+            "PATH_INFO": unquote(path, "latin-1"),
+            "QUERY_STRING": query,
+            "REMOTE_ADDR": self._address,
+            "HTTP_HOST": "localhost",
+        }
+        environ |= {f"HTTP_{name.upper()}": value for name, value in (self._headers | headers).items()}
+        started = []
+        body = b"".join(self.app(environ, lambda *arguments: started.extend(arguments)))
+        status, answer_headers = started
+        return Answer(int(status[:3]), dict(answer_headers), body)
+
+
+class ServerlessPages:
+    """Keeps each agent that starts from now on from opening its page's port, and visits its application instead."""
+
+    def __init__(self, monkeypatch):
+        from agent.web.server import PageServer
+
+        monkeypatch.setattr(PageServer, "run", lambda server: setattr(self, "_app", server.app))
+
+    def visitor(self, password=None, address="127.0.0.1"):
+        """A visitor of the agent whose page job ran last."""
+        return WsgiVisitor(self._app, password, address)

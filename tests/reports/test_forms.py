@@ -8,16 +8,19 @@ import shutil
 import subprocess
 from datetime import datetime
 from decimal import Decimal
+from functools import partial
 
 import openpyxl
 import pytest
 
-from agent.cli.main import main
 from agent.periods import DAY
+from agent.polling.plant import Plant
 from agent.reports import forms
 from agent.reports.forms import terminal
 from tests.meters.test_echo_archive import dumped, needs_dumps
+from tests.support.clocks import RunningClock
 from tests.support.configs import config, echo, us800_4
+from tests.support.memory_wire import MemoryWire, opener
 from tests.support.months import END, KINDS, MAY, START, make_meter, may, troubled_may
 from tests.support.process import write_config
 
@@ -31,14 +34,15 @@ def cells(content):
 
 
 @pytest.fixture
-def report(tmp_path, capsys):
-    def run(settings, *arguments, broker_port=None):
-        path = write_config(tmp_path, settings, broker_port)
-        try:
-            status = main(["report", "m", "--config", str(path), *map(str, arguments)])
-        except SystemExit as refusal:
-            status = refusal.code
-        return status, *capsys.readouterr()
+def report(tmp_path, cli, monkeypatch):
+    """Runs the command on a line, by its first meter's clock. Returns the status, the output and the errors."""
+
+    def run(line, meter_settings, *arguments, broker_port=None, **overrides):
+        in_memory = {"open_port": opener(line)} if isinstance(line, MemoryWire) else {}
+        monkeypatch.setattr("agent.cli.report.Plant", partial(Plant, clock=line.meters[0].clock, **in_memory))
+        path = write_config(tmp_path, config(line, {"m": meter_settings}, **overrides), broker_port)
+        result = cli("report", "m", "--config", path, *arguments)
+        return result.returncode, result.stdout, result.stderr
 
     return run
 
@@ -47,7 +51,7 @@ def report(tmp_path, capsys):
 def test_every_form_says_the_same_and_names_stay_text(wire, site, language):
     names = {"meter": {"name": HOSTILE, "place": "<r>&</r>"}, "reports": {"organisation": "@x"}}
     page = troubled_may(wire, site, "echo", language=language, **names)[0].page(MAY)
-    book, printable, delimited = (forms.render(ending, [page], "") for ending in forms.MODULES)
+    book, printable, delimited = (forms.render(suffix, [page], "") for suffix in forms.MODULES)
     rows = list(csv.reader(io.StringIO(delimited.decode("utf-8-sig")), delimiter=";" if language == "ru" else ","))
     texts = {
         "table": " ".join(terminal.render([page], "").split()),
@@ -55,19 +59,19 @@ def test_every_form_says_the_same_and_names_stay_text(wire, site, language):
         "csv": " ".join(cell for row in rows for cell in row),
         "workbook": " ".join(str(cell.value) for row in cells(book) for cell in row),
     }
-    observation = [
+    expected = [
         *page.notes,
         *(row[-1] for row in (*page.periods.rows, *page.incidents.rows)),
         page.show(HOSTILE),
         "<r>&</r>",
     ]
-    assert [(form, text) for form, whole in texts.items() for text in observation if text not in whole] == []
+    assert [(form, text) for form, whole in texts.items() for text in expected if text not in whole] == []
     assert not re.search(r"<script|\x1b|(src|href)=\"(?!data:)", printable.decode())
     assert not [cell for row in rows for cell in row if cell.startswith(("=", "@"))]
     assert {cell.data_type for row in cells(book) for cell in row} == {"s", "n", "d"}
     first_day = ["01.05.2026", "771108,9"] if language == "ru" else ["2026-05-01", "771108.9"]
     assert first_day in [row[:2] for row in rows]
-    assert bool(re.search("[a-z]{4}", " ".join(observation[:-2]))) == (language == "en")
+    assert bool(re.search("[a-z]{4}", " ".join(expected[:-2]))) == (language == "en")
 
 
 def test_the_workbook_has_numbers_and_dates_and_is_set_up_for_printing(wire, site):
@@ -95,12 +99,12 @@ def test_each_channel_prints_on_one_sheet_however_bad_its_month(wire, site, tmp_
 @pytest.mark.parametrize("kind", ["us800-4", "echo"])
 def test_the_ledger_is_enough_and_what_it_lacks_is_asked_of_the_meter(wire, site, report, kind):
     line = wire(make_meter(kind, END + DAY + 4000, outages=[(may(3, 20.5), may(5, 6.5))]))
-    settings, tables = config(line, {"m": KINDS[kind][2]}), []
+    settings, tables = KINDS[kind][2], []
     for days in (None, 12, 40):
         if days:
-            site(line, KINDS[kind][2], days=days).plant.close()
+            site(line, settings, days=days).stop()
         line.heard.clear()
-        status, table, _ = report(settings, "--month", "2026-05")
+        status, table, _ = report(line, settings, "--month", "2026-05")
         assert (status, bool(line.heard)) == (0, days != 40)
         tables.append([text for text in table.splitlines() if not text.startswith("Made on")])
     assert tables[0] == tables[1] == tables[2]
@@ -109,24 +113,23 @@ def test_the_ledger_is_enough_and_what_it_lacks_is_asked_of_the_meter(wire, site
     assert f"Volume, m³ {volume}" in [" ".join(text.split()) for text in tables[0]]
 
 
-def test_it_asks_through_the_agent_that_holds_the_port(real_wire, agent, mqtt, broker, report):
-    line = real_wire(meter := make_meter("us800-4", datetime.now().timestamp()))
-    settings = config(line, {"m": us800_4()})
-    agent(settings)
+def test_it_asks_through_the_agent_that_holds_the_port(real_wire, service, mqtt, broker, report):
+    line = real_wire(meter := make_meter("us800-4", END + 4000, clock_type=RunningClock))
+    service(config(line, {"m": us800_4()}, interval=3600), meter.clock)
     mqtt.state("m/1/state")
-    status, table, _ = report(settings, broker_port=broker.port)
+    mqtt.await_payload("agent/availability", b"online")
+    status, table, _ = report(line, us800_4(), broker_port=broker.port)
     assert (status, "—" in table, str(meter.serial) in table) == (0, False, True)
 
 
 def test_a_dead_meter_costs_only_what_the_ledger_lacks(wire, site, report):
     line = wire(meter := make_meter("us800-4", END + 4000))
-    site(line, us800_4(), days=10).plant.close()
+    site(line, us800_4(), days=10).stop()
     meter.is_dead = True
-    settings = config(line, {"m": us800_4()}, commands={"attempts": 1})
-    status, table, error = report(settings, "--from", "20.05.2026", "--to", "2026-05-31")
+    status, table, error = report(line, us800_4(), "--from", "20.05.2026", "--to", "2026-05-31")
     assert (status, "the meter cannot be asked" in error, "stands in" in " ".join(table.split())) == (0, True, True)
     assert re.findall(r"(?m)^2026-05-(\d\d)", table)[::11] == ["20", "31"]
-    status, _, error = report(settings, "--month", "2026-03")
+    status, _, error = report(line, us800_4(), "--month", "2026-03")
     assert (status, "holds nothing of 2026-03" in error) == (1, True)
 
 
@@ -139,8 +142,8 @@ def test_a_dead_meter_costs_only_what_the_ledger_lacks(wire, site, report):
     ],
 )
 def test_real_archives(wire, report, name, day, row):
-    settings = config(wire(dumped(name, None)), {"m": echo()})
-    assert re.search(row, report(settings, "--from", day, "--to", day, "--period", "hour")[1])
+    _, table, _ = report(wire(dumped(name, None)), echo(), "--from", day, "--to", day, "--period", "hour")
+    assert re.search(row, table)
 
 
 @pytest.mark.parametrize(
@@ -160,16 +163,16 @@ def test_real_archives(wire, report, name, day, row):
 )
 def test_bad_input_is_named_and_touches_no_meter(wire, report, arguments, status, message):
     line = wire(make_meter("us800-4", END))
-    result = report(config(line, {"m": us800_4()}), *arguments.split())
+    result = report(line, us800_4(), *arguments.split())
     assert (result[0], message in result[2], list(line.heard)) == (status, True, [])
 
 
 def test_a_failed_report_leaves_the_file_whole(wire, site, report, tmp_path):
     line = wire(make_meter("us800-4", END + 4000))
-    site(line, us800_4(), days=33).plant.close()
-    settings, path = config(line, {"m": us800_4()}), tmp_path / "May.XLSX"
-    assert report(settings, "--month", "2026-05", "--output", path)[0] == 0
+    site(line, us800_4(), days=33).stop()
+    settings, path = us800_4(), tmp_path / "May.XLSX"
+    assert report(line, settings, "--month", "2026-05", "--output", path)[0] == 0
     before = path.read_bytes()
     (tmp_path / ".May.XLSX.new").symlink_to("/dev/full")
-    status, _, error = report(settings, "--month", "2026-05", "--output", path)
+    status, _, error = report(line, settings, "--month", "2026-05", "--output", path)
     assert (status, "No space left" in error, path.read_bytes()) == (1, True, before)
