@@ -5,6 +5,7 @@ turns one into the other, also where a stamp is held as a number.
 Aware datetimes are avoided, because Python compares and subtracts them by their wall time.
 """
 
+import math
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta, tzinfo
 from enum import StrEnum
@@ -114,8 +115,12 @@ def is_repeated(stamp: Stamp, zone: tzinfo) -> bool:
 
 
 def hour_start(instant: float, zone: tzinfo) -> Instant:
-    """The instant at which the local hour last turned."""
-    return Period.HOUR.start_of(instant, zone)
+    """The instant at which the local hour last turned. Each poll asks this, so an ordinary day takes a short cut."""
+    whole = math.floor(instant)
+    offset = steady_offset(whole // DAY, zone)
+    if offset is None:
+        return Period.HOUR.start_of(whole, zone)
+    return whole - (whole + offset) % HOUR
 
 
 def to_seconds(stamp: Stamp) -> StampSeconds:
@@ -136,7 +141,4 @@ def steady_offset(day: int, zone: tzinfo) -> int | None:
 
 def nearest_turn(instant: Instant, zone: tzinfo) -> Instant:
     """The instant at which the local hour turns, within half an hour either way."""
-    offset = steady_offset(instant // DAY, zone)
-    if offset is None:
-        return hour_start(instant + HOUR // 2, zone)
-    return (instant + offset + HOUR // 2) // HOUR * HOUR - offset
+    return hour_start(instant + HOUR // 2, zone)

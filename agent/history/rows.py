@@ -12,17 +12,17 @@ _GAUGES = ("level", "stored_volume")
 
 
 def as_published(booking: Booking | None) -> tuple[object, ...] | None:
-    """What the history topic shows of it. None for one that it leaves out."""
+    """The values that the history topic shows of a booking, for comparing. None if the topic leaves it out."""
     if booking is None or not booking.is_exact or booking.source > Source.HOURLY:
         return None
-    if booking.water is None and booking.source == Source.HOURLY:  # the counter that the backfill began with
+    if booking.water is None and booking.source == Source.HOURLY:  # The backfill only began with this counter.
         return None
     volume = booking.water if booking.is_whole else None
     return (booking.start, booking.source, booking.counter, volume, booking.level, booking.stored_volume)
 
 
 def as_row(channel: int, booking: Booking, fields: Iterable[str], zone: tzinfo, **known: object) -> dict[str, object]:
-    """`known` adds to the booking's own values, or overrules them."""
+    """Make a booking's row with the given fields. `known` adds to the booking's own values, or overrules them."""
     values: dict[str, object] = {"level": booking.level, "stored_volume": booking.stored_volume}
     if booking.counter is not None:
         values["total"] = to_cubic_metres(booking.counter)
@@ -40,13 +40,17 @@ def as_row(channel: int, booking: Booking, fields: Iterable[str], zone: tzinfo, 
 
 
 def row_fields(booking: Booking, of_the_model: Iterable[str]) -> list[str]:
+    """The fields of a booking's row: a level meter's one value, or else the model's own fields."""
     if booking.counts is None:
         return [field for field in _GAUGES if getattr(booking, field) is not None]
     return [field for field in of_the_model if field not in _GAUGES]
 
 
 def without_own_mean(booking: Booking, of_the_model: Iterable[str]) -> dict[str, object]:
-    """A meter that archives its run time defines the mean over that, and the ledger doesn't hold it."""
+    """The `known` values that blank a row's mean flow, where the ledger cannot tell it.
+
+    A meter that archives its run time defines the mean over that, and the ledger does not hold it.
+    """
     return {"mean_flow": None} if booking.source != Source.LIVE and "run_time" in of_the_model else {}
 
 

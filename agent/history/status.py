@@ -5,6 +5,8 @@ from agent.util.troubles import Troubles
 
 
 class HistoryStatus:
+    """The state of one meter's history, for its state topic, the page and the reports."""
+
     def __init__(self, meter_id: str) -> None:
         # The instant up to which the hours are booked. It is None until the books fit the configuration.
         self.until: int | None = None

@@ -10,7 +10,7 @@ from agent.errors import BadReply, Cancelled, ExchangeFailure, Undecided
 from agent.history.collect.bookkeeper import Bookkeeper
 from agent.history.collect.download import Download
 from agent.history.collect.interruptions import InterruptionCopier
-from agent.history.collect.meter_clock import warn_of_its_clock, witnessed
+from agent.history.collect.meter_clock import warn_of_clock, witnessed
 from agent.history.collect.recorder import Recorder
 from agent.history.rules.dating import FOREVER, MISDATING
 from agent.history.rules.points import Point, to_point
@@ -29,6 +29,7 @@ from agent.util.signal import Signal
 _TICK = 1.0
 _AFTER_THE_TURN = 5  # seconds for the meter to write its entry
 _FIRST_RETRY, _LONGEST_RETRY = 15.0, 1800.0
+_EXPECTED = (ExchangeFailure, LedgerUnavailable, Cancelled)
 
 
 @dataclass
@@ -55,11 +56,12 @@ class ArchiveSync:
         stopping: threading.Event,
     ) -> None:
         self.fetched: Signal[[str, float]] = Signal()  # with the meter's id, and the instant when that fetch began
-        self.cut_short: Signal[[str]] = Signal()  # with the id of a meter whose download may have saved a part
+        self.cut_short: Signal[[str]] = Signal()  # with the id of a meter that may have entries yet to be booked
         self._meters = meters
         self._recorder = recorder
         self._bookkeeper = bookkeeper
         self._statuses = bookkeeper.statuses
+        self._books = bookkeeper.books
         self._ledger = bookkeeper.books.ledger
         self._interruptions = InterruptionCopier(Logbook(self._ledger))
         self._settings = settings
@@ -74,8 +76,8 @@ class ArchiveSync:
         for meter in self._meters:
             if meter.is_online:
                 self._fetch_if_due(meter)
-            else:
-                self._plans.pop(meter.id, None)
+            elif self._plans.pop(meter.id, None):
+                self.cut_short.emit(meter.id)
         for meter in self._meters:
             if (plan := self._plans.get(meter.id)) and plan.older:
                 with self._attempt(meter, plan, "backfill"):
@@ -102,7 +104,7 @@ class ArchiveSync:
         plan.backoff.fail()  # The pause matters only if the plan is still incomplete.
 
     def _plan_for(self, meter: Meter) -> _Plan:
-        """A new plan begins with each hour, and whenever the meter's clock has been set."""
+        """The meter's plan. A new one begins with each hour, and whenever the meter's clock has been set."""
         plan, now = self._plans.get(meter.id), meter.clock.now() - _AFTER_THE_TURN
         reading = meter.device.clock_reading
         drift = int((reading.shown - reading.host) / MISDATING) if reading and reading.shown else 0
@@ -115,43 +117,44 @@ class ArchiveSync:
     def _attempt(self, meter: Meter, plan: _Plan, job: str) -> Iterator[None]:
         """Keep any failure to this meter, and leave its plan to be tried again."""
         troubles, has_succeeded = self._statuses[meter.id].troubles, False
-        with troubles.boundary(job):
-            try:
+        try:
+            with troubles.boundary(job, expected=_EXPECTED):
                 yield
                 has_succeeded = True
-            except BadReply as failure:
-                troubles.set("history", Text("warning.history_held_up", cause=cause_of(failure)))
-            except (ExchangeFailure, LedgerUnavailable, Cancelled):
-                pass  # The poller and the database say why.
+        except BadReply as failure:
+            troubles.set("history", Text("warning.history_held_up", cause=cause_of(failure)))
+        except _EXPECTED:
+            pass  # The poller and the database say why.
         if not has_succeeded:
             plan.is_complete = False
             self.cut_short.emit(meter.id)
 
     def _fetch(self, meter: Meter, plan: _Plan) -> None:
         """Fetch the newest entries and the doubted ones, and plan the older past."""
-        info, status, bookkeeper = meter.info, self._statuses[meter.id], self._bookkeeper
+        info, status = meter.info, self._statuses[meter.id]
         self._recorder.save()  # The latest live reading is the check on the newest entry.
-        bookkeeper.refresh(info)
+        if self._bookkeeper.is_stale(meter.id):
+            self._book(meter)
         link = meter.link(Priority.BACKGROUND, self._settings.commands.attempts, self._stopping)
         archive = meter.driver.open_entries(link, to_stamp(meter.clock.now(), info.zone))
         now, is_trusted = int(meter.clock.now()), self._recorder.host_time.is_trusted()
         looked_at = self._looked_at.get((meter.id, archive.serial), FOREVER)
         last_look = looked_at if looked_at <= now else None
 
-        download = Download(info, meter.clock, bookkeeper.books, archive, self._backfill_days(meter), link.confirm)
+        download = Download(info, meter.clock, self._books, archive, self._backfill_days(meter), link.confirm)
         for _ in download.newest(lambda entry: witnessed(entry, archive, now, last_look) if is_trusted else entry):
-            bookkeeper.refresh(info)
+            self._book(meter)
         if is_trusted:
             self._looked_at[meter.id, archive.serial] = now
         has_doubts = download.doubted(is_new_hour=not plan.has_looked)
         newest = self._newest_entry(meter)
         latest = hour_start(now, info.zone) if is_trusted else FOREVER
-        bookkeeper.refresh(info, min(newest.at, latest) if newest else None)
+        self._book(meter, min(newest.at, latest) if newest else None)
 
         # One hour short may be a slow clock. Further behind, asking again before the next turn is no use.
-        is_one_hour_short = plan.hour - HOUR <= (status.until or 0) < plan.hour
+        is_one_hour_short = status.until is not None and plan.hour - HOUR <= status.until < plan.hour
         plan.has_looked, plan.is_complete = True, not (has_doubts or is_one_hour_short)
-        warn_of_its_clock(info, status, archive, newest, now if is_trusted else None)
+        warn_of_clock(info, status, archive, newest, now if is_trusted else None)
         if not status.has_all_the_past and plan.older is None:
             plan.older = download.older()
         if info.has(Ability.INTERRUPTIONS):
@@ -164,11 +167,16 @@ class ArchiveSync:
             next(older)
         except StopIteration:
             self._statuses[meter.id].has_all_the_past = True
-            self._bookkeeper.refresh(meter.info)
+            self._book(meter)
         except Undecided:
-            pass  # The next hour tries again.
+            self._book(meter)  # The next hour tries for the rest.
         else:
             plan.older = older
+
+    def _book(self, meter: Meter, fetched_until: int | None = None) -> None:
+        """Book what has been saved. If the rules fail, the download goes on, and the bookkeeper tries again."""
+        if not self._bookkeeper.refresh(meter.info, fetched_until):
+            self.cut_short.emit(meter.id)
 
     def _backfill_days(self, meter: Meter) -> int | None:
         """The days to fetch, or None for all. A first monthly report needs all of last month."""

@@ -22,7 +22,7 @@ from agent.observation import ARCHIVES, Source
 from agent.periods import HOUR
 from agent.util.signal import Signal
 
-MOST_ASKINGS_AGAIN = 6
+MOST_ASKINGS_AGAIN = 6  # for one doubted entry
 _RETRY = 30.0
 _MANY_PAGES = 100
 
@@ -60,40 +60,50 @@ class Bookkeeper:
         self._fetched_until: dict[str, int] = {}
 
     def note_observations(self, meter_id: str) -> None:
+        """Have the next run look at this meter."""
         self._stale.add(meter_id)
+
+    def is_stale(self, meter_id: str) -> bool:
+        """Whether the meter has observations that no refresh has begun to look at."""
+        return meter_id in self._stale
 
     def run(self) -> float | None:
         """Refresh the books of the meters that have new observations."""
-        failed: set[str] = set()
+        has_failed = False
         for meter in [meter for meter in self.meters.values() if meter.id in self._stale]:
-            self._stale.discard(meter.id)
-            with self.statuses[meter.id].troubles.boundary("bookkeeping") as boundary:
-                try:
-                    self.refresh(meter)
-                except LedgerUnavailable:
-                    self._stale.update(failed, [meter.id])
-                    return _RETRY
-            if boundary.has_failed:
-                failed.add(meter.id)
-        self._stale.update(failed)
-        return _RETRY if failed else None
+            try:
+                has_failed |= not self.refresh(meter)
+            except LedgerUnavailable:
+                return _RETRY
+        return _RETRY if has_failed else None
 
-    def refresh(self, meter: MeterInfo, fetched_until: int | None = None) -> None:
-        """Bring one meter's books up to date. `fetched_until` says how far its archive was asked, if that is news."""
+    def refresh(self, meter: MeterInfo, fetched_until: int | None = None) -> bool:
+        """Bring one meter's books up to date. `fetched_until` says how far its archive was asked, if that is news.
+
+        Return False after an unexpected error, which becomes that meter's trouble. Raise LedgerUnavailable.
+        """
+        self._stale.discard(meter.id)
+        has_succeeded = False
+        try:
+            with self.statuses[meter.id].troubles.boundary("bookkeeping", expected=(LedgerUnavailable,)):
+                self._refresh(meter, fetched_until)
+                has_succeeded = True
+        finally:
+            if not has_succeeded:
+                self._stale.add(meter.id)
+        return has_succeeded
+
+    def _refresh(self, meter: MeterInfo, fetched_until: int | None) -> None:
         keys, status = [(meter.id, channel) for channel in meter.channels], self.statuses[meter.id]
         with self._lock:
-            has_changed = self._store(meter, keys)
-            if fresh := [key for key in keys if key not in self._announced]:
-                self._announced.update(fresh)
+            self._store(meter, keys)
             if fetched_until is not None:
                 self._fetched_until[meter.id] = fetched_until
-            before = status.until
-            try:
-                if has_changed or fresh or fetched_until is not None:
-                    status.until = self._booked_until(meter.id, keys)
-            finally:
-                for key in fresh:
-                    self.changed.emit(key, -FOREVER)
+            before, status.until = status.until, self._booked_until(meter.id, keys)
+            unannounced = [key for key in keys if key not in self._announced]
+            self._announced.update(unannounced)
+            for key in unannounced:
+                self.changed.emit(key, -FOREVER)
         if status.until != before:
             status.advanced.emit()
 
@@ -103,9 +113,9 @@ class Bookkeeper:
         until = max(until, self._fetched_until.get(meter_id, until))
         return None if until == -FOREVER else until
 
-    def _store(self, meter: MeterInfo, keys: Sequence[Key]) -> bool:
-        """One write serves all channels, unless years of each would have to wait in memory for it."""
-        has_changed, waiting = False, []
+    def _store(self, meter: MeterInfo, keys: Sequence[Key]) -> None:
+        """Store a meter's changed bookings. One write serves all channels, unless years would wait in memory for it."""
+        waiting: list[Changes] = []
         for key in keys:
             if changes := _find_changes(self.books, key, channel_spec(meter, key[1])):
                 waiting.append(changes)
@@ -115,11 +125,11 @@ class Bookkeeper:
                 for own in waiting:
                     if own.since is not None and own.key in self._announced:
                         self.changed.emit(own.key, own.since)
-                has_changed, waiting = True, []
-        return has_changed
+                waiting = []
 
 
 def _find_changes(books: Books, key: Key, spec: ChannelSpec) -> Changes | None:
+    """Compare a channel's stored bookings with those that the rules make now. None if it has no news."""
     reviser = Reviser(books, key, spec)
     if (revision := reviser.revise()) is None:
         return None
@@ -141,6 +151,7 @@ def _find_changes(books: Books, key: Key, spec: ChannelSpec) -> Changes | None:
 def _by_page(
     old: Iterable[Booking], new: Iterable[Booking]
 ) -> Iterator[tuple[int, dict[int, Booking], dict[int, Booking]]]:
+    """Yield each page's number with its old and its new bookings, by their ends."""
     both = heapq.merge(((b.end, 0, b) for b in old), ((b.end, 1, b) for b in new))
     for page, entries in groupby(both, lambda entry: entry[0] // PAGE_SECONDS):
         sides: tuple[dict[int, Booking], dict[int, Booking]] = ({}, {})
@@ -150,24 +161,25 @@ def _by_page(
 
 
 def _note_differences(changes: Changes, old: dict[int, Booking], new: dict[int, Booking]) -> None:
+    """Add to the changes where one page first differs, and which of its rows the history topic must get."""
     for end in sorted(old.keys() | new.keys()):
         if old.get(end) != new.get(end):
             if changes.since is None:
                 # A first booking with water needs an hour before it, to open Home Assistant's statistic.
                 opens = end in new and new[end].running_total == new[end].water != 0 and not new[end].is_whole
-                changes.since = end - HOUR * opens
+                changes.since = end - HOUR if opens else end
             if (before := as_published(old.get(end))) != as_published(new.get(end)):
                 (changes.new if before is None else changes.revised).append(end)
 
 
 def _doubts(books: Books, reviser: Reviser, revision: Revision, key: Key, source: Source) -> list[int]:
-    """Without those that have been asked for often enough."""
+    """The positions of the entries to ask for again, without those that have been asked for often enough."""
     first = revision.first_positions.get(source, -FOREVER)
     earlier = reviser.summary.doubts.get(source, ()) if reviser.summary else ()
     positions = {*(position for position in earlier if position < first), *revision.evidence.doubts.get(source, ())}
     slots = books.ledger.read(key, source, min(positions), max(positions)) if positions else ()
     return [
-        place
-        for place, observation in slots
-        if place in positions and (observation.asked_again or 0) < MOST_ASKINGS_AGAIN
+        position
+        for position, observation in slots
+        if position in positions and (observation.asked_again or 0) < MOST_ASKINGS_AGAIN
     ]

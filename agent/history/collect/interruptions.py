@@ -15,17 +15,24 @@ _LEAST_STOP = 90  # seconds, as the run time counts whole minutes
 
 
 class _Look(NamedTuple):
+    """How a meter stood when its log was last read."""
+
     serial: str | None
     idle: float  # seconds in which the meter did not run, from any fixed beginning
 
 
 class InterruptionCopier:
+    """Keeps the logbook level with the meters' own logs."""
+
     def __init__(self, logbook: Logbook) -> None:
         self._logbook = logbook
         self._looks: dict[str, _Look] = {}
 
     def update(self, meter: Meter, link: MeterLink, serial: str | None) -> None:
-        """A log takes eight pages, so it is read only if the meter's run time has fallen behind, or is not known."""
+        """Copy a meter's new interruptions, and note how far its log is complete.
+
+        A log takes eight pages, so it is read only if the meter's run time has fallen behind, or is not known.
+        """
         reading, before = meter.last_reading(meter.driver.channels[0]), self._looks.get(meter.id)
         if reading is None:
             return
@@ -49,7 +56,7 @@ def _has_stopped(before: _Look, now: _Look) -> bool:
 
 
 def complete_until(facts: Facts, rows: Sequence[Interruption], now: datetime, has_a_fault: bool) -> int:
-    """An interruption is logged when it ends, so the log says nothing of one that goes on."""
+    """The stamp up to which the log is complete. It says nothing of a fault that goes on, until that ends."""
     if not has_a_fault:
         return to_seconds(now)
     return max([facts.log_complete_until or 0, *(to_seconds(min(row.end or row.start, now)) for row in rows)])
@@ -58,7 +65,10 @@ def complete_until(facts: Facts, rows: Sequence[Interruption], now: datetime, ha
 def continued(
     facts: Facts, rows: Sequence[Interruption], depth: int, serial: str | None, now: datetime
 ) -> tuple[Facts, list[Interruption]]:
-    """The rows that are this pipe's, and one for the time between the last reading of the log and its oldest row."""
+    """Join a log that was just read to what is known. Return the new facts, and the rows that are this pipe's.
+
+    If the log does not reach back to its last reading, one more row marks that time as not known.
+    """
     known_until = from_seconds(facts.log_complete_until or 0)
     if not may_be_one_meter(facts.log_serial, serial):
         facts, begins = facts._replace(log_begins=to_seconds(now)), now

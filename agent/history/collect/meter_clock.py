@@ -1,4 +1,4 @@
-"""Sets a meter's clock against the host's: as evidence on its entries, and as a warning."""
+"""Compares a meter's clock with the host's: as evidence on its entries, and as a warning."""
 
 from agent.history.rules.counter import ROUNDING
 from agent.history.rules.dating import MISDATING, clock_error
@@ -8,33 +8,34 @@ from agent.language import Text
 from agent.meters.driver import Ability
 from agent.meters.entries import Entries
 from agent.meters.info import MeterInfo
-from agent.observation import TICKS_IN_AN_HOUR, Observation
+from agent.observation import Observation, hours_gained
 from agent.periods import DAY, HOUR, nearest_instant, to_seconds
 
 _WORRYING_LAG = 2 * HOUR + MISDATING
 
 
 def witnessed(observation: Observation, archive: Entries, now: int, last_look: int | None) -> Observation:
-    """Adds when the entry was written by the host's clock, which showed `now` as the archive was opened."""
+    """Add to an entry when it was written, by the host's clock. That showed `now` as the archive was opened."""
     if observation.powered_time is None or archive.powered_time is None:
         return observation._replace(written_after=last_look, written_by=now) if observation.is_newest else observation
     age = to_seconds(archive.now) - (observation.date or 0)
-    if abs((archive.powered_time - observation.powered_time) / TICKS_IN_AN_HOUR - age / HOUR) > ROUNDING:
-        return observation  # the power failed since, or the clock was set
-    return observation._replace(written_after=now - age - 60, written_by=now - age)  # the meter shows no seconds
+    if abs(hours_gained(archive.powered_time - observation.powered_time, age)) > ROUNDING:
+        return observation  # The power has failed since, or the clock was set.
+    return observation._replace(written_after=now - age - 60, written_by=now - age)  # The meter shows no seconds.
 
 
 def clock_amount(seconds: int) -> Text:
+    """Word a clock's error in hours or days, without its sign."""
     if abs(seconds) >= 2 * DAY:
         return Text("duration.days", days=round(abs(seconds) / DAY))
     hours = round(abs(seconds) / HOUR, 1)
     return Text("duration.hours", hours=int(hours) if hours.is_integer() else hours)
 
 
-def warn_of_its_clock(
+def warn_of_clock(
     meter: MeterInfo, status: HistoryStatus, archive: Entries, newest: Point | None, now: int | None
 ) -> None:
-    """`now` is None while the host's clock is not trusted."""
+    """Set or end the warnings of a wrong clock and a stale archive. `now` is None while the host is not trusted."""
     misdating = lag = None
     if now is not None:
         if meter.has(Ability.CLOCK):

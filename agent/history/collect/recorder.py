@@ -1,9 +1,6 @@
 """Keeps some live readings as evidence: the first of each hour, and those on both sides of a break.
 
-Whether the host's clock may date history.
-
-Linux calls its clock unsynchronised after nine hours without NTP, when it has drifted by a second or so. For
-history, a clock that was synchronised stays trusted until the host restarts.
+Each reading is marked with whether the host's clock, which dates it, could be trusted.
 """
 
 import contextlib
@@ -12,6 +9,7 @@ import threading
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,61 +30,63 @@ from agent.util.signal import Signal
 
 log = logging.getLogger(__name__)
 
-_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
-_UNTOUCHED = 60  # seconds by which NTP may have moved the clock since
-
-
 _RETRY = 30.0
 _MOST_WAITING = 5000  # readings kept in memory while the disk fails
 _MOST_IN_AN_HOUR = 12  # for each channel, so that a meter that comes and goes wears out no card
 _LATE_POLL = 120  # seconds, on top of three intervals
 
+_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
+_MOST_SLEW = 60  # seconds by which NTP may have moved the clock since it was known to be right
+
 
 class HostTime:
+    """Says whether the host's clock may date history.
+
+    Linux calls its clock unsynchronised after nine hours without NTP, when it has drifted by a second or so. For
+    history, a clock that was synchronised stays trusted until the host restarts.
+    """
+
     def __init__(self, clock: Clock, state_file: StateFile | None) -> None:
-        """The notebook carries the trust over a restart of the agent."""
+        """The state file carries the trust over a restart of the agent."""
         self._clock = clock
         self._state_file = state_file
-        self._noted = state_file.read() if state_file else {}
-        self._was_trusted = self._fits(self._noted)
+        self._saved = state_file.read() if state_file else {}
+        self._was_trusted = self._is_saved_for_this_boot()
 
     def is_trusted(self) -> bool:
         self._was_trusted = self._was_trusted or self._clock.is_trusted()
         return self._was_trusted
 
     def remember(self) -> None:
-        """Writes once for each start of the host."""
-        if self._state_file and self._was_trusted and not self._fits(self._noted) and self._clock.is_trusted():
-            self._noted = {"boot": _boot_id(), "booted_at": self._booted_at()}
-            self._state_file.write(self._noted)
+        """Save that the clock is trusted. That takes one write for each start of the host."""
+        if self._state_file and self._was_trusted and not self._is_saved_for_this_boot() and self._clock.is_trusted():
+            self._saved = {"boot": _boot_id(), "booted_at": self._booted_at()}
+            self._state_file.write(self._saved)
 
-    def _fits(self, notes: dict[str, object]) -> bool:
-        booted_at = notes.get("booted_at")
-        is_this_boot = notes.get("boot") == _boot_id()
-        return is_this_boot and isinstance(booted_at, int) and abs(booted_at - self._booted_at()) <= _UNTOUCHED
+    def _is_saved_for_this_boot(self) -> bool:
+        """Whether the trust was saved since the host started, and nobody has set the clock since."""
+        booted_at = self._saved.get("booted_at")
+        is_this_boot = self._saved.get("boot") == _boot_id()
+        return is_this_boot and isinstance(booted_at, int) and abs(booted_at - self._booted_at()) <= _MOST_SLEW
 
     def _booted_at(self) -> int:
         return int(self._clock.now() - self._clock.monotonic())
 
 
-def _boot_id() -> str:
-    with contextlib.suppress(OSError):
-        return _BOOT_ID.read_text().strip()
-    return ""
-
-
 class _Seen(NamedTuple):
+    """A reading with what was known of its meter and of the host at the time."""
+
     reading: Reading
     at: float
     serial: str | None
-    powered_time: int | None
+    powered_time: Decimal | None  # in hours
     is_host_trusted: bool
     doubted: int  # how many of the meter's readings had been doubted by then
 
 
 @dataclass
 class _Trail:
-    """One channel's readings."""
+    """What the recorder knows of one channel's latest readings."""
 
     fresh: tuple[Reading, float] | None = None  # from the poll that is under way
     last: _Seen | None = None
@@ -112,13 +112,16 @@ class Recorder:
         self._is_ledger_failing = False
 
     def run(self) -> float | None:
+        """Save the readings that wait, or try again later if the ledger fails."""
         try:
             self.save()
         except LedgerUnavailable:
             self._is_ledger_failing = True
             return _RETRY
         self._is_ledger_failing = False
-        return 0.0 if self._waiting else None
+        if self._waiting:
+            self.has_unsaved.emit()
+        return None
 
     def finish(self) -> None:
         """Save each channel's last reading, as the agent stops."""
@@ -159,22 +162,26 @@ class Recorder:
                 "Enable NTP (timedatectl set-ntp true), or set clock.trust_host if it has a battery clock"
             )
         for channel, trail in self._trails[meter.id].items():
-            if trail.fresh is None:
-                continue
-            ticks = None if (powered := meter.powered_time_with(channel)) is None else int(powered / TICK)
-            seen, trail.fresh = _Seen(*trail.fresh, serial, ticks, is_trusted, doubted), None
-            if is_break := trail.last is None or _is_break(meter, channel, trail.last, seen):
-                self._end_trail(meter, channel, trail)
-            trail.last, trail.is_last_kept = seen, False
-            if is_new_hour := not trail.hour <= seen.at < trail.hour + HOUR:
-                trail.hour, trail.kept_in_the_hour = hour_start(seen.at, meter.info.zone), 0
-            if is_break or is_new_hour:
-                self._keep_last(meter, channel, trail)
+            if trail.fresh is not None:
+                seen = _Seen(*trail.fresh, serial, meter.powered_time_with(channel), is_trusted, doubted)
+                trail.fresh = None
+                self._extend_trail(meter, channel, trail, seen)
 
     def end_trails(self, meter: Meter) -> None:
         """Keep the last readings of a meter that goes offline or comes back."""
         for channel, trail in self._trails[meter.id].items():
             self._end_trail(meter, channel, trail)
+
+    def _extend_trail(self, meter: Meter, channel: int, trail: _Trail, seen: _Seen) -> None:
+        is_break = trail.last is None or _is_break(meter, channel, trail.last, seen)
+        is_new_hour = not trail.hour <= seen.at < trail.hour + HOUR
+        if is_break:
+            self._end_trail(meter, channel, trail)
+        trail.last, trail.is_last_kept = seen, False
+        if is_new_hour:
+            trail.hour, trail.kept_in_the_hour = hour_start(seen.at, meter.info.zone), 0
+        if is_break or is_new_hour:
+            self._keep_last(meter, channel, trail)
 
     def _end_trail(self, meter: Meter, channel: int, trail: _Trail) -> None:
         self._keep_last(meter, channel, trail)
@@ -183,9 +190,8 @@ class Recorder:
     def _keep_last(self, meter: Meter, channel: int, trail: _Trail) -> None:
         if trail.last is None or trail.is_last_kept or trail.kept_in_the_hour >= _MOST_IN_AN_HOUR:
             return
-        observation = _observation(meter, trail.last)._replace(
-            continuity=Continuity.WATCHED if trail.is_watched else None
-        )
+        continuity = Continuity.WATCHED if trail.is_watched else None
+        observation = _observation(meter, trail.last)._replace(continuity=continuity)
         self._waiting.append(((meter.id, channel), observation))
         trail.is_last_kept = trail.is_watched = True
         trail.kept_in_the_hour += 1
@@ -194,6 +200,7 @@ class Recorder:
 
 
 def _is_break(meter: Meter, channel: int, last: _Seen, seen: _Seen) -> bool:
+    """Whether the counter was not followed all the way from one reading to the next."""
     if (last.serial, last.is_host_trusted) != (seen.serial, seen.is_host_trusted):
         return True
     if not 0 <= seen.at - last.at <= 3 * meter.info.interval + _LATE_POLL:
@@ -207,14 +214,24 @@ def _is_break(meter: Meter, channel: int, last: _Seen, seen: _Seen) -> bool:
 def _observation(meter: Meter, seen: _Seen) -> Observation:
     reading = seen.reading
     observation = Observation(int(seen.at), seen.serial, is_host_untrusted=None if seen.is_host_trusted else True)
-    if reading.counts is None:  # one value, as in the meter's own archive
+    if reading.counts is None:  # A level meter gets one value, as in its own archive.
         level = reading.level if reading.stored_volume is None else None
         return observation._replace(level=level, stored_volume=reading.stored_volume)
     return observation._replace(
         counts=reading.counts,
-        run_time=None if reading.run_time is None else int(reading.run_time / TICK),
-        powered_time=seen.powered_time,
+        run_time=_to_ticks(reading.run_time),
+        powered_time=_to_ticks(seen.powered_time),
         flow=reading.flow,
         own_weight=None if meter.driver.needs_volume_weight else to_millilitres(reading.weight),
         max_flow=meter.device.limits.get("max_flow"),
     )
+
+
+def _to_ticks(hours: Decimal | None) -> int | None:
+    return None if hours is None else int(hours / TICK)
+
+
+def _boot_id() -> str:
+    with contextlib.suppress(OSError):
+        return _BOOT_ID.read_text().strip()
+    return ""

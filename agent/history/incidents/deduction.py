@@ -28,11 +28,14 @@ class Change(Enum):
 
 
 class _Lag(NamedTuple):
+    """How far a meter's powered time was behind at one instant. A rise is a loss of power."""
+
     at: int
     seconds: float  # by which the powered time is behind the calendar, from any fixed beginning
 
 
 def change_between(earlier: Booking, later: Booking) -> Change | None:
+    """What moved the counter between two bookings, if not only water did."""
     if not may_be_one_meter(earlier.serial, later.serial):
         return Change.REPLACED
     if earlier.counts is None or later.counts is None or (later.counter or 0) - (earlier.counter or 0) == later.water:
@@ -42,7 +45,7 @@ def change_between(earlier: Booking, later: Booking) -> Change | None:
 
 
 def from_bookings(channel: int, bookings: Sequence[Booking]) -> Iterator[Incident]:
-    """For a time in which the agent did not watch the meter."""
+    """Find the incidents in the bookings of a time in which the agent did not watch the meter."""
     for earlier, later in pairwise(bookings):
         change = change_between(earlier, later)
         if change is Change.REPLACED:
@@ -56,7 +59,7 @@ def from_bookings(channel: int, bookings: Sequence[Booking]) -> Iterator[Inciden
 
 
 def from_readings(channel: int, earlier: Point, later: Point) -> Incident | None:
-    """Of two live readings that follow each other."""
+    """Find a replacement or a reset between two live readings that follow each other."""
     start = min(earlier.at, later.at) if earlier.is_dated == later.is_dated else later.at
     if not may_be_one_meter(earlier.observation.serial, later.observation.serial):
         return _replaced(start, later.at, earlier.observation.serial, later.observation.serial)
@@ -64,7 +67,10 @@ def from_readings(channel: int, earlier: Point, later: Point) -> Incident | None
 
 
 def power_losses(earlier: Point, later: Point, between: Iterable[Booking], least: float) -> list[Incident]:
-    """Two dated readings of one meter show how much time it lost. The archive between them only shows when."""
+    """Find the losses of power between two dated readings of one meter.
+
+    The readings show how much time the meter lost. The archive between them only shows when.
+    """
     first, last = (_lag(point.at, point.observation.powered_time) for point in (earlier, later))
     lost = last.seconds - first.seconds
     if not least + _DRIFT * (last.at - first.at) <= lost <= last.at - first.at + least:
@@ -78,6 +84,7 @@ def power_losses(earlier: Point, later: Point, between: Iterable[Booking], least
 
 
 def from_interruptions(channel: int, rows: Iterable[Interruption], zone: tzinfo) -> Iterator[Incident]:
+    """Turn the rows of a meter's own log into incidents."""
     for first, last, code, reason in rows:
         start, end = to_instant(first, zone), to_instant(max(first, last or first), zone)
         if code == 0:
@@ -87,11 +94,12 @@ def from_interruptions(channel: int, rows: Iterable[Interruption], zone: tzinfo)
 
 
 def _timed(bookings: Iterable[Booking]) -> list[Booking]:
+    """The bookings that have a real powered time."""
     return [booking for booking in bookings if (booking.powered_time or 0) > BEFORE_FIRST_START]
 
 
 def _is_comparable(earlier: Booking, later: Booking) -> bool:
-    """An archive is dated by the meter's clock, and a live reading by the host's."""
+    """Whether two bookings have one meter and one clock. The meter's dates an entry, and the host's a reading."""
     is_one_clock = (earlier.source == Source.LIVE) == (later.source == Source.LIVE)
     return is_one_clock and earlier.serial == later.serial and (earlier.powered_time or 0) <= (later.powered_time or 0)
 
@@ -101,11 +109,13 @@ def _lag(at: int, powered_time: int | None) -> _Lag:
 
 
 def _losses(lags: Sequence[_Lag], least: float) -> list[Incident]:
-    """Neighbouring spans that each lose time are one loss."""
+    """Find where the lag rises by more than `least` seconds. Neighbouring spans that each lose time are one loss."""
     spans: list[tuple[_Lag, _Lag]] = []
     for before, after in pairwise(lags):
         if after.seconds - before.seconds > least + _DRIFT * (after.at - before.at):
-            spans.append((spans.pop()[0] if spans and spans[-1][1] == before else before, after))
+            goes_on = bool(spans) and spans[-1][1] == before
+            start = spans.pop()[0] if goes_on else before
+            spans.append((start, after))
     return [
         Incident(Kind.POWER, None, a.at, b.at, Text("incident.power", duration=duration(b.seconds - a.seconds)))
         for a, b in spans

@@ -16,13 +16,15 @@ from agent.observation import Source, may_be_one_meter
 from agent.periods import DAY, HOUR
 from agent.polling.meter import Meter
 
-_STILL_NEWS = 7 * DAY  # when it is first looked at. What is older is only in reports.
-_OLDEST_INTERRUPTION = 35 * DAY  # or a change of zone would make news of them all
+_STILL_NEWS = 7 * DAY  # What is older when it is first looked at is only in reports.
+_OLDEST_INTERRUPTION = 35 * DAY  # With no limit, a change of zone would make news of them all.
 _READINGS_AGAIN = 24  # at a start, in case the last run was killed before it had looked at them
 _LEAST_LOSS, _SURE_LOSS = 5.0, 60.0  # seconds of powered time; `incidents.after` picks between them
 
 
 class IncidentDetector:
+    """Records the incidents that the ledger shows. Its two searches raise LedgerUnavailable."""
+
     def __init__(self, meter: Meter, books: Books, journal: Journal, after: float) -> None:
         self._meter, self._books, self._journal, self._after = meter, books, journal, after
         self._logbook = Logbook(books.ledger)
@@ -33,8 +35,13 @@ class IncidentDetector:
         self._fetched_at = 0.0
         self._has_looked_back = False
 
+    @property
+    def has_waited_enough(self) -> bool:
+        """Whether a possible loss of power has waited for the archive in vain, and is to be judged without it."""
+        return bool(self._awaiting_archive) and not self._must_wait(*self._awaiting_archive[0])
+
     def after_readings(self) -> None:
-        """Raises LedgerUnavailable, as does the next."""
+        """Look through the new live readings for resets, replacements and losses of power."""
         meter = self._meter
         for channel in meter.driver.channels:
             for point in self._new_readings(channel):
@@ -48,6 +55,7 @@ class IncidentDetector:
         self._look_for_power_losses()
 
     def after_fetch(self, began: float) -> None:
+        """Look through the archive and the meter's own log, after a download that began at that instant."""
         self._fetched_at = began
         self.after_readings()
         watched_since = self._logbook.facts(self._meter.id).watched_since
@@ -78,20 +86,30 @@ class IncidentDetector:
             self._awaiting_archive.append((earlier, point))
 
     def _look_for_power_losses(self) -> None:
-        """Across hours, only the archive tells when the power failed. It is given an hour to come in."""
+        """Judge the pairs of readings that need wait no longer."""
         meter, least = self._meter, min(max(self._after, _LEAST_LOSS), _SURE_LOSS)
         while self._awaiting_archive:
             earlier, later = self._awaiting_archive[0]
+            if self._must_wait(earlier, later):
+                return
             between: list[Booking] = []
-            if later.at - earlier.at > 2 * HOUR and meter.info.has(Ability.ARCHIVE):
-                if self._fetched_at < later.at and abs(meter.clock.now() - later.at) < HOUR:
-                    return
+            if self._needs_archive(earlier, later):
                 between = self._bookings(meter.driver.channels[0], earlier.at, later.at)
             for incident in deduction.power_losses(earlier, later, between, least):
                 self._journal.record_unless_known(incident)
             del self._awaiting_archive[0]
 
+    def _needs_archive(self, earlier: Point, later: Point) -> bool:
+        """Whether two readings are hours apart, so that only the archive tells when the power failed."""
+        return later.at - earlier.at > 2 * HOUR and self._meter.info.has(Ability.ARCHIVE)
+
+    def _must_wait(self, earlier: Point, later: Point) -> bool:
+        """Whether the archive that two readings need may still come in. It is given an hour."""
+        is_recent = abs(self._meter.clock.now() - later.at) < HOUR
+        return self._needs_archive(earlier, later) and self._fetched_at < later.at and is_recent
+
     def _note_facts(self) -> None:
+        """Save the meter's model, and since when the agent has watched it."""
         meter = self._meter
         if not (self._last and meter.polled_at and meter.device.nameplate):
             return
@@ -106,6 +124,7 @@ class IncidentDetector:
         return list(takewhile(lambda booking: booking.read_at <= through, later))
 
     def _interruptions(self, since: int) -> Iterator[Incident]:
+        """The incidents in the meter's own log that ended after `since`, without the short faults."""
         meter = self._meter
         if not meter.info.has(Ability.INTERRUPTIONS):
             return

@@ -1,10 +1,11 @@
-"""The evidence: each channel's observations, by source and in the order of writing. It takes ids and values."""
+"""The ledger's evidence: each channel's observations, by source and in the order of writing."""
 
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
+from agent.clock import Clock
 from agent.history.store.database import Database, LedgerUnavailable
 from agent.history.store.format import PAGE_SLOTS, pack, unpack
 from agent.observation import Observation, Source
@@ -17,28 +18,34 @@ SERIES = "(SELECT id FROM series WHERE meter = ? AND channel = ?)"
 
 
 class Extent(NamedTuple):
+    """The positions that one source of one channel fills."""
+
     first: int
     last: int
-    changed_from: int | None
-    writes: int
+    changed_from: int | None  # the lowest position that the bookings do not know yet
+    writes: int  # so far, which shows the bookkeeper whether there was one while it worked
 
 
 class Addition(NamedTuple):
+    """Observations to store in a row, for one source of one channel."""
+
     key: Key
     source: Source
     observations: Sequence[Observation]
-    # Of the first of them, which may replace others or come before them. None is after the last.
+    # The position of the first. They may replace others or come before them. None puts them after the last.
     position: int | None = None
     changes_nothing: bool = False  # that the reconciler looks at
 
 
 class Ledger:
-    def __init__(self, settings: Settings, *, only_reading: str | None = None) -> None:
+    """Stores and reads observations. Each method raises LedgerUnavailable if the file fails."""
+
+    def __init__(self, settings: Settings, clock: Clock | None = None, *, only_reading: str | None = None) -> None:
         path = settings.state_path("history.sqlite3")
-        self.database = Database(path, settings.zone_of, only_reading=only_reading)
+        self.database = Database(path, settings.zone_of, clock or Clock(), only_reading=only_reading)
 
     def add(self, additions: Iterable[Addition]) -> None:
-        """All or nothing."""
+        """Store all of the additions, or none."""
         with self.database.transaction(writing=True) as db:
             for addition in additions:
                 store(db, addition)
@@ -48,11 +55,12 @@ class Ledger:
             return _extents(db, key)
 
     def read(self, key: Key, source: Source, first: int, last: int) -> Iterator[Slot]:
-        """No lock is held between pages."""
+        """Yield the observations from one position to another inclusive. No lock is held between pages."""
         for page in range(first // PAGE_SLOTS, last // PAGE_SLOTS + 1):
             yield from (slot for slot in self._page(key, source, page) if first <= slot[0] <= last)
 
     def read_back(self, key: Key, source: Source, first: int, last: int) -> Iterator[Slot]:
+        """Yield the same as `read`, newest first."""
         for page in reversed(range(first // PAGE_SLOTS, last // PAGE_SLOTS + 1)):
             yield from (slot for slot in reversed(self._page(key, source, page)) if first <= slot[0] <= last)
 
@@ -62,6 +70,7 @@ class Ledger:
 
 
 def store(db: sqlite3.Cursor, addition: Addition) -> None:
+    """Write one addition within the caller's transaction."""
     key, source, observations, position, changes_nothing = addition
     if not observations:
         return
@@ -78,7 +87,8 @@ def store(db: sqlite3.Cursor, addition: Addition) -> None:
             (*key, source, page, slots[0][0], pack([observation for _, observation in slots])),
         )
     if not changes_nothing:
-        changed_from, writes = position if changed_from is None else min(position, changed_from), writes + 1
+        changed_from = position if changed_from is None else min(position, changed_from)
+        writes += 1
     extent = Extent(min(first, position), max(last, position + len(observations) - 1), changed_from, writes)
     db.execute(f"REPLACE INTO streams VALUES ({SERIES}, ?, ?, ?, ?, ?)", (*key, source, *extent))
 

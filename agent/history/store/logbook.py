@@ -1,7 +1,4 @@
-"""The ledger's incidents, the meters' own logs of interruptions, and a few facts about each meter.
-
-One incident, and its payload.
-"""
+"""The ledger's incidents, the meters' own logs of interruptions, and a few facts about each meter."""
 
 import json
 from collections.abc import Iterable
@@ -12,14 +9,14 @@ from typing import NamedTuple
 from agent.history.store.ledger import Ledger
 from agent.language import Language, from_stored, to_stored
 from agent.meters.values import Interruption
-from agent.periods import from_seconds, to_iso, to_seconds, to_stamp
+from agent.periods import Instant, StampSeconds, from_seconds, to_iso, to_seconds, to_stamp
 
 _WHOLE_METER = 0  # in place of a channel, as a key cannot be null
 _NO_END = -1
 
 
 class Kind(StrEnum):
-    """The ledger stores these words."""
+    """What went wrong. The ledger stores these words."""
 
     FAULT = "fault"
     SILENT = "silent"
@@ -29,24 +26,48 @@ class Kind(StrEnum):
     RESET = "reset"
 
 
+class Subject(NamedTuple):
+    """What an incident of one meter is about. Each subject has at most one open incident."""
+
+    kind: Kind
+    channel: int | None
+
+
+class IncidentKey(NamedTuple):
+    """What tells one of a meter's incidents from the others, before and after its end."""
+
+    subject: Subject
+    start: Instant
+
+
 class Incident(NamedTuple):
+    """One thing that went wrong with a meter or a channel, and when."""
+
     kind: Kind
     channel: int | None  # None is the whole meter
-    start: int
-    end: int | None  # None while it is open
+    start: Instant
+    end: Instant | None  # None while it is open
     message: str
 
+    @property
+    def subject(self) -> Subject:
+        return Subject(self.kind, self.channel)
+
+    @property
+    def key(self) -> IncidentKey:
+        return IncidentKey(self.subject, self.start)
+
     def overlaps(self, start: int, end: int | None) -> bool:
-        """One that takes no time overlaps what begins with it."""
+        """Whether the incident shares time with a range. One that takes no time overlaps what begins with it."""
         return start == self.start or ((end is None or self.start < end) and (self.end is None or start < self.end))
 
     def repeats(self, other: "Incident", margin: int = 0) -> bool:
         """Whether the two tell of one event. The margin allows for two clocks."""
-        is_alike = (self.kind, self.channel) == (other.kind, other.channel)
-        return is_alike and other.overlaps(self.start - margin, self.end and self.end + margin)
+        return self.subject == other.subject and other.overlaps(self.start - margin, self.end and self.end + margin)
 
 
 def as_payload(incident: Incident, subject: str, zone: tzinfo, language: Language) -> dict[str, object]:
+    """Make an incident's payload for the topics and the page. `subject` names its meter and channel."""
     kind, channel, start, end, message = incident
     times = {"start": to_stamp(start, zone), "end": end and to_stamp(end, zone)}
     return {
@@ -60,33 +81,35 @@ def as_payload(incident: Incident, subject: str, zone: tzinfo, language: Languag
 
 
 class Told(IntEnum):
-    """What the incident topic has had of it. The ledger stores these numbers."""
+    """How much of an incident the incident topic has had. The ledger stores these numbers."""
 
     NOTHING = 0
-    ITS_START = 1
+    START = 1
     ALL = 2
 
 
 class Facts(NamedTuple):
-    """Of one meter. The two limits are stamps, as `periods.to_seconds` gives them."""
+    """What the logbook knows of one meter beside its incidents and interruptions."""
 
     model: str | None = None
-    watched_since: int | None = None  # from then on, incidents are logged as they happen
+    watched_since: Instant | None = None  # from then on, incidents are logged as they happen
     log_serial: str | None = None  # whose log of interruptions was read last
-    log_begins: int | None = None  # what that meter logged before is another pipe's
-    log_complete_until: int | None = None
+    log_begins: StampSeconds | None = None  # what that meter logged before is another pipe's
+    log_complete_until: StampSeconds | None = None
 
 
 class Logbook:
+    """Reads and writes those three tables. Each method raises LedgerUnavailable if the ledger fails."""
+
     def __init__(self, ledger: Ledger) -> None:
         self._transaction = ledger.database.transaction
 
     def incidents(self, meter: str, start: int, end: int) -> list[Incident]:
-        """Those that touch the range, oldest first."""
+        """The incidents that touch the range, oldest first."""
         return list(self._incidents("meter = ? AND start <= ? AND (end IS NULL OR end >= ?)", meter, end, start))
 
     def unfinished(self, meter: str) -> dict[Incident, Told]:
-        """Those that are open, or whose end is yet to be told."""
+        """The incidents that are open, or whose end is yet to be told."""
         return self._incidents("meter = ? AND told < ?", meter, Told.ALL)
 
     def store(self, meter: str, incidents: dict[Incident, Told]) -> None:
@@ -103,7 +126,7 @@ class Logbook:
         return Facts(*found or ())
 
     def note(self, meter: str, interruptions: Iterable[Interruption] = (), **facts: object) -> None:
-        """Adds to a meter's interruptions and changes its facts, in one step."""
+        """Add to a meter's interruptions and change its facts, in one step."""
         rows = [
             (meter, to_seconds(start), to_seconds(end) if end else _NO_END, code, json.dumps(to_stored(reason)))
             for start, end, code, reason in interruptions
@@ -114,8 +137,8 @@ class Logbook:
             changes = ", ".join(f"{name} = :{name}" for name in Facts._fields if name in facts)
             db.execute(f"UPDATE meters SET {changes} WHERE meter = :meter", {**facts, "meter": meter})
 
-    def interruptions(self, meter: str, first: int, last: int) -> list[Interruption]:
-        """Those that touch the range of stamps, oldest first."""
+    def interruptions(self, meter: str, first: StampSeconds, last: StampSeconds) -> list[Interruption]:
+        """The interruptions that touch the range, oldest first."""
         condition = "meter = ? AND start <= ? AND max(start, end) >= ?"
         query = f"SELECT start, end, code, reason FROM interruptions WHERE {condition} ORDER BY start"
         with self._transaction() as db:
