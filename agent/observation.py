@@ -118,7 +118,7 @@ def to_cubic_metres(millilitres: int) -> Decimal:
 
 
 def carried_over(said: Observation, previous: Observation | None, step: int | None, is_whole: bool) -> Observation:
-    """Add the `continuity` and `increase` that stand for the step of a row that was judged elsewhere."""
+    """Add to the observation `said` what stands for the step of a row that was judged elsewhere."""
     if previous is None:
         return said._replace(continuity=Continuity.LUMPED if step else Continuity.WATCHED, increase=step)
     if said.counts is None or previous.counts is None:

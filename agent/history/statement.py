@@ -24,20 +24,20 @@ class Boundary(NamedTuple):
 
 
 def booked(books: Books, key: Key, spec: ChannelSpec | None, start: int, end: int) -> Iterator[Booking]:
-    """The bookings of a range and the nearest beyond each end.
+    """Yield the bookings of a range and the nearest beyond each end.
 
-    With terms, they are as today's evidence and configuration make them. Without, they are as stored.
+    With a `spec`, they are as today's evidence and configuration make them. Without, they are as stored.
     """
     before = next(books.bookings_back(key, start), None)
     bookings: Iterator[Booking] = books.bookings(key, before.end - 1 if before else start)
-    if spec and (revision := Reviser(books, key, spec).revise()):  # the agent has yet to store that
+    if spec and (revision := Reviser(books, key, spec).revise()):  # The agent has yet to store that.
         since = revision.since
         bookings = chain(takewhile(lambda booking: booking.end <= since, bookings), revision.bookings)
     return _around(bookings, start, end)
 
 
 def supplemented(own: Iterable[Booking], fresh: Iterable[Booking], spec: ChannelSpec) -> Iterator[Booking]:
-    """The ledger's bookings, and those of a download where the ledger has none. The ledger has seen more."""
+    """Yield the ledger's bookings, and those of a download where the ledger has none. The ledger has seen more."""
     others = iter(fresh)
     candidate, passed = next(others, None), None
     before: Booking | None = None  # the ledger's last
@@ -59,7 +59,10 @@ def supplemented(own: Iterable[Booking], fresh: Iterable[Booking], spec: Channel
 
 
 def rolled_up(bookings: Iterable[Booking], period: Period, zone: tzinfo) -> Iterator[tuple[Booking | None, Booking]]:
-    """One for each period whose closing counter is known, with the one that opens it if that is known too."""
+    """Add bookings up into one for each period whose closing counter is known.
+
+    Each is yielded after the booking that opens its period, or after None if that is not known.
+    """
     opening: Booking | None = None
     water, is_broken = 0, False
     for booking in bookings:
@@ -79,11 +82,12 @@ def rolled_up(bookings: Iterable[Booking], period: Period, zone: tzinfo) -> Iter
 
 
 def nearest(bookings: Iterable[Booking], *edges: int) -> list[Boundary]:
-    """For each edge, the reading nearest to it. So two neighbouring ranges share one, and their totals add up."""
+    """Find the reading nearest to each edge. So two neighbouring ranges share one, and their totals add up."""
     found: list[Boundary] = []
     water = 0
     for booking in bookings:
-        here = Boundary(booking, water := water + (booking.water or 0))
+        water += booking.water or 0
+        here = Boundary(booking, water)
         found = [
             here if abs(booking.read_at - edge) < abs(best.booking.read_at - edge) else best
             for best, edge in zip(found or [here] * len(edges), edges, strict=True)
@@ -98,13 +102,13 @@ def stand_in(books: Books, key: Key, edge: int) -> Booking | None:
 
 
 def water_since(booking: Booking, live: Observation, spec: ChannelSpec) -> int | None:
-    """Up to a live reading. None if the counter was reset or replaced meanwhile."""
+    """The millilitres from a booking to a live reading. None if the counter was reset or replaced meanwhile."""
     step = difference(_point(booking, spec), to_point(live, Source.LIVE, 0, spec))
     return None if step is None else step * booking.weight
 
 
 def moved(boundary: Boundary, booking: Booking, spec: ChannelSpec) -> Boundary:
-    """To another reading nearby, unless a reset lies between the two."""
+    """Move a boundary to another reading nearby, unless a reset lies between the two."""
     if booking.end < boundary.booking.end:
         water = _water(booking, boundary.booking, spec)
         return boundary if water is None else Boundary(booking, boundary.water - water)
@@ -113,13 +117,14 @@ def moved(boundary: Boundary, booking: Booking, spec: ChannelSpec) -> Boundary:
 
 
 def in_order(bookings: Iterable[Booking]) -> Iterator[Booking]:
-    """By their ends. A stamp that the clock passed twice gets the water of both times."""
+    """Sort bookings by their ends. A stamp that the clock passed twice gets the water of both times."""
     for _, group in groupby(sorted(bookings, key=lambda booking: booking.end), lambda booking: booking.end):
         *twins, last = group
         yield last._replace(water=sum(b.water or 0 for b in (*twins, last)), is_whole=False) if twins else last
 
 
 def _around(bookings: Iterable[Booking], start: int, end: int) -> Iterator[Booking]:
+    """Yield from the last booking that ends by `start` to the first that reaches `end`."""
     before = None
     for booking in bookings:
         if booking.end <= start:
@@ -136,10 +141,11 @@ def _around(bookings: Iterable[Booking], start: int, end: int) -> Iterator[Booki
 
 
 def _fits(before: Booking | None, booking: Booking, after: Booking | None, spec: ChannelSpec) -> bool:
+    """Whether a download's booking belongs between two of the ledger's."""
     if before is not None and after is not None and _water(before, after, spec) != after.water:
-        return False  # a reset lies between, of which the ledger knows more
+        return False  # A reset lies between, of which the ledger knows more.
     if before is None and after is not None and after.serial is None and booking.serial is not None:
-        return _water(booking, after, spec) is not None  # format 1 kept no serial numbers
+        return _water(booking, after, spec) is not None  # Format 1 kept no serial numbers.
     return fits_between(before and _point(before, spec), _point(booking, spec), after and _point(after, spec))
 
 
@@ -150,6 +156,7 @@ def _is_same(one: Booking | None, other: Booking | None) -> bool:
 
 
 def _continuing(previous: Booking | None, booking: Booking, spec: ChannelSpec) -> Booking:
+    """The booking with its water counted from `previous`, which it did not follow where it came from."""
     if previous is None:
         return booking
     water = _water(previous, booking, spec)
@@ -163,6 +170,7 @@ def _water(earlier: Booking, later: Booking, spec: ChannelSpec) -> int | None:
 
 
 def _point(booking: Booking, spec: ChannelSpec) -> Point:
+    """A booking's closing counter, in the form that the rules take."""
     observation = Observation(booking.read_at, booking.serial, booking.counts, booking.run_time, booking.powered_time)
     pace = (booking.water or 0) / booking.weight * HOUR / (booking.end - booking.start)
     source = Source(booking.source)

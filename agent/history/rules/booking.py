@@ -7,25 +7,28 @@ from typing import NamedTuple
 from agent.history.rules.counter import CLOCK_CORRECTION, difference, is_adjacent, own_increase
 from agent.history.rules.points import Point, hours_run
 from agent.observation import Continuity, Source
-from agent.periods import HOUR, nearest_turn, to_instant, to_stamp
+from agent.periods import HOUR, Instant, nearest_turn, to_instant, to_stamp
 
 ON_THE_HOUR = 60  # seconds after the turn in which a live reading still is the hour's own
 
 
 class Booking(NamedTuple):
-    """An hour, or a day or month of the far past. Volumes are in millilitres."""
+    """An hour, or a day or month of the far past. Volumes are in millilitres.
 
-    start: int
-    end: int
+    The ledger stores the fields by name, and `report_data` sends them by position, so neither may change.
+    """
+
+    start: Instant
+    end: Instant
     # When the closing counter was read. If that is not `end`, the nearest reading stands in.
-    read_at: int
+    read_at: Instant
     source: int
     serial: str | None
     counts: int | None
     weight: int
-    # Since the booking before, however long ago that was. None in one that only opens the books.
+    # The water since the booking before, however long ago that was. None in one that only opens the books.
     water: int | None
-    # Since the very first booking.
+    # The water since the very first booking.
     running_total: int
     # Whether all of the water lies in this period, and none is missing.
     is_whole: bool
@@ -38,10 +41,12 @@ class Booking(NamedTuple):
 
     @property
     def is_exact(self) -> bool:
+        """Whether the closing counter is that of the end itself."""
         return self.read_at == self.end
 
     @property
     def counter(self) -> int | None:
+        """The closing counter in millilitres."""
         return None if self.counts is None else self.counts * self.weight
 
 
@@ -51,10 +56,11 @@ class _Tally(NamedTuple):
     point: Point
     water: int
     breaks: int
-    periods: int  # of archives, and one more for each that is known to be uneven
+    periods: int  # of archives, and two more for each that is known to be uneven
 
 
 def book(points: Iterable[Point], zone: tzinfo) -> Iterator[Booking]:
+    """Yield a booking for each turn of the hour that has a point near it."""
     opening: _Tally | None = None
     previous: Booking | None = None
     for end, closing in _closings(_tallies(points), zone):
@@ -69,10 +75,14 @@ def _tallies(points: Iterable[Point]) -> Iterator[_Tally]:
     for point in points:
         if previous is not None:
             step = difference(previous, point)
-            periods += point.source is not Source.LIVE and step != 0
-            periods += 2 * _is_uneven(previous, point, step)
-            if step is None and (step := own_increase(previous, point)) is None:
-                breaks += point.observation.counts is not None
+            if point.source is not Source.LIVE and step != 0:
+                periods += 1
+            if _is_uneven(previous, point, step):
+                periods += 2
+            if step is None:
+                step = own_increase(previous, point)
+            if step is None and point.observation.counts is not None:
+                breaks += 1
             water += (step or 0) * point.weight
         elif point.observation.continuity == Continuity.LUMPED:
             water = (point.observation.increase or 0) * point.weight
@@ -81,6 +91,7 @@ def _tallies(points: Iterable[Point]) -> Iterator[_Tally]:
 
 
 def _is_uneven(previous: Point, point: Point, step: int | None) -> bool:
+    """Whether the step is known to hold more or less than its own period's water."""
     if point.observation.continuity == Continuity.LUMPED:
         return True
     increase = point.observation.increase
@@ -88,7 +99,7 @@ def _is_uneven(previous: Point, point: Point, step: int | None) -> bool:
 
 
 def _closings(tallies: Iterable[_Tally], zone: tzinfo) -> Iterator[tuple[int, _Tally]]:
-    """For each turn of the hour, the point nearest to it, if one is within half an hour."""
+    """Yield each turn of the hour with the point nearest to it, if one is within half an hour."""
     best: _Tally | None = None
     turn = at = 0
     for tally in tallies:
@@ -101,11 +112,12 @@ def _closings(tallies: Iterable[_Tally], zone: tzinfo) -> Iterator[tuple[int, _T
             turn, best = nearest, tally
         elif best is None or _distance(at, turn) <= _distance(best.point.at, turn):
             best = tally
-    if best is not None and at >= turn:  # or a nearer one may still come
+    if best is not None and at >= turn:  # Before the turn, a nearer point may still come.
         yield turn, best
 
 
 def _distance(at: int, turn: int) -> int:
+    """How far a point is from the turn. One just after the turn counts as nearer than any before it."""
     return at - turn if at >= turn else turn - at + ON_THE_HOUR
 
 
@@ -144,6 +156,7 @@ def _booking(previous: Booking | None, opening: _Tally | None, closing: _Tally, 
 
 
 def _start(source: Source, end: int, previous: Booking | None, zone: tzinfo) -> int:
+    """The instant at which the period with this end began."""
     if source is Source.LIVE or (source is Source.HOURLY and previous is not None and previous.end == end - HOUR):
         return end - HOUR
     stamp = to_stamp(end, zone)

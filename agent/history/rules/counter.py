@@ -1,4 +1,4 @@
-"""Whether a counter's change is water. No other module answers that.
+"""Decides whether a counter's change is water. No other module answers that.
 
 Between two good readings of one counter the difference is water, however unusual. Only the time for which the
 meter ran and its maximum flow set a limit. The pace nearby can raise that limit, and never lowers it.
@@ -26,30 +26,37 @@ _WRONG_ZONE = 14  # as a battery clock in local time has it
 
 def difference(earlier: Point, later: Point, ceiling: float = _CEILING) -> int | None:
     """The water between the two, in counts. None if the later one cannot have come from the earlier."""
-    before, now = earlier.observation, later.observation
     if not is_same_counter(earlier, later):
         return None
-    step = counts_moved(earlier, later)
+    step, now = counts_moved(earlier, later), later.observation
+
+    # What was seen of the counter on its way needs no judging.
     if now.continuity is not None:
         is_next = _is_next(earlier, later)
         if now.continuity == Continuity.RESTARTED and (is_next or earlier.source is not later.source):
             return None
         if is_next:
             return now.increase if now.continuity == Continuity.LUMPED and now.increase is not None else step
+
     hours = _hours_for_water(earlier, later)
     if hours is None or (step < 0 and not later.can_run_backwards):
         return None
     increase = now.increase if now.increase is not None and is_adjacent(earlier, later) else None
-    if step * (before.counts or 0) < 0 and later.can_run_backwards and _began_anew(earlier, later, hours, increase):
+    is_towards_zero = step * (earlier.observation.counts or 0) < 0
+    if is_towards_zero and later.can_run_backwards and _began_anew(earlier, later, hours, increase):
         return None
+
     if later.source is Source.LIVE and hours_gained(earlier, later) > ROUNDING:
-        ceiling = FULL_SCALE  # either the host's clock was set back, or this is another meter
-    if increase is not None:
-        return step if abs(step) <= max(_OVER_PACE * abs(increase), FULL_SCALE * hours) else None
-    return step if abs(step) <= _most_counts(earlier, later, step, hours, ceiling) else None
+        ceiling = FULL_SCALE  # Either the host's clock was set back, or this is another meter.
+    if increase is None:
+        most = _most_counts(earlier, later, step, hours, ceiling)
+    else:
+        most = max(_OVER_PACE * abs(increase), FULL_SCALE * hours)
+    return step if abs(step) <= most else None
 
 
 def leads_to(earlier: Point, later: Point) -> bool:
+    """Whether the later point can have come from the earlier by water alone."""
     return difference(earlier, later) is not None
 
 
@@ -61,7 +68,7 @@ def own_increase(earlier: Point, later: Point) -> int | None:
     if not (is_same_counter(earlier, later) and is_adjacent(earlier, later)):
         return None
     if now.increase == wrapped((now.counts or 0) - (before.counts or 0)):
-        return None  # it is the jump itself
+        return None  # The increase is the jump itself.
     most = _most_counts(earlier, later, now.increase, later.source.longest_period / HOUR, _CEILING)
     return now.increase if abs(now.increase) <= most else None
 
@@ -71,7 +78,7 @@ def is_same_counter(one: Point, other: Point) -> bool:
 
 
 def is_adjacent(earlier: Point, later: Point) -> bool:
-    """Whether they are the two ends of one period of an archive."""
+    """Whether the points are the two ends of one period of an archive."""
     length = later.source.longest_period
     return (
         earlier.source is later.source
@@ -81,7 +88,7 @@ def is_adjacent(earlier: Point, later: Point) -> bool:
 
 
 def hours_gained(earlier: Point, later: Point) -> float:
-    """By how much the meter's count of time outran the dates."""
+    """The hours by which the meter's count of time outran the dates."""
     return (hours_run(earlier, later) or 0) - max(0, later.at - earlier.at) / HOUR
 
 
@@ -90,9 +97,9 @@ def _is_next(earlier: Point, later: Point) -> bool:
 
 
 def _hours_for_water(earlier: Point, later: Point) -> float | None:
-    """None if the meter's count of time shows that the two don't belong together."""
+    """The hours in which water can have passed. None if the count of time shows that the two are unrelated."""
     ran, elapsed = hours_run(earlier, later), (later.at - earlier.at) / HOUR
-    if ran is None:  # a live reading with no date may be as old as the entry, which it follows within the hour or not
+    if ran is None:  # A live reading with no date may be as old as the entry, so it is allowed only an hour.
         return max(abs(elapsed), 1.0) if later.is_dated or later.source is not Source.LIVE else 1.0
     if earlier.source is Source.LIVE is later.source and earlier.is_dated and later.is_dated and elapsed >= 0:
         # Where meters have no serial number, this is all that tells one from another.
@@ -104,6 +111,7 @@ def _hours_for_water(earlier: Point, later: Point) -> float | None:
 
 
 def _most_counts(earlier: Point, later: Point, step: int, hours: float, ceiling: float) -> float:
+    """The most water that can have passed in these hours, in the direction of the step."""
     if max_flow := later.observation.max_flow or earlier.observation.max_flow:
         ceiling = _OVER_MAXIMUM * max_flow * 1e6 / later.weight
     paces = (earlier.pace_before, later.pace_after)
@@ -111,7 +119,7 @@ def _most_counts(earlier: Point, later: Point, step: int, hours: float, ceiling:
 
 
 def _began_anew(earlier: Point, later: Point, hours: float, increase: int | None) -> bool:
-    """Tells a reset from reverse flow: counting from zero explains the later counter far better."""
+    """Whether a step towards zero is a reset and not reverse flow, as counting from zero explains it far better."""
     counts = later.observation.counts or 0
     step = counts - (earlier.observation.counts or 0)
     if wrapped(step) != step:

@@ -1,6 +1,4 @@
-"""What a point's date is worth, and how the corrections that `stretches` finds are applied to it.
-
-Finds the dates that lie, and the entries that were another pipe's.
+"""Finds the dates that lie and the entries that were another pipe's, and corrects the points for both.
 
 Dates stand unless the order of writing, or a trusted host, shows otherwise. The unit is a *stretch*: points whose
 dates advance evenly, so that no clock was set and no power was lost between them.
@@ -29,7 +27,7 @@ _WITNESSED_HEAD_START = 100 * 365 * DAY
 
 
 class Correction(NamedTuple):
-    """For the points from one position to another."""
+    """What is wrong with the points from one position to another."""
 
     first: int
     last: int
@@ -41,7 +39,7 @@ class Correction(NamedTuple):
 
 
 def corrected(points: Iterable[Point], corrections: Sequence[Correction]) -> Iterator[Point]:
-    """Their `at` never falls."""
+    """Yield this pipe's points with their dates corrected. Their `at` never falls."""
     at = -FOREVER
     undated: deque[Point] = deque(maxlen=_MOST_UNDATED)
     for point in points:
@@ -52,7 +50,8 @@ def corrected(points: Iterable[Point], corrections: Sequence[Correction]) -> Ite
             continue
         point.at = max(at, point.at)
         if undated:
-            for later, earlier in pairwise([point, *reversed(undated)]):  # as late as their run time allows
+            # The undated points are put as late as their run time allows.
+            for later, earlier in pairwise([point, *reversed(undated)]):
                 ran = int((hours_run(earlier, later) or 0) * HOUR)
                 earlier.at = later.at - (ran if 0 < ran <= later.at - at else 0)
             yield from undated
@@ -62,7 +61,7 @@ def corrected(points: Iterable[Point], corrections: Sequence[Correction]) -> Ite
 
 
 def correct(point: Point, corrections: Sequence[Correction]) -> bool:
-    """Returns False for another pipe's point."""
+    """Apply its correction to a point, in place. Return False if the point is another pipe's."""
     index = bisect_right(corrections, point.position, key=lambda correction: correction.first) - 1
     if index < 0 or (correction := corrections[index]).last < point.position:
         return True
@@ -72,20 +71,20 @@ def correct(point: Point, corrections: Sequence[Correction]) -> bool:
 
 
 def clock_error(entry: Point) -> int | None:
-    """The whole hours by which its stamp is ahead of the time of its writing, in seconds. None if nobody saw."""
+    """The whole hours by which an entry's stamp is ahead of the time of its writing, in seconds. None if nobody saw."""
     after, by = entry.observation.written_after, entry.observation.written_by
     if by is None:
         return None
     earliest = max(after or 0, by - HOUR)
     if entry.at < earliest - 5 * _HOST_JITTER and (after is None or after - MISDATING < entry.at < by - HOUR):
-        return None  # a newest entry is old when metering has stopped since
+        return None  # A newest entry is old when metering has stopped since.
     if earliest - MISDATING < entry.at < by + MISDATING:
         return 0
     return round((entry.at - (earliest + by) / 2) / HOUR) * HOUR
 
 
 def is_even(earlier: Point, later: Point) -> bool:
-    """Whether they belong to one stretch."""
+    """Whether two points belong to one stretch."""
     elapsed, period = later.at - earlier.at, later.source.longest_period
     if later.source is Source.LIVE:
         return -_HOST_JITTER <= elapsed <= 2 * period
@@ -94,11 +93,14 @@ def is_even(earlier: Point, later: Point) -> bool:
     if (ran := hours_run(earlier, later)) is not None:
         return abs(ran - elapsed / HOUR) <= ROUNDING
     # Entries that could not be read have their positions, and a day may have 25 hours.
-    return 0 < elapsed <= (later.position - earlier.position) * period + (period > HOUR) * HOUR
+    spare = HOUR if period > HOUR else 0
+    return 0 < elapsed <= (later.position - earlier.position) * period + spare
 
 
 @dataclass(slots=True)
 class _Stretch:
+    """Points whose dates advance evenly. `first` and `last` are positions, and `start` and `end` their instants."""
+
     first: int
     last: int
     start: int
@@ -110,7 +112,10 @@ class _Stretch:
 
 
 def find_corrections(points: Iterable[Point], predecessor: str | None = None) -> list[Correction]:
-    """`predecessor` is the serial number of a meter that was here first, and has no entries."""
+    """Work out the corrections for all the points of one source.
+
+    `predecessor` is the serial number of a meter that was here first, and has no entries.
+    """
     stretches = _stretches(points)
     if not stretches:
         return []
@@ -139,11 +144,14 @@ def _stretches(points: Iterable[Point]) -> list[_Stretch]:
 
 
 def _shift_by_the_host(stretches: list[_Stretch]) -> None:
-    """Nothing is written in the future. A clock that only ever lagged may be right, and the host wrong."""
+    """Shift the stretches whose clock a trusted host saw to be wrong.
+
+    Nothing is written in the future. But a clock that only ever lagged may be right, and the host wrong.
+    """
     agreed = [stretch for stretch in stretches if stretch.clock_error == 0]
 
     def shift_if_it_fits(stretch: _Stretch, shift: int) -> None:
-        """Between those that the host agreed with. If it doesn't, it was the host that erred."""
+        """Shift a stretch if it then lies between those that the host agreed with. If not, the host has erred."""
         place = bisect_right(agreed, stretch.first, key=lambda other: other.first)
         earliest = agreed[place - 1].end if place else -FOREVER
         latest = min(agreed[place].start, agreed[-1].start) if place < len(agreed) else FOREVER
@@ -156,21 +164,21 @@ def _shift_by_the_host(stretches: list[_Stretch]) -> None:
     for later, earlier in pairwise(reversed(stretches)):
         is_unseen = earlier.clock_error is None and earlier.serial == later.serial
         if is_unseen and later.start + later.shift <= earlier.end < later.start:
-            shift_if_it_fits(earlier, later.shift)  # the same wrong clock, before a loss of power
+            shift_if_it_fits(earlier, later.shift)  # It had the same wrong clock, before a loss of power.
     for stretch in stretches:
         stretch.start += stretch.shift
         stretch.end += stretch.shift
 
 
 def _foreign(stretches: list[_Stretch], serial: str | None) -> Iterator[Correction]:
-    """Cuts off what another meter wrote before it came here."""
+    """Cut off what another meter wrote before it came here."""
     old_end, is_new = FOREVER, False
     for stretch in stretches:
         is_new = is_new or not may_be_one_meter(serial, stretch.serial)
         serial = stretch.serial or serial
         if is_new:
             is_new = stretch.first_sight is None
-            # It has run ever since a break in its power, which came after the old meter's last entry.
+            # The new meter has run ever since a break in its power, which came after the old meter's last entry.
             has_run_here = not is_new and stretch.clock_error is not None and stretch.start > old_end
             last = stretch.last if stretch.first_sight is None else stretch.first_sight
             if not has_run_here and last >= stretch.first:
@@ -182,6 +190,7 @@ def _foreign(stretches: list[_Stretch], serial: str | None) -> Iterator[Correcti
 
 
 def _put_in_order(stretches: list[_Stretch]) -> Iterator[Correction]:
+    """Believe the weightiest chain of stretches, and the others' dates only where they fit between those."""
     believed = _weightiest_chain(stretches)
     limits, limit = [], FOREVER
     for index in reversed(range(len(stretches))):
@@ -208,7 +217,8 @@ def _weightiest_chain(stretches: list[_Stretch]) -> set[int]:
         weight += stretch.end - stretch.start + HOUR
         if index == len(stretches) - 1:
             weight += FOREVER if stretch.clock_error == 0 else _NEWEST_HEAD_START
-        weight += _WITNESSED_HEAD_START * (stretch.clock_error == -stretch.shift)
+        if stretch.clock_error == -stretch.shift:
+            weight += _WITNESSED_HEAD_START
         place = beaten = bisect_right(best, stretch.end, key=lambda chain: chain[0])
         while beaten < len(best) and best[beaten][1] <= weight:
             beaten += 1

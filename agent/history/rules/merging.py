@@ -13,7 +13,10 @@ _CLOCKS_APART = DAY + 2 * HOUR  # the most that a wrong zone can do
 
 
 def fill(base: Iterator[Point], extra: Iterator[Point], *, awaits_base: bool = False) -> Iterator[Point]:
-    """With `awaits_base`, the extra points at the end are held back while the base may still bring those hours."""
+    """Yield the base's points, and the extra ones that fit into its gaps.
+
+    With `awaits_base`, the extra points at the end are held back while the base may still bring those hours.
+    """
     before: Point | None = None
     candidate = next(extra, None)
     for after in base:
@@ -39,7 +42,10 @@ def fill(base: Iterator[Point], extra: Iterator[Point], *, awaits_base: bool = F
 
 
 def fits_between(before: Point | None, point: Point, after: Point | None) -> bool:
-    """Dates from two clocks prove little, so the counter and the meter's own count of time must agree."""
+    """Whether a point of another source belongs into a gap, which may be open at either end.
+
+    Dates from two clocks prove little, so the counter and the meter's own count of time must agree.
+    """
     if before is not None and point.at <= before.at:
         return False
     # Only a live reading proves that its meter was here.
@@ -47,11 +53,16 @@ def fits_between(before: Point | None, point: Point, after: Point | None) -> boo
         return False
     follows = before is not None and leads_to(before, point)
     leads = after is not None and leads_to(point, after)
-    if before is not None and after is not None and leads_to(before, after):
+    is_gap_unbroken = before is not None and after is not None and leads_to(before, after)
+    if is_gap_unbroken:
         return follows and leads
-    if not point.is_dated and (before or after):  # only to bound a gap
-        return before is not None and after is not None and (follows or leads)
-    return follows or leads or not (_came_first(point, before, point) or _came_first(after, point, point))
+    if not point.is_dated and (before or after):  # An undated point serves only to bound a gap.
+        has_both_ends = before is not None and after is not None
+        return has_both_ends and (follows or leads)
+    if follows or leads:
+        return True
+    is_out_of_order = _came_first(point, before, point) or _came_first(after, point, point)
+    return not is_out_of_order
 
 
 def _came_first(one: Point | None, other: Point | None, newcomer: Point) -> bool:
@@ -63,9 +74,10 @@ def _came_first(one: Point | None, other: Point | None, newcomer: Point) -> bool
 
 
 def _has_room(before: Point, after: Point) -> bool:
-    """A gap has, and so has an hour whose water a reset hides."""
+    """Whether another point could add anything between two: in a gap, or in an hour whose water a reset hides."""
     return after.at - before.at > HOUR or not (leads_to(before, after) or own_increase(before, after) is not None)
 
 
 def _is_overdue(point: Point, later_hours: deque[int]) -> bool:
+    """Whether so many later hours have come that the archive is no longer awaited for this point's."""
     return len(later_hours) == _HOURS_TO_AWAIT_THE_ARCHIVE and point.at // HOUR < later_hours[0]

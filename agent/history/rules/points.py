@@ -1,12 +1,12 @@
-"""Observations with the zone and the weight applied."""
+"""Points: observations with the zone and the weight applied, which is how the rules see them."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import tzinfo
 from typing import NamedTuple
 
-from agent.observation import TICKS_IN_AN_HOUR, Observation, Source, wrapped
-from agent.periods import DAY, HOUR, from_seconds, is_repeated, steady_offset, to_instant
+from agent.observation import Observation, Source, to_hours, wrapped
+from agent.periods import DAY, HOUR, Instant, from_seconds, is_repeated, steady_offset, to_instant
 
 # Observations of one source, each with its position in the order of writing.
 Stream = Iterable[tuple[int, Observation]]
@@ -23,10 +23,12 @@ class ChannelSpec(NamedTuple):
 
 @dataclass(slots=True)
 class Point:
+    """An observation with its instant and its weight. The rules may move its date, or take it away."""
+
     observation: Observation
     source: Source
     position: int
-    at: int
+    at: Instant
     weight: int
     can_run_backwards: bool
     # A point with no date still shows where the counter went. Its `at` only keeps it in order.
@@ -39,6 +41,7 @@ class Point:
 
 
 def to_points(stream: Stream, source: Source, spec: ChannelSpec) -> Iterator[Point]:
+    """Make points of a stream's observations, without the blank ones, and set the pace between entries."""
     previous: Point | None = None
     newest: tuple[int, Observation] | None = None  # which may be blank
     for position, observation in stream:
@@ -74,14 +77,15 @@ def to_point(observation: Observation, source: Source, position: int, spec: Chan
 
 
 def _relate(earlier: Point, later: Point, zone: tzinfo) -> None:
+    """Date the second entry of a repeated hour, and set the pace between two entries."""
     before, now = earlier.observation, later.observation
     if before.date == now.date and is_repeated(stamp := from_seconds(now.date or 0), zone):
-        later.at = to_instant(stamp.replace(fold=1), zone)  # the meter's clock followed daylight saving
+        later.at = to_instant(stamp.replace(fold=1), zone)  # The meter's clock followed daylight saving.
     set_pace(earlier, later)
 
 
 def set_pace(earlier: Point, later: Point) -> None:
-    """Of two entries that are neighbours. The powered time outranks the stamps, as a clock may have been set."""
+    """Set the pace between neighbouring entries. The powered time outranks the stamps, as a clock may have been set."""
     hours = (later.at - earlier.at) / HOUR
     if (ran := hours_run(earlier, later)) is not None and ran > 0:
         hours = min(hours, ran)
@@ -89,16 +93,16 @@ def set_pace(earlier: Point, later: Point) -> None:
 
 
 def hours_run(earlier: Point, later: Point) -> float | None:
-    """By the meter's own count of time, which no setting of a clock disturbs."""
+    """The hours between two points by the meter's own count of time, which no setting of a clock disturbs."""
     before, now = earlier.observation, later.observation
     if earlier.source is Source.LIVE is later.source and before.run_time is not None and now.run_time is not None:
-        return (now.run_time - before.run_time) / TICKS_IN_AN_HOUR
+        return to_hours(now.run_time - before.run_time)
     if before.powered_time is not None and now.powered_time is not None:
-        return (now.powered_time - before.powered_time) / TICKS_IN_AN_HOUR
+        return to_hours(now.powered_time - before.powered_time)
     return None
 
 
 def counts_moved(earlier: Point, later: Point) -> int:
-    """Be it water or not."""
+    """The counts by which the counter changed, be that water or not."""
     before, now = earlier.observation.counts, later.observation.counts
     return 0 if before is None or now is None else wrapped(now - before)

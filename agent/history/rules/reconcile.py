@@ -29,14 +29,14 @@ class ChannelHistory:
 
 
 def survey(history: ChannelHistory) -> Corrections:
-    """Finds the dates that lie. It must see all of the channel's observations."""
+    """Find the dates that lie. That takes all of the channel's observations."""
     predecessor = _first_meter_if_it_has_no_entries(history) if history.spec.has_archive else None
     found = {source: find_corrections(_good_points(history, source), predecessor) for source in Source}
     return {source: corrections for source, corrections in found.items() if corrections}
 
 
 def reconcile(history: ChannelHistory, corrections: Corrections) -> Iterator[Booking]:
-    """Oldest first."""
+    """Make a channel's bookings from all its sources, oldest first."""
 
     def dated(source: Source) -> Iterator[Point]:
         return corrected(_good_points(history, source), corrections.get(source, ()))
@@ -48,19 +48,19 @@ def reconcile(history: ChannelHistory, corrections: Corrections) -> Iterator[Boo
 
 
 def as_stamped(entries: Stream, source: Source, spec: ChannelSpec, present: Observation | None) -> Iterator[Booking]:
-    """One download, in the order of writing, with every entry at its own stamp."""
+    """Book one download, in the order of writing, with every entry at its own stamp."""
     now = present and to_point(present, Source.LIVE, 0, spec)
     return book(screen(to_points(entries, source, spec), now), spec.zone)
 
 
 def unjudged(history: ChannelHistory) -> Iterator[Booking]:
-    """With nothing dropped or moved, which gives back the rows that were carried over from format 1."""
+    """Book with nothing dropped or moved, which gives back the rows that were carried over from format 1."""
     streams = (to_points(history.read(source), source, history.spec) for source in (Source.LIVE, Source.HOURLY))
     return book(heapq.merge(*streams, key=lambda point: point.at), history.spec.zone)
 
 
 def _first_meter_if_it_has_no_entries(history: ChannelHistory) -> str | None:
-    """Only live readings tell of a meter that was replaced before its archive could be read."""
+    """The serial number of a first meter that only live readings tell of, as its archive was never read."""
     serial = next((observation.serial for _, observation in history.read(Source.LIVE) if observation.serial), None)
     if serial is None:
         return None
@@ -71,6 +71,7 @@ def _first_meter_if_it_has_no_entries(history: ChannelHistory) -> str | None:
 
 
 def _good_points(history: ChannelHistory, source: Source) -> Iterator[Point]:
+    """Yield one source's screened points, and note the doubts about the entries between them."""
     spec = history.spec
     if source is Source.LIVE:
         yield from screen(to_points(history.read(source), source, spec))
@@ -80,9 +81,11 @@ def _good_points(history: ChannelHistory, source: Source) -> Iterator[Point]:
     positions = _Positions(history.read(source))
     last: Point | None = None
     for point in screen(to_points(positions, source, spec), witness):
-        if (first := last.position + 1 if last else positions.first) < point.position:
+        first = last.position + 1 if last else positions.first
+        if first < point.position:
             doubts += unanswered(last, point, range(first, point.position))
-        yield (last := point)
+        last = point
+        yield point
     doubts += unanswered(last, None, range(last.position + 1 if last else positions.first, positions.end))
 
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from agent.history.rules.counter import CLOCK_CORRECTION, ROUNDING, hours_gained, is_same_counter, leads_to
 from agent.history.rules.points import Point, hours_run, set_pace
-from agent.observation import TICKS_IN_AN_HOUR, Source
+from agent.observation import Source, to_hours
 from agent.periods import HOUR
 
 LOOK_AHEAD = 3100  # more entries than an archive holds, so no run of old data is longer
@@ -19,7 +19,7 @@ _PROBES = 48  # into each side of a gap. The rest follows when these turn out to
 
 
 class _Queue:
-    """Reads no further ahead than it is asked to, so that a download can stream through."""
+    """The points yet to be judged. It reads no further ahead than it must, so that a download can stream through."""
 
     def __init__(self, points: Iterator[Point]) -> None:
         self._points = points
@@ -38,6 +38,7 @@ class _Queue:
 
 
 def screen(points: Iterator[Point], witness: Point | None = None) -> Iterator[Point]:
+    """Yield the good points."""
     queue = _Queue(points)
     last: Point | None = None
     follows_last = False
@@ -54,7 +55,7 @@ def screen(points: Iterator[Point], witness: Point | None = None) -> Iterator[Po
         follows_last = leads_on and not count
         if not count:
             if last is not None:
-                yield last  # only now is its pace known
+                yield last  # Only now is its pace known.
             last = point
         elif point.source is not Source.LIVE:
             _close_up(last, queue.peek(0))
@@ -63,19 +64,19 @@ def screen(points: Iterator[Point], witness: Point | None = None) -> Iterator[Po
 
 
 def unanswered(last: Point | None, point: Point | None, positions: range) -> list[int]:
-    """Which of the positions between two good entries are worth asking for again: those where the meter ran."""
+    """The positions between two good entries that are worth asking for again: those where the meter ran."""
     if point is None:
         return list(positions[-_PROBES:])
-    if point.observation.powered_time is None:  # such an archive has a place only for what was written
+    if point.observation.powered_time is None:  # Such an archive has a place only for what was written.
         return list(positions)
     ran = hours_run(last, point) if last is not None and is_same_counter(last, point) else None
-    hours = point.observation.powered_time / TICKS_IN_AN_HOUR if ran is None or ran < 0 else ran - ROUNDING
+    hours = to_hours(point.observation.powered_time) if ran is None or ran < 0 else ran - ROUNDING
     reach = min(int(hours * HOUR / point.source.longest_period), _PROBES)
     return sorted({*positions[: reach if last else 0], *positions[::-1][:reach]})
 
 
 def _close_up(last: Point | None, following: Point | None) -> None:
-    """What was dropped between the two sets no pace."""
+    """Set the pace between two points anew, so that what was dropped between them has no part in it."""
     if last is not None and following is not None:
         set_pace(last, following)
     elif last is not None:
@@ -85,13 +86,13 @@ def _close_up(last: Point | None, following: Point | None) -> None:
 
 
 def _false_start(first: Point, queue: _Queue) -> int:
-    """With nothing before them, only the leap that follows gives away a counter's first values as zeros."""
+    """Count the zeros to drop at a source's start. With nothing before them, only the leap after gives them away."""
     if first.observation.counts not in (0, -1):
         return 0
     previous, index = first, 1
     while index < LOOK_AHEAD and (point := queue.peek(index)):
         if point.observation.counts != first.observation.counts:
-            if point.source is not Source.LIVE and hours_run(previous, point) is None:  # a clock may have leapt too
+            if point.source is not Source.LIVE and hours_run(previous, point) is None:  # A clock may have leapt too.
                 written_in = (point.position - previous.position) * point.source.longest_period
                 previous = replace(previous, at=max(previous.at, point.at - written_in))
             return index if is_same_counter(first, point) and not leads_to(previous, point) else 0
@@ -100,7 +101,7 @@ def _false_start(first: Point, queue: _Queue) -> int:
 
 
 def _spike(last: Point, point: Point, queue: _Queue, witness: Point | None) -> int:
-    """How many to drop when `point` follows the last good one, but does not lead to the next."""
+    """Count the points to drop when `point` follows the last good one, but does not lead to the next."""
     following = queue.peek(1)
     judge = following or witness
     if judge is None or not leads_to(last, judge) or _lies_between(last, point, judge):
@@ -113,42 +114,45 @@ def _spike(last: Point, point: Point, queue: _Queue, witness: Point | None) -> i
 
 
 def _strays(last: Point, first: Point, queue: _Queue, witness: Point | None) -> int:
-    """How many to drop when `first` does not follow the last good one. None are, if it is a reset."""
+    """Count the points to drop when `first` does not follow the last good one. None are dropped if it is a reset."""
     if not is_same_counter(last, first):
         return 0
-    if first.source is not Source.LIVE and hours_run(last, first) == 0:
-        return 1  # the same entry once more
-    is_replay = first.at <= last.at and first.source is not Source.LIVE
-    is_from_the_past = (hours_run(last, first) or 0) < 0 and first.source is not Source.LIVE
+    is_entry, ran = first.source is not Source.LIVE, hours_run(last, first)
+    if is_entry and ran == 0:
+        return 1  # This is the same entry once more.
+    is_replay = is_entry and first.at <= last.at
+    is_from_the_past = is_entry and ran is not None and ran < 0
     # A powered time that was really reset has had no more time to grow than has passed.
-    is_too_old = (first.observation.powered_time or 0) / TICKS_IN_AN_HOUR > abs(
-        first.at - last.at
-    ) / HOUR + CLOCK_CORRECTION
-    previous, steps = first, 0
+    hours_apart = abs(first.at - last.at) / HOUR
+    is_too_old = to_hours(first.observation.powered_time or 0) > hours_apart + CLOCK_CORRECTION
+    previous, steps = first, 0  # the latest stray, and how often the counter has gone on from the strays
 
     def resumes(point: Point) -> bool:
-        ran = hours_run(last, point)
-        has_caught_up = is_from_the_past and is_same_counter(last, point) and ran is not None and ran >= 0
+        """Whether the point goes on from the last good one, which shows that all between were strays."""
+        since_last = hours_run(last, point)
+        has_caught_up = is_from_the_past and is_same_counter(last, point) and since_last is not None and since_last >= 0
         if has_caught_up and (is_too_old or hours_gained(previous, point) > CLOCK_CORRECTION):
-            return True  # whatever has become of the counter meanwhile
+            return True  # That holds whatever has become of the counter meanwhile.
         is_past_the_replay = is_replay and point.source is last.source and point.at > last.at
         return leads_to(last, point) and (is_past_the_replay or _leaves(last, previous, point, not steps))
 
     for index in range(1, LOOK_AHEAD):
-        if (point := queue.peek(index)) is None:
+        point = queue.peek(index)
+        if point is None:
             if witness is not None and resumes(witness):
                 return index
             # A live reading is the counter itself.
-            is_confirmed = steps or first.source is Source.LIVE or (witness is not None and _agree(previous, witness))
+            is_confirmed = steps > 0 or not is_entry or (witness is not None and _agree(previous, witness))
             return 0 if is_confirmed else index
         if resumes(point):
             return index
         if _has_moved(previous, point):
             if leads_to(previous, point):
                 steps += 1
-            elif not steps and first.source is not Source.LIVE:
-                return index  # nothing goes on from it
-        if steps >= _STEPS_TO_BELIEVE and not (is_from_the_past or is_replay):
+            elif is_entry and not steps:
+                return index  # Nothing goes on from the strays.
+        may_be_old_data = is_from_the_past or is_replay
+        if steps >= _STEPS_TO_BELIEVE and not may_be_old_data:
             break
         previous = point
     return 0
@@ -165,13 +169,14 @@ def _leaves(last: Point, stray: Point, point: Point, has_stood_still: bool) -> b
 
 
 def _has_moved(earlier: Point, later: Point) -> bool:
-    """A counter that stays at zero has not gone on, unless it is read live and its run time does."""
+    """Whether the meter has gone on. A counter that stands still has not, unless it is live and its run time moves."""
     return earlier.observation.counts != later.observation.counts or (
         later.source is Source.LIVE and bool(hours_run(earlier, later))
     )
 
 
 def _lies_between(earlier: Point, point: Point, later: Point) -> bool:
+    """Whether the point's counter lies between those of the other two, and it is no newer than the later one."""
     if (hours_run(point, later) or 0) < 0:
         return False
     if later.observation.counts is None:
@@ -181,5 +186,5 @@ def _lies_between(earlier: Point, point: Point, later: Point) -> bool:
 
 
 def _agree(entry: Point, witness: Point) -> bool:
-    """The witness may have been read just before the entry was written."""
+    """Whether either leads to the other, as the witness may have been read just before the entry was written."""
     return leads_to(entry, witness) or leads_to(witness, entry)

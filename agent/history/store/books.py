@@ -18,53 +18,57 @@ from agent.observation import Source
 class Summary(NamedTuple):
     """What the last reconciliation of a channel left for the next."""
 
-    terms: str
+    fingerprint: str  # of the rules and the channel's spec
     corrections: Corrections
     doubts: Mapping[Source, Sequence[int]]
 
 
 class Unsent(NamedTuple):
+    """An hour that the history topic has yet to get."""
+
     batch: int
     end: int
     channel: int
-    was_sent: bool
+    was_sent: bool  # in an earlier form
 
 
 @dataclass
 class Changes:
-    """To one channel's books."""
+    """What one reconciliation changes in one channel's books."""
 
     key: Key
-    seen: Mapping[Source, Extent]
+    seen: Mapping[Source, Extent]  # the observations that it took into account
     summary: Summary | None = None
     since: int | None = None  # the first end that differs
     pages: dict[int, bytes | None] = field(default_factory=dict)
-    # Ends for the history topic. Arrays, because ten years of them may wait here.
+    # The ends of the hours for the history topic. They are arrays, because ten years of them may wait here.
     new: "array[int]" = field(default_factory=lambda: array("q"))
     revised: "array[int]" = field(default_factory=lambda: array("q"))
 
 
 class Books:
+    """Stores and reads bookings. Each method raises LedgerUnavailable if the ledger fails."""
+
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
         self._transaction = ledger.database.transaction
 
     def bookings(self, key: Key, after: int = -FOREVER) -> Iterator[Booking]:
-        """Those that end later, oldest first. No lock is held between pages."""
+        """Yield the bookings that end after that instant, oldest first. No lock is held between pages."""
         page = after // PAGE_SECONDS - 1
         while found := self._page(key, "page > ? ORDER BY page", page):
             page, bookings = found
             yield from (booking for booking in bookings if booking.end > after)
 
     def bookings_back(self, key: Key, through: int = FOREVER) -> Iterator[Booking]:
-        """Those that end no later, newest first."""
+        """Yield the bookings that end by that instant, newest first."""
         page = through // PAGE_SECONDS + 1
         while found := self._page(key, "page < ? ORDER BY page DESC", page):
             page, bookings = found
             yield from (booking for booking in reversed(bookings) if booking.end <= through)
 
     def bookings_at(self, key: Key, ends: Iterable[int]) -> dict[int, Booking]:
-        """By their ends: these where they exist, and some around them."""
+        """The bookings with these ends where they exist, and some around them, by their ends."""
         pages = (self._page(key, "page = ?", page) for page in {end // PAGE_SECONDS for end in ends})
         return {booking.end: booking for found in pages if found for booking in found[1]}
 
@@ -72,29 +76,31 @@ class Books:
         with self._transaction() as db:
             found = db.execute(f"SELECT terms, corrections, doubts FROM books WHERE series = {SERIES}", key).fetchone()
         try:
-            terms, corrections, doubts = found[0], json.loads(found[1]), json.loads(found[2])
+            fingerprint, corrections, doubts = found[0], json.loads(found[1]), json.loads(found[2])
             return Summary(
-                terms,
+                fingerprint,
                 {Source(int(source)): [Correction(*own) for own in all_] for source, all_ in corrections.items()},
                 {Source(int(source)): positions for source, positions in doubts.items()},
             )
-        except (TypeError, ValueError):  # there is none, or it is unreadable. Either way it is made anew
+        except (TypeError, ValueError):  # There is no summary, or it is unreadable. Either way it is made anew.
             return None
 
     def earliest_ever(self, key: Key) -> int | None:
+        """The earliest end that was ever booked. From there on, Home Assistant's hours are this ledger's."""
         return self._of_series(key, "earliest")
 
     def delivered_by_format_1(self, key: Key) -> int | None:
+        """The end up to which format 1 had sent its rows. It is None once the first bookings are made."""
         return self._of_series(key, "delivered")
 
     def apply(self, all_changes: Sequence[Changes]) -> None:
-        """All or nothing."""
+        """Store all of the changes, or none."""
         with self._transaction(writing=True) as db:
             for changes in all_changes:
                 _apply(db, changes)
 
     def unsent(self, key: Key, most: int, batch: int | None) -> list[Unsent]:
-        """Oldest first, from the batch that has waited longest. Naming it saves a search, while it lasts."""
+        """The oldest unsent hours of the batch that has waited longest. Naming that `batch` saves a search."""
         rows = f"SELECT batch, end, ?, was_sent FROM unsent WHERE series = {SERIES} AND batch = ? ORDER BY end LIMIT ?"
         with self._transaction() as db:
             if batch is None or not (found := db.execute(rows, (key[1], *key, batch, most)).fetchall()):
@@ -103,7 +109,7 @@ class Books:
         return list(map(Unsent._make, found))
 
     def mark_sent(self, meter: str, rows: Sequence[Unsent]) -> None:
-        """A row that was revised on its way stays, as it is in a later batch by now."""
+        """Take rows off the unsent. One that was revised on its way stays, as it is in a later batch by now."""
         with self._transaction(writing=True) as db:
             for row in rows:
                 which = (meter, row.channel, row.end)
@@ -124,10 +130,13 @@ class Books:
 
 def _apply(db: sqlite3.Cursor, changes: Changes) -> None:
     assert changes.summary is not None
-    if (found := db.execute(f"SELECT {SERIES}", changes.key).fetchone()[0]) is None:
-        return  # the file was damaged and replaced meanwhile
-    series, (terms, corrections, doubts) = found, changes.summary
-    db.execute("REPLACE INTO books VALUES (?, ?, ?, ?)", (series, terms, json.dumps(corrections), json.dumps(doubts)))
+    (series,) = db.execute(f"SELECT {SERIES}", changes.key).fetchone()
+    if series is None:
+        return  # The file was damaged and replaced meanwhile.
+    fingerprint, corrections, doubts = changes.summary
+    db.execute(
+        "REPLACE INTO books VALUES (?, ?, ?, ?)", (series, fingerprint, json.dumps(corrections), json.dumps(doubts))
+    )
     for page, data in changes.pages.items():
         if data is None:
             db.execute("DELETE FROM bookings WHERE series = ? AND page = ?", (series, page))
@@ -137,7 +146,7 @@ def _apply(db: sqlite3.Cursor, changes: Changes) -> None:
                 (series, page, data),
             )
     batch = _batch_for(db, series, min(changes.new[:1] + changes.revised[:1], default=FOREVER))
-    for was_sent, ends in enumerate((changes.new, changes.revised)):
+    for was_sent, ends in ((False, changes.new), (True, changes.revised)):
         db.executemany(
             "INSERT INTO unsent VALUES (?, ?, ?, ?) ON CONFLICT (series, end) DO UPDATE SET batch = excluded.batch",
             ((series, end, batch, was_sent) for end in ends),
@@ -146,14 +155,14 @@ def _apply(db: sqlite3.Cursor, changes: Changes) -> None:
         "UPDATE series SET delivered = NULL, earliest = coalesce(min(earliest, ?1), earliest, ?1) WHERE id = ?2",
         (changes.since, series),
     )
-    db.executemany(  # what was written meanwhile stays marked
+    db.executemany(  # What was written meanwhile stays marked.
         "UPDATE streams SET changed_from = NULL WHERE series = ? AND source = ? AND writes = ?",
         [(series, source, extent.writes) for source, extent in changes.seen.items()],
     )
 
 
 def _batch_for(db: sqlite3.Cursor, series: int, first_end: int) -> int:
-    """Later hours join those that wait. Earlier or revised ones come after them all."""
+    """The batch for new unsent hours. Later hours join those that wait, and earlier or revised ones follow them all."""
     query = "SELECT end, batch FROM unsent WHERE series = ? ORDER BY end DESC LIMIT 1"
     end, batch = db.execute(query, (series,)).fetchone() or (-FOREVER, 0)
     if first_end <= end:

@@ -1,9 +1,7 @@
 """The ledger's format. A change here raises the version, and brings a migration.
 
-Packs named tuples into a few bytes each: compressed JSON, by column.
-
-`same` holds the columns with one value, `steps` those of whole numbers as differences, and `plain` the rest. A
-field that is left out is None, so a new field needs no migration.
+Observations and bookings are kept in pages of compressed JSON, by column, which takes a few bytes for each. A field
+that a page leaves out is None, so a new field needs no migration.
 """
 
 import json
@@ -109,6 +107,10 @@ Record = TypeVar("Record", bound=NamedTuple)
 
 
 def pack(records: Sequence[NamedTuple]) -> bytes:
+    """Make a page of named tuples.
+
+    `same` holds the columns with one value, `steps` those of whole numbers as differences, and `plain` the rest.
+    """
     page: dict[str, Any] = {"count": len(records), "same": {}, "steps": {}, "plain": {}}
     for name, column in zip(records[0]._fields, zip(*records, strict=True), strict=True):
         if column.count(column[0]) == len(column):
@@ -118,11 +120,12 @@ def pack(records: Sequence[NamedTuple]) -> bytes:
             page["steps"][name] = [column[0], *map(sub, column[1:], column)]
         else:
             page["plain"][name] = column
-    compressor = zlib.compressobj(wbits=12, memLevel=5)  # a page is small, and the default takes 256 kB in each thread
+    compressor = zlib.compressobj(wbits=12, memLevel=5)  # A page is small, and the default takes 256 kB a thread.
     return compressor.compress(json.dumps(page, separators=(",", ":")).encode()) + compressor.flush()
 
 
 def unpack(data: bytes, kind: type[Record]) -> list[Record]:
+    """Read a page. One that is unreadable raises the error of a damaged database."""
     try:
         page = json.loads(zlib.decompress(data))
         columns: dict[str, Iterable[object]] = {name: accumulate(steps) for name, steps in page["steps"].items()}

@@ -1,4 +1,4 @@
-"""From format 1, which held judged hours, to observations.
+"""Migrates a ledger from format 1, which held judged hours, to observations.
 
 The new file is built beside the old one, and takes its name in one rename. Until then format 1 is untouched.
 """
@@ -24,12 +24,12 @@ _BATCH = 16 * PAGE_SLOTS
 
 
 def replace_file(old: sqlite3.Connection, path: Path, zone_of: Callable[[str], tzinfo]) -> Path:
-    """Returns where the old file is kept."""
+    """Put a converted file in the old one's place. Return where the old file is kept."""
     draft = path.with_name(f"{path.name}.migrating")
     try:
         draft.unlink(missing_ok=True)
         with contextlib.closing(sqlite3.connect(draft)) as new:
-            new.executescript("PRAGMA journal_mode = OFF; PRAGMA cache_size = -512")  # a broken draft is thrown away
+            new.executescript("PRAGMA journal_mode = OFF; PRAGMA cache_size = -512")  # A broken draft is thrown away.
             _convert(old, new, zone_of, None)
         _sync(draft)
         kept = _keep(path)
@@ -43,7 +43,7 @@ def replace_file(old: sqlite3.Connection, path: Path, zone_of: Callable[[str], t
 
 
 def in_memory(old: sqlite3.Connection, meter: str, zone_of: Callable[[str], tzinfo]) -> sqlite3.Connection:
-    """One meter's part, for a reader that may not change the file."""
+    """Convert one meter's part in memory, for a reader that may not change the file."""
     new = sqlite3.connect(":memory:", check_same_thread=False)
     _convert(old, new, zone_of, meter)
     return new
@@ -74,6 +74,7 @@ def _store_all(db: sqlite3.Cursor, key: Key, observations: Iterator[tuple[Source
 def _observations(
     old: sqlite3.Connection, series: int, mark: str | None, zone: tzinfo
 ) -> Iterator[tuple[Source, Observation]]:
+    """Turn one channel's rows into the observations that give the same rows again."""
     marked_at, serial, uptime = _read_mark(mark)
     same_counter_from = _last_restart(old, series)
     previous: Observation | None = None
@@ -93,7 +94,8 @@ def _observations(
             stored_volume=stored_volume,
             own_weight=None if exponent is None else 10 ** (exponent + 6),
         )
-        if previous is None and is_whole and step is not None and not by_agent:  # the counter that it began with
+        if previous is None and is_whole and step is not None and not by_agent:
+            # The first row implies the counter that its hour began with.
             start = to_seconds(to_stamp(end - HOUR - extra_seconds, zone))
             previous = observation._replace(date=start, counts=counts - step, powered_time=None)
             yield source, previous
@@ -102,7 +104,7 @@ def _observations(
 
 
 def _read_mark(mark: str | None) -> tuple[int | None, str | None, int | None]:
-    """Format 1 knew the serial number and the meter's count of time only for its last row."""
+    """The end of a channel's last row, its serial number and its count of time. Format 1 knew those of no other."""
     with contextlib.suppress(ValueError, LookupError, TypeError):
         known = json.loads(mark or "")
         serial = re.match(r"serial (?!None\b)([^,]+)", known["identity"])
@@ -111,7 +113,7 @@ def _read_mark(mark: str | None) -> tuple[int | None, str | None, int | None]:
 
 
 def _last_restart(old: sqlite3.Connection, series: int) -> int:
-    """The rows before it may be another meter's."""
+    """The end of the last row in which the counter jumped, or 0. The rows before it may be another meter's."""
     rows = old.execute("SELECT end, counts, step FROM hours WHERE series = ? ORDER BY end DESC", (series,))
     for (end, counts, step), (_, before, _) in itertools.pairwise(rows):
         if None not in (counts, before) and step != wrapped(counts - before):
@@ -120,17 +122,18 @@ def _last_restart(old: sqlite3.Connection, series: int) -> int:
 
 
 def _keep(path: Path) -> Path:
+    """Give the old file a second name, and return that."""
     for number in itertools.count(1):
         kept = path.with_name(f"{path.name}.format-1{f'-{number}' if number > 1 else ''}")
         if not kept.exists():
             try:
                 os.link(path, kept)
-            except OSError:  # some file systems have no links
+            except OSError:  # Some file systems have no links.
                 copy = Path(shutil.copy(path, f"{path}.copying"))
                 _sync(copy)
                 copy.replace(kept)
             break
-        if filecmp.cmp(path, kept):  # from an attempt that was cut off
+        if filecmp.cmp(path, kept):  # An attempt that was cut off has kept it already.
             break
     return kept
 

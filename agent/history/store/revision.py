@@ -29,34 +29,39 @@ _MOST_ROUGH_HOURS = 200
 
 
 class Revision(NamedTuple):
+    """A channel's new bookings from some instant on, and what they were made from."""
+
     since: int  # the stored bookings that end by then stand
     bookings: Iterator[Booking]
     corrections: Corrections
     evidence: ChannelHistory
-    first_positions: Mapping[Source, int]
+    first_positions: Mapping[Source, int]  # where the evidence begins, unless it is all there is
 
 
 class Reviser:
-    """For one look at one channel."""
+    """Works out one revision of one channel, from the ledger as it is now."""
 
-    def __init__(self, books: Books, key: Key, terms: ChannelSpec) -> None:
-        self._books, self._ledger, self._key, self._spec = books, books.ledger, key, terms
+    def __init__(self, books: Books, key: Key, spec: ChannelSpec) -> None:
+        self._books, self._ledger, self._key, self._spec = books, books.ledger, key, spec
         self.extents = self._ledger.extents(key)
         self.summary = books.summary(key)
 
     def revise(self) -> Revision | None:
-        """None if the stored bookings are up to date."""
+        """Make the smallest revision that will do. Return None if the stored bookings are up to date."""
         changed = {source: e.changed_from for source, e in self.extents.items() if e.changed_from is not None}
-        if self.summary is None or self.summary.terms != fingerprint(self._spec):
+        if self.summary is None or self.summary.fingerprint != fingerprint(self._spec):
             return self.rebuild() if self.extents else None
         return (self._recent(self.summary, changed) or self.rebuild()) if changed else None
 
     def rebuild(self) -> Revision:
+        """Make all of the bookings anew."""
         evidence = self.evidence({})
         corrections = survey(evidence)
         return Revision(-FOREVER, reconcile(evidence, corrections), corrections, evidence, {})
 
     def evidence(self, first_positions: Mapping[Source, int]) -> ChannelHistory:
+        """The channel's observations from these positions on, or from the first."""
+
         def read(source: Source) -> Stream:
             if (extent := self.extents.get(source)) is None:
                 return ()
@@ -68,6 +73,7 @@ class Reviser:
         )
 
     def _recent(self, summary: Summary, changed: Mapping[Source, int]) -> Revision | None:
+        """Revise only from a calm hour before the changes. Return None unless that hour comes out as it is stored."""
         since = FOREVER
         for source, position in changed.items():
             if (at := self._reach(source, position, self.extents[source], summary.corrections)) is None:
@@ -86,7 +92,7 @@ class Reviser:
         return Revision(seam.end, continued, summary.corrections, evidence, firsts)
 
     def _reach(self, source: Source, changed_from: int, extent: Extent, corrections: Corrections) -> int | None:
-        """How far back the changes to a source can matter. None is all the way."""
+        """The earliest instant at which the changes to a source can matter. None is all the way back."""
         if source > Source.HOURLY or extent.last - changed_from > LOOK_AHEAD:
             return None
         own = corrections.get(source, ())
@@ -114,10 +120,12 @@ class Reviser:
         return next((later for later, earlier in pairwise(candidates) if later.is_whole and earlier.is_whole), None)
 
     def _position_before(self, source: Source, at: int, corrections: Corrections) -> int:
+        """A position far enough before that instant for each later observation to have its neighbours."""
         earlier = (point for point in self._dated_back(source, FOREVER, corrections) if point.at < at)
         return next((point.position for point in islice(earlier, _NEIGHBOURS, None)), self.extents[source].first)
 
     def _dated_back(self, source: Source, position: int, corrections: Corrections) -> Iterator[Point]:
+        """Yield this pipe's dated points from that position backwards."""
         for place, observation in self._back(source, position):
             point = to_point(observation, source, place, self._spec)
             if not observation.is_blank and correct(point, corrections.get(source, ())) and point.is_dated:
@@ -129,21 +137,27 @@ class Reviser:
 
 
 @cache
-def fingerprint(terms: ChannelSpec) -> str:
-    """A zone's name is not enough: its rules change, and the host's zone has none."""
+def fingerprint(spec: ChannelSpec) -> str:
+    """Hash the rules' version and a channel's spec. Stored bookings with another fingerprint are made anew.
+
+    The zone counts by its offsets, since its rules change, and the host's zone has no name.
+    """
     days = range(30 * 365, 73 * 365, 5)  # the years that a meter's clock can hold
-    offsets = groupby(days, lambda day: from_seconds(day * DAY).replace(tzinfo=terms.zone).utcoffset())
+    offsets = groupby(days, lambda day: from_seconds(day * DAY).replace(tzinfo=spec.zone).utcoffset())
     changes = [(next(since), str(offset)) for offset, since in offsets]
-    return f"{zlib.crc32(repr((RULES_VERSION, changes, terms[1:])).encode()):08x}"
+    hashed = (RULES_VERSION, changes, (spec.weight, spec.can_run_backwards, spec.has_archive))
+    return f"{zlib.crc32(repr(hashed).encode()):08x}"
 
 
 def _is_ordinary(points: list[Point]) -> bool:
+    """Whether the points have one clock, no gap and no jump."""
     return len(set(map(clock_error, points))) == 1 and all(
         is_even(earlier, later) and leads_to(earlier, later) for earlier, later in pairwise(points)
     )
 
 
 def _moves_no_date(points: Iterator[Point]) -> bool:
+    """Whether the points show no wrong clock and no other meter, either of which could redate earlier ones."""
     return all(
         not clock_error(earlier)
         and not clock_error(later)
