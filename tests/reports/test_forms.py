@@ -23,6 +23,7 @@ from tests.support.configs import config, echo, us800_4
 from tests.support.memory_wire import MemoryWire, opener
 from tests.support.months import END, KINDS, MAY, START, make_meter, may, troubled_may
 from tests.support.process import write_config
+from tests.support.waiting import TIMEOUT
 
 HOSTILE = '=HYPERLINK("x")<script>{{ 7*7 }}\x1b[2J'
 
@@ -92,7 +93,8 @@ def test_each_channel_prints_on_one_sheet_however_bad_its_month(wire, site, tmp_
     running = site(wire(meter), echo(name="Очистные сооружения " * 4), days=33, language="ru")
     (tmp_path / "page.html").write_bytes(forms.render(".html", [running.page(MAY)] * 2, ""))
     options = ["--headless", "--no-sandbox", "--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path}"]
-    subprocess.run(["chromium", *options, "--print-to-pdf=page.pdf", "page.html"], cwd=tmp_path, capture_output=True)
+    command = ["chromium", *options, "--print-to-pdf=page.pdf", "page.html"]
+    subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=TIMEOUT)
     assert len(re.findall(rb"/Type /Page\b", (tmp_path / "page.pdf").read_bytes())) == 2
 
 
