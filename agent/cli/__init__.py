@@ -1,1 +1,1 @@
-"""One module for each command."""
+"""The command line. Each command has a module with a `main`, which returns whether it succeeded."""

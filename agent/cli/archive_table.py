@@ -1,4 +1,4 @@
-"""An archive as a table for each channel, with its total."""
+"""The response of `archive` for people: a table for each channel, with its total and remarks on its gaps."""
 
 from collections.abc import Iterator
 from datetime import datetime
@@ -27,7 +27,7 @@ def archive_report(meter: MeterInfo, period: Period, data: Data) -> str:
 
 
 def gap_warnings(meter: MeterInfo, period: Period, data: Data) -> Iterator[str]:
-    """For those who will add up a column of volumes, and see no remark."""
+    """Yield the remarks as warnings, for those who add up a CSV column of volumes and see no table."""
     for channel, rows, total in _channels(data):
         if remarks := list(_remarks(meter, period, data, rows, total)):
             amount = f" The total is {_volume(total['volume'])}." if total else ""
@@ -41,7 +41,8 @@ def _asked(data: Data) -> str:
 
 
 def _channels(data: Data) -> Iterator[tuple[int, list[Data], Data | None]]:
-    totals = {total["channel"]: total for total in data.get("totals", ())}  # an older agent may be answering
+    """Yield each channel's number, rows and total."""
+    totals = {total["channel"]: total for total in data.get("totals", ())}  # An older agent sends no totals.
     for channel in sorted({*totals, *(row["channel"] for row in data["rows"])}):
         yield channel, [row for row in data["rows"] if row["channel"] == channel], totals.get(channel)
 
@@ -59,9 +60,11 @@ def _table(rows: list[Data], period: Period, total: Data | None) -> str:
 
 
 def _remarks(meter: MeterInfo, period: Period, data: Data, rows: list[Data], total: Data | None) -> Iterator[str]:
+    """Yield a sentence for each reason why a channel's rows may not add up to its total."""
     start, end = (datetime.fromisoformat(data[key]).replace(tzinfo=None) for key in ("from", "to"))
-    expected = sum(1 for _ in period.boundaries(start, end, meter.zone)) - 1
-    unknown = expected - sum(row.get("volume", True) is not None for row in rows)
+    expected = len(period.edges(start, end, meter.zone)) - 1
+    known = [row for row in rows if "volume" not in row or row["volume"] is not None]
+    unknown = expected - len(known)
     if unknown > 0 and total:
         yield f"{unknown} of {expected} {period}s have no volume of their own. The total is taken from the counters."
     elif unknown > 0:

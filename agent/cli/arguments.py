@@ -1,7 +1,4 @@
-"""Every command and option.
-
-How the values of options are read.
-"""
+"""The parser of the command line: every command and option, and the types of their values."""
 
 import argparse
 import contextlib
@@ -30,6 +27,7 @@ FAULTS = {
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Build the parser. Each command sets `module` to the module under `agent.cli` that runs it."""
     parser = argparse.ArgumentParser(NAME, description="Reads US800, US800-4 and ЭХО flow meters into MQTT.")
     parser.add_argument("--version", action="version", version=f"{NAME} {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
@@ -164,10 +162,12 @@ def _simulate_options(simulate: argparse.ArgumentParser) -> None:
 
 
 def list_of(parse: Callable[[str], object]) -> dict[str, Any]:
+    """The keywords of an option that takes a list, with commas or spaces, and may be repeated."""
     return {"type": parse, "nargs": "+", "action": "extend", "metavar": "LIST"}
 
 
 def flattened(lists: Iterable[Iterable[Item]] | None) -> list[Item] | None:
+    """Join the lists that a `list_of` option has gathered. None means that it was not given."""
     return None if lists is None else [item for items in lists for item in items]
 
 
@@ -176,6 +176,7 @@ def words(text: str) -> list[str]:
 
 
 def number_list(text: str) -> list[int]:
+    """Parse numbers and ranges, such as "1,3", "1-4" or "all"."""
     spans = [re.fullmatch(r"([0-9]{1,3})(?:-([0-9]{1,3}))?", word) for word in words(text.replace("all", "0-255"))]
     numbers = [n for span in spans if span for n in range(int(span[1]), int(span[2] or span[1]) + 1)]
     if None in spans or not numbers:

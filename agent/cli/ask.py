@@ -1,4 +1,4 @@
-"""`read`, `archive`, `clock`, `parameters` and `interruptions`."""
+"""`read`, `archive`, `clock`, `parameters` and `interruptions`: each runs one command and prints its response."""
 
 import json
 import sys
@@ -12,6 +12,7 @@ from agent.cli.runner import CommandRunner
 from agent.commands.catalogue import find_meter
 from agent.config.load import load
 from agent.errors import BadRequest, Failure
+from agent.meters.info import MeterInfo
 from agent.periods import Period, last_month, to_stamp
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
@@ -31,27 +32,22 @@ def main(arguments: Namespace) -> bool:
             data = runner.run(meter, name, {k: v for k, v in body.items() if v is not None}, progress.show)
         finally:
             progress.clear()
-    if name == "archive" and not data["rows"] and body["from"]:  # the range that is left was not asked for
-        asked = f"in {body['from'][:7]}" if arguments.start is None else f"from {body['from']} to {body['to'] or 'now'}"
-        data = data | {"asked": asked} if arguments.format != "json" else data
-    if name == "archive" and arguments.format == "table" and not arguments.excel:
-        print(archive_report(meter.info, Period(arguments.period), data))
+    if name == "archive":
+        _show_archive(arguments, meter.info, body, data)
     else:
-        _show(arguments, data, _channel_rows(meter, data) if name == "read" else data.get("rows", [data]))
-    if name == "archive" and (arguments.excel or arguments.format == "csv"):
-        for warning in gap_warnings(meter.info, Period(arguments.period), data):
-            print(f"Warning: {warning}", file=sys.stderr)
+        _show(arguments, data, _channel_rows(meter.info, data) if name == "read" else data.get("rows", [data]))
     for note in data.get("notes", ()):
         print(f"Note: {note}", file=sys.stderr)
     return True
 
 
 def _read_all(runner: CommandRunner, plant: Plant, arguments: Namespace) -> bool:
+    """Read every meter, going on after a failure. Return whether all answered."""
     results, rows = {}, []
     for meter in plant.meters.values():
         try:
             results[meter.id] = runner.run(meter, "read", {})
-            rows += _channel_rows(meter, results[meter.id])
+            rows += _channel_rows(meter.info, results[meter.id])
         except Failure as failure:
             print(failure, file=sys.stderr)
     _show(arguments, results, rows)
@@ -59,6 +55,7 @@ def _read_all(runner: CommandRunner, plant: Plant, arguments: Namespace) -> bool
 
 
 def _request(arguments: Namespace, meter: Meter) -> tuple[str, dict[str, Any]]:
+    """Turn the options into a command's name and the keys of its request."""
     if arguments.command == "archive":
         chosen = {"channels": flattened(arguments.channels), "fields": flattened(arguments.fields)}
         return "archive", {"period": arguments.period, **_range(arguments, meter), **chosen}
@@ -82,19 +79,35 @@ def _range(arguments: Namespace, meter: Meter) -> dict[str, Any]:
     return {"from": str(month.date()), "to": f"{month.year + month.month // 12:04}-{month.month % 12 + 1:02}-01"}
 
 
-def _channel_rows(meter: Meter, data: dict[str, Any]) -> list[dict[str, Any]]:
+def _channel_rows(meter: MeterInfo, data: dict[str, Any]) -> list[dict[str, Any]]:
     return [
         {
             "meter": meter.id,
             "channel": values["channel"],
-            "name": meter.info.channel_name(values["channel"]) or meter.info.name,
+            "name": meter.channel_name(values["channel"]) or meter.name,
         }
         | values
         for values in data["channels"]
     ]
 
 
+def _show_archive(arguments: Namespace, meter: MeterInfo, request: dict[str, Any], data: dict[str, Any]) -> None:
+    period, is_csv = Period(arguments.period), arguments.excel or arguments.format == "csv"
+    if not data["rows"] and request["from"] and arguments.format != "json":
+        # The response's range has been cut to nothing, so the message names the range that was asked for.
+        month, span = f"in {request['from'][:7]}", f"from {request['from']} to {request['to'] or 'now'}"
+        data = data | {"asked": month if arguments.start is None else span}
+    if is_csv or arguments.format == "json":
+        _show(arguments, data, data["rows"])
+    else:
+        print(archive_report(meter, period, data))
+    if is_csv:
+        for warning in gap_warnings(meter, period, data):
+            print(f"Warning: {warning}", file=sys.stderr)
+
+
 def _show(arguments: Namespace, data: object, rows: list[dict[str, Any]]) -> None:
+    """Print the rows as a table or CSV, or the whole data as JSON."""
     if arguments.excel or arguments.format == "csv":
         write_csv(rows, sys.stdout, for_excel=arguments.excel)
     elif arguments.format == "json":

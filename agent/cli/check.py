@@ -1,6 +1,6 @@
 """`check`: tries everything that the agent depends on, and says what to fix.
 
-The part of `check` that tries the broker and Home Assistant.
+Each check returns what it found, or raises a Failure that names the cure.
 """
 
 import contextlib
@@ -30,15 +30,20 @@ from agent.settings import Settings
 from agent.util.strict_json import encode
 
 _ATTEMPTS = 3
-
 _NEXT_LINE = "\n      "
+
+
+class _Remark(Failure):
+    """A finding that is worth knowing, though nothing fails because of it."""
 
 
 def main(arguments: Namespace) -> bool:
     settings, path = load(arguments.config, as_visitor=True), config_path(arguments.config)
-    is_the_services = path == SERVICE_CONFIG or path.stat().st_gid == service_group()
-    if is_the_services and (mistakes := list(out_of_its_reach(settings, path, is_sandboxed=path == SERVICE_CONFIG))):
-        raise ConfigError(path, mistakes)
+    belongs_to_the_service = path == SERVICE_CONFIG or path.stat().st_gid == service_group()
+    if belongs_to_the_service:
+        mistakes = list(out_of_its_reach(settings, path, is_sandboxed=path == SERVICE_CONFIG))
+        if mistakes:
+            raise ConfigError(path, mistakes)
     print(f"ok    configuration: {', '.join(settings.meters)}", flush=True)
     if arguments.offline:
         return True
@@ -46,25 +51,28 @@ def main(arguments: Namespace) -> bool:
     results = []
     with CommandRunner(plant, _ATTEMPTS) as runner:
         for bus, meters in plant.buses.items():
-            results.append(_try(f"bus {bus.name}", partial(_port, runner, bus)))
+            results.append(_run_check(f"bus {bus.name}", partial(_check_port, runner, bus)))
             if results[-1]:
-                results += [_try(f"meter {meter.id}", partial(_meter, runner, meter)) for meter in meters]
-    results += [_try(subject, check) for subject, check in service_checks(plant)]
-    results.append(_try("host clock", partial(_host_clock, plant)))
-    results.append(_try("state folder", partial(_state_dir, settings)))
+                results += [_run_check(f"meter {meter.id}", partial(_check_meter, runner, meter)) for meter in meters]
+    results.append(_run_check("broker", partial(_check_broker, plant)))
+    if settings.homeassistant.url:
+        results.append(_run_check("Home Assistant", partial(_check_home_assistant, settings)))
+    results.append(_run_check("host clock", partial(_check_host_clock, plant)))
+    results.append(_run_check("state folder", partial(_check_state_dir, settings)))
     return all(results)
 
 
-def _try(subject: str, check: Callable[[], str]) -> bool:
+def _run_check(subject: str, check: Callable[[], str]) -> bool:
+    """Run one check and print its line. Return False if it failed."""
     try:
         verdict, detail = "ok", check()
     except Failure as failure:
-        verdict, detail = "note" if isinstance(failure, Remark) else "FAIL", str(failure)
+        verdict, detail = "note" if isinstance(failure, _Remark) else "FAIL", str(failure)
     print(f"{verdict:<5} {subject}: {detail}", flush=True)
     return verdict != "FAIL"
 
 
-def _port(runner: CommandRunner, bus: Bus) -> str:
+def _check_port(runner: CommandRunner, bus: Bus) -> str:
     if runner.agent_holding(bus):
         return f"{bus.port} is held by the running agent, so its meters are asked over MQTT"
     bus.line.open()
@@ -72,27 +80,28 @@ def _port(runner: CommandRunner, bus: Bus) -> str:
     return f"{bus.port} opens"
 
 
-def _meter(runner: CommandRunner, meter: Meter) -> str:
+def _check_meter(runner: CommandRunner, meter: Meter) -> str:
+    """Read a meter, and look for a wrong model, a failure that it reports, a wrong clock and warnings."""
     data = runner.run(meter, "read", {})
     channels, agent = data["channels"], runner.agent_holding(meter.bus)
     if not agent:
         meter.driver.check_model(runner.link(meter))
     summary = "; ".join(f"channel {values['channel']}: {_values(values)}" for values in channels)
     if any(values.get("problem") for values in channels):
-        raise Remark(f"{summary}. The meter reports a failure: check its sensors, and that the pipe is full")
+        raise _Remark(f"{summary}. The meter reports a failure: check its sensors, and that the pipe is full")
     if meter.info.has(Ability.CLOCK):
         clock = runner.run(meter, "read_clock", {})
         if clock["clock_drift"] is None or abs(clock["clock_drift"]) >= MISDATING:
             cure = f"Check `timezone`, then run `flowmeter2mqtt clock {meter.id} --set --force`"
-            raise Remark(f"{summary}. Its clock shows {clock['clock']}, which misdates its history. {cure}")
-    elif not agent:  # a running agent has a warning for it
+            raise _Remark(f"{summary}. Its clock shows {clock['clock']}, which misdates its history. {cure}")
+    elif not agent:  # A running agent has a warning of its own for this.
         drift = measure_drift(meter.driver, runner.link(meter), to_stamp(meter.clock.now(), meter.info.zone))
-        if drift and drift.seconds not in (0, -HOUR):  # a slow clock has yet to write the last hour
+        if drift and drift.seconds not in (0, -HOUR):  # A slow clock has yet to write the last hour.
             side = "ahead" if drift.seconds > 0 else "behind, unless it has not been metering"
             cure = f"Check that its time zone is {meter.info.zone} (`timezone`), and then its clock"
-            raise Remark(f"{summary}. Its newest hour lies {clock_amount(int(drift.seconds))} {side}. {cure}")
+            raise _Remark(f"{summary}. Its newest hour lies {clock_amount(int(drift.seconds))} {side}. {cure}")
     if warning := data.get("warning") or (agent and agent.warning_of(meter.id)):
-        raise Remark(f"{summary}. Warning: {warning}")
+        raise _Remark(f"{summary}. Warning: {warning}")
     return summary
 
 
@@ -101,56 +110,46 @@ def _values(values: dict[str, object]) -> str:
     return ", ".join(f"{values[key]} {QUANTITIES[key].unit}" for key in keys) or str(values.get("fault"))
 
 
-def _host_clock(plant: Plant) -> str:
+def _check_host_clock(plant: Plant) -> str:
     if plant.clock.is_trusted():
         return "trusted, as configured" if plant.settings.clock.trust_host else "synchronised"
     undated = [meter.id for meter in plant.meters.values() if not meter.info.has(Ability.ARCHIVE)]
     loss = f", and {', '.join(undated)} will get no history" if undated else ""
-    kind = Failure if undated or plant.settings.clock.auto_sync else Remark
+    kind = Failure if undated or plant.settings.clock.auto_sync else _Remark
     raise kind(
         f"not synchronised, so it sets no meter's clock{loss}. Enable NTP (sudo timedatectl set-ntp true), "
         "or set clock.trust_host = true if the host has a battery clock"
     )
 
 
-def _state_dir(settings: Settings) -> str:
+def _check_state_dir(settings: Settings) -> str:
     folder = settings.state_dir
     nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-        raise Remark(f"this user cannot write {folder}. If the agent runs as this user, change state_dir or its owner")
+        raise _Remark(f"this user cannot write {folder}. If the agent runs as this user, change state_dir or its owner")
     return f"{folder} can be written"
 
 
-class Remark(Failure):
-    """Worth knowing, though nothing fails because of it."""
-
-
-def service_checks(plant: Plant) -> Iterator[tuple[str, Callable[[], str]]]:
-    """Each subject with its check, which returns what it found or raises what to fix."""
-    yield "broker", partial(_broker, plant)
-    if plant.settings.homeassistant.url:
-        yield "Home Assistant", partial(_home_assistant, plant.settings)
-
-
-def _broker(plant: Plant) -> str:
+def _check_broker(plant: Plant) -> str:
     mqtt, topics = plant.settings.mqtt, Topics(plant.settings.mqtt.base_topic)
-    with contextlib.closing(BrokerCheck(mqtt)) as trial:
-        trial.subscribe(topics.command("+", "+"))
-        trial.receive_commands()
-        trial.publish(_live_needs(plant, topics))
-        trial.publish(Need(topic, topic, b'{"rows":[]}') for topic in map(topics.history, plant.meters))
-        trial.publish(Need(topics.response(name, "read"), topics.response(name, TRIAL)) for name in plant.meters)
+    with contextlib.closing(BrokerCheck(mqtt)) as broker:
+        broker.subscribe(topics.command("+", "+"))
+        broker.receive_commands()
+        broker.publish(_live_needs(plant, topics))
+        broker.publish(Need(topic, topic, b'{"rows":[]}') for topic in map(topics.history, plant.meters))
+        broker.publish(Need(topics.response(name, "read"), topics.response(name, TRIAL)) for name in plant.meters)
         if plant.settings.homeassistant.discovery:
-            _try_discovery(plant, trial)
-    if trial.refusals:
-        raise Failure(_NEXT_LINE.join(trial.refusals + trial.remarks))
-    if trial.remarks:
-        raise Remark(_NEXT_LINE.join(trial.remarks))
-    version = "5" if trial.capabilities.is_version_5 else "3.1.1"
+            _check_discovery(plant, broker)
+    if broker.refusals:
+        raise Failure(_NEXT_LINE.join(broker.refusals + broker.remarks))
+    if broker.remarks:
+        raise _Remark(_NEXT_LINE.join(broker.remarks))
+    version = "5" if broker.capabilities.is_version_5 else "3.1.1"
     return f"{mqtt.host}:{mqtt.port} accepts the connection and the agent's topics, with MQTT {version}"
 
 
 def _live_needs(plant: Plant, topics: Topics) -> Iterator[Need]:
+    """Yield the topics of states and incidents, each with a harmless topic to try in its place."""
     for owner in (AGENT, *plant.meters):
         own = [topics.availability(owner), topics.state(owner)]
         if meter := plant.meters.get(owner):
@@ -160,19 +159,19 @@ def _live_needs(plant: Plant, topics: Topics) -> Iterator[Need]:
         yield from (Need(topic, topics.trial(owner), is_alike=False) for topic in own)
 
 
-def _try_discovery(plant: Plant, trial: BrokerCheck) -> None:
+def _check_discovery(plant: Plant, broker: BrokerCheck) -> None:
     settings = plant.settings
     for topic in (config_topic(settings, "+"), *birth_topics(settings)):
-        trial.subscribe(topic)
+        broker.subscribe(topic)
     topics = {owner: config_topic(settings, device_id(settings, owner)) for owner in (AGENT, *plant.meters)}
     no_device = config_topic(settings, f"{device_id(settings, AGENT)}-{TRIAL}")
-    trial.publish(Need(topic, no_device, b"") for topic in topics.values())
+    broker.publish(Need(topic, no_device, b"") for topic in topics.values())
     configs = {meter.id: describe_meter(plant, meter) for meter in plant.meters.values() if meter.device.nameplate}
     size, owner = max((len(encode(c)), owner) for owner, c in {AGENT: describe_agent(plant), **configs}.items())
-    trial.fit(topics[owner], size)
+    broker.fit(topics[owner], size)
 
 
-def _home_assistant(settings: Settings) -> str:
+def _check_home_assistant(settings: Settings) -> str:
     from agent.homeassistant.api import HomeAssistant
 
     with HomeAssistant(settings.homeassistant) as home:

@@ -24,7 +24,7 @@ _NOTHING_TO_READ = ("buses", "meters")  # the keys of the two mistakes that a fi
 
 
 class ConfigEditor:
-    """Nothing is written before `save`."""
+    """A draft of a configuration file, which need not exist yet. Nothing is written before `save`."""
 
     def __init__(self, path: Path) -> None:
         self.path, real = path, Path(os.path.realpath(path))
@@ -34,7 +34,8 @@ class ConfigEditor:
             raise Failure(f"{path} is not a file. Name the configuration file itself")
         if not all(os.access(own, os.W_OK) for own in (real, folder) if os.path.exists(own)):
             raise Failure(f"cannot write {path}: permission denied. Use sudo, or name another file")
-        self._text = self._as_read = "\n".join(read_file(path).lines).rstrip("\n") + "\n" if real.exists() else ""
+        self._as_read = "\n".join(read_file(path).lines).rstrip("\n") + "\n" if real.exists() else ""
+        self._text = self._as_read
         self._original = real.read_bytes() if real.exists() else None
         self._real = real
         self.earlier_mistakes = self.mistakes()
@@ -44,6 +45,7 @@ class ConfigEditor:
         return self._text != self._as_read
 
     def get(self, *keys: str) -> Any:
+        """The draft's value under these nested keys, or None. With no keys, that is the whole table."""
         value: Any = tomllib.loads(self._text)
         for key in keys:
             value = value.get(key) if isinstance(value, dict) else None
@@ -53,36 +55,41 @@ class ConfigEditor:
         return tables_under(self.get(), key)
 
     def set(self, *keys: str, to: object) -> None:
-        """None removes it."""
+        """Set the value under these nested keys. None removes it."""
         if self.get(*keys) == to:
             return
         wanted = table = self.get()
-        with contextlib.suppress(AttributeError, TypeError):  # a value stands where a table should
+        with contextlib.suppress(AttributeError, TypeError):  # A value stands where a table should.
             for key in keys[:-1]:
                 table = table.setdefault(key, {})
             table.pop(keys[-1], None)
-            table |= {} if to is None else {keys[-1]: to}
+            if to is not None:
+                table[keys[-1]] = to
             for text in _ways_to_set(self._text, keys, to):
                 with contextlib.suppress(tomllib.TOMLDecodeError):
                     if _without_empty_tables(tomllib.loads(text)) == _without_empty_tables(wanted):
                         self._text = text
                         return
-        raise self._too_odd(".".join(keys))
+        raise self._cannot_add(".".join(keys))
 
     def append(self, tables: str) -> None:
+        """Add TOML text at the end of the draft."""
         text = f"{self._text.rstrip()}\n\n{tables.strip()}\n".lstrip("\n")
         try:
             tomllib.loads(text)
         except tomllib.TOMLDecodeError:
-            raise self._too_odd("a meter") from None
+            raise self._cannot_add("a meter") from None
         self._text = text
 
     def settings(self) -> Settings:
-        """Raises ConfigError."""
+        """Validate the whole draft. Raise ConfigError if it has mistakes."""
         return interpret(self.get(), self.path, self._text.split("\n"), as_visitor=True)
 
     def section(self, name: str, **changes: object) -> Any:
-        """As the agent would have it with these changes, whatever the rest of the file lacks. Raises ConfigError."""
+        """Validate one section with these changes, whatever the rest of the file lacks.
+
+        Raise ConfigError if it is bad.
+        """
         table = with_environment(tomllib.loads(self._text)).get(name, {}) | changes
         stand_ins = {"buses": {"any": {"port": "/dev/null"}}, "meters": {"any": {"model": "echo"}}}
         return getattr(validate({name: table} | stand_ins, self.path), name)
@@ -95,11 +102,12 @@ class ConfigEditor:
         return []
 
     def new_mistakes(self) -> list[Mistake]:
+        """The mistakes that the draft has, and the file did not."""
         known = (*_NOTHING_TO_READ, *(mistake.key for mistake in self.earlier_mistakes))
         return [mistake for mistake in self.mistakes() if mistake.key not in known]
 
     def save(self) -> None:
-        """In one step. The file as it was is kept beside it."""
+        """Write the draft in one step. The file as it was is kept beside it."""
         try:
             if (self._real.read_bytes() if self._real.exists() else None) != self._original:
                 raise Failure(f"{self.path} was changed meanwhile, so nothing is written. Run this again")
@@ -111,13 +119,14 @@ class ConfigEditor:
             raise Failure(f"cannot write {self.path}: {error.strerror}. It is as it was") from error
 
     def restore(self) -> None:
+        """Undo `save`."""
         if self._original is None:
             self._real.unlink(missing_ok=True)
         else:
             self._write(self._real, self._original)
 
     def _write(self, path: Path, content: bytes) -> None:
-        """With the owner and mode of the file, but never for all to read once it has a secret."""
+        """Write with the owner and mode of the configuration, but never for all to read once it has a secret."""
         group = service_group() if self.path == SERVICE_CONFIG else None
         owner, mode = -1, 0o640 if group else 0o600
         if self._real.exists():
@@ -126,17 +135,20 @@ class ConfigEditor:
         if any(self.get(table, key) for table in ("mqtt", "homeassistant", "web") for key in ("password", "token")):
             mode &= 0o770
         with replacing(path, 0o600) as file:
-            with contextlib.suppress(PermissionError):  # a user who may write it, and does not own it
+            with contextlib.suppress(PermissionError):  # This user may write the file, but does not own it.
                 os.fchown(file.fileno(), owner, -1 if group is None else group)
             os.fchmod(file.fileno(), mode)
             file.write(content)
 
-    def _too_odd(self, what: str) -> Failure:
+    def _cannot_add(self, what: str) -> Failure:
         return Failure(f"cannot add {what} to {self.path}, which is as it was. Write its tables with [headers]")
 
 
 def _ways_to_set(text: str, keys: Sequence[str], value: object) -> Iterator[str]:
-    """Among dotted keys, tomlkit can put a new table where it swallows its neighbours. So each way is checked."""
+    """Yield texts that may have the value set, for the caller to check.
+
+    Among dotted keys, tomlkit can put a new table where it swallows its neighbours.
+    """
     with contextlib.suppress(TOMLKitError):
         table: Any = (document := tomlkit.parse(text))
         for key in keys[:-1]:

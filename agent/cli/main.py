@@ -14,6 +14,7 @@ DONE, FAILED, BAD_USAGE, INTERRUPTED = 0, 1, 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
@@ -27,14 +28,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_USAGE if failure.code == BadRequest.code else FAILED
     except KeyboardInterrupt:
         return INTERRUPTED
-    except BrokenPipeError:  # as in `| head`
+    except BrokenPipeError:  # The reader has gone, as in `| head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
     return DONE if succeeded else FAILED
 
 
 def _set_up_logging(*, trace: bool) -> None:
-    has_own_times = "JOURNAL_STREAM" in os.environ and not trace
-    logging.basicConfig(format=f"{'' if has_own_times else '%(asctime)s '}%(levelname)s %(message)s")
+    journal_adds_times = "JOURNAL_STREAM" in os.environ and not trace
+    time_format = "" if journal_adds_times else "%(asctime)s "
+    logging.basicConfig(format=f"{time_format}%(levelname)s %(message)s")
     logging.getLogger("agent").setLevel(logging.INFO)
     logging.getLogger("agent.trace").setLevel(logging.DEBUG if trace else logging.INFO)

@@ -1,7 +1,4 @@
-"""Waiting in the main thread until it is time to stop.
-
-Tells whoever runs the agent, systemd or a container's health check, that it is alive.
-"""
+"""A long-running command's dealings with its supervisor: when to stop, and the signs that it is alive."""
 
 import contextlib
 import logging
@@ -15,22 +12,26 @@ from agent.util.descriptors import is_readable
 
 log = logging.getLogger(__name__)
 
-
-_LONGEST_BEAT = 10.0
+_LONGEST_BEAT = 10.0  # seconds
+_BEATS_PER_TIMEOUT = 3
 
 
 class StopSignal:
-    """Comes with SIGTERM or SIGINT, or when any thread dies: half an agent is worse than a restart."""
+    """The order to stop, which comes with SIGTERM or SIGINT, or when any thread dies.
+
+    Half an agent is worse than a restart.
+    """
 
     def __init__(self) -> None:
         self.has_crashed = False
-        # A pipe, because a signal handler must take no lock that the main thread may be holding.
+        # This is a pipe, because a signal handler must take no lock that the main thread may be holding.
         self._reader, self._writer = os.pipe()
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: os.write(self._writer, b"."))
         threading.excepthook = self._on_crash
 
     def wait(self, seconds: float | None) -> bool:
+        """Wait for the order, at most this long. Return whether it has come."""
         return is_readable(self._reader, seconds)
 
     def _on_crash(self, crash: threading.ExceptHookArgs) -> None:
@@ -41,21 +42,24 @@ class StopSignal:
 
 
 class Watchdog:
+    """Tells systemd, or a container's health check, that the agent is alive."""
+
     def __init__(self, heartbeat_file: Path | None) -> None:
         self._heartbeat_file = heartbeat_file
         self._address = os.environ.get("NOTIFY_SOCKET", "")
-        watchdog = os.environ.get("WATCHDOG_USEC", "")
-        self.beat_seconds = (
-            min(int(watchdog) / 3e6, _LONGEST_BEAT) if watchdog.isdigit() and int(watchdog) else _LONGEST_BEAT
-        )
+        self.beat_seconds = _LONGEST_BEAT
+        microseconds = os.environ.get("WATCHDOG_USEC", "")
+        if microseconds.isdigit() and int(microseconds):
+            self.beat_seconds = min(int(microseconds) / 1e6 / _BEATS_PER_TIMEOUT, _LONGEST_BEAT)
 
     def beat(self) -> None:
         self.notify("WATCHDOG=1")
         if self._heartbeat_file:
-            with contextlib.suppress(OSError):  # the health check then fails, which says it
+            with contextlib.suppress(OSError):  # The health check then fails, which reports it.
                 self._heartbeat_file.touch()
 
     def notify(self, state: str) -> None:
+        """Send a state to systemd, as sd_notify does. Without systemd, do nothing."""
         if self._address:
             address = "\0" + self._address[1:] if self._address.startswith("@") else self._address
             with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:

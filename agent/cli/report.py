@@ -1,4 +1,4 @@
-"""`report`: the sheet for the water utility."""
+"""`report`: makes the sheet for the water utility from the ledger, and asks the meter for what that lacks."""
 
 import contextlib
 import os
@@ -15,6 +15,7 @@ from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.ledger import Ledger
 from agent.meters.driver import Ability
+from agent.meters.info import MeterInfo
 from agent.periods import Period, to_stamp
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
@@ -34,7 +35,7 @@ def main(arguments: Namespace) -> bool:
         _check_output(output)
     now = to_stamp(meter.clock.now(), meter.info.zone)
     span = Span.asked(arguments.month, arguments.first, arguments.last, Period(arguments.period), now)
-    evidence = _from_the_ledger(plant, meter, span, _channels(arguments, meter))
+    evidence = _from_the_ledger(plant, meter, span, _channels(arguments, meter.info))
     if lacking := evidence.lacking():
         evidence = _with_the_meter(plant, evidence, lacking)
     pages = [page_of(sheet, plant.settings) for sheet in sheets_of(evidence)]
@@ -53,7 +54,7 @@ def main(arguments: Namespace) -> bool:
 
 
 def _check_output(path: Path) -> None:
-    """Before the meter is asked, which may take a while."""
+    """Refuse an output file that cannot be written. This comes before the meter is asked, which may take a while."""
     if path.suffix.lower() not in forms.MODULES:
         raise BadRequest(f"--output: the file's ending picks the form, so it must be {', '.join(forms.MODULES)}")
     if not os.path.isdir(path.parent):
@@ -62,8 +63,8 @@ def _check_output(path: Path) -> None:
         raise Failure(f"cannot write {path}: permission denied. Choose another file or folder")
 
 
-def _channels(arguments: Namespace, meter: Meter) -> list[int]:
-    configured = list(meter.driver.channels)
+def _channels(arguments: Namespace, meter: MeterInfo) -> list[int]:
+    configured = list(meter.channels)
     try:
         return chosen(flattened(arguments.channels), configured, "channel") or configured
     except ValueError as error:
@@ -83,8 +84,9 @@ def _from_the_ledger(plant: Plant, meter: Meter, span: Span, channels: list[int]
 
 
 def _with_the_meter(plant: Plant, evidence: Evidence, lacking: tuple[int, int]) -> Evidence:
+    """Fill in what the ledger lacks from the meter. Its failure is only a note, unless the ledger has nothing."""
     from agent.cli.output import Progress
-    from agent.cli.runner import CommandRunner  # it brings the MQTT client, which most reports do without
+    from agent.cli.runner import CommandRunner  # It brings the MQTT client, which most reports do without.
     from agent.commands.report_data import completed, request_for
 
     progress = Progress(f"asking {evidence.meter.id} for what the history lacks")

@@ -1,4 +1,4 @@
-"""`run`: the agent."""
+"""`run`: runs the agent until it is told to stop, and feeds the watchdog meanwhile."""
 
 import logging
 from argparse import Namespace
@@ -15,16 +15,16 @@ log = logging.getLogger(__name__)
 def main(arguments: Namespace) -> bool:
     stop = StopSignal()
     service = Service(load(arguments.config))
-    supervisor = Watchdog(arguments.heartbeat)
+    watchdog = Watchdog(arguments.heartbeat)
     log.info("%s %s is polling %s", NAME, __version__, ", ".join(service.plant.meters))
     share_one_heap()
     service.start()
-    supervisor.notify("READY=1")
-    supervisor.beat()
-    while not stop.wait(supervisor.beat_seconds):
+    watchdog.notify("READY=1")
+    watchdog.beat()
+    while not stop.wait(watchdog.beat_seconds):
         if service.is_advancing():
-            supervisor.beat()
-    supervisor.notify("STOPPING=1")
+            watchdog.beat()
+    watchdog.notify("STOPPING=1")
     service.stop()
     log.info("stopped")
     return not stop.has_crashed

@@ -18,10 +18,12 @@ from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 from agent.util.strict_json import encode
 
-_MODEM_WAIT = 30.0
+_MODEM_WAIT = 30.0  # seconds
 
 
 class CommandRunner(contextlib.ExitStack):
+    """Runs commands on a plant's meters. Leaving its `with` block closes the ports and the broker's connection."""
+
     def __init__(self, plant: Plant, attempts: int | None = None) -> None:
         super().__init__()
         self._plant = plant
@@ -30,8 +32,11 @@ class CommandRunner(contextlib.ExitStack):
         self.callback(plant.close)
 
     def agent_holding(self, bus: Bus) -> AgentClient | None:
-        """None when this process has taken the port, or nobody can."""
-        if bus.line.settings.is_remote:  # a gateway may accept a second master without a word
+        """Take the bus's port, or return a client of the running agent that holds it.
+
+        The result is None when this process has taken the port, or nobody can.
+        """
+        if bus.line.settings.is_remote:  # A gateway may accept a second master without a word.
             with contextlib.suppress(BrokerUnavailable):
                 if self._connect().agent_is_online:
                     return self._agent
@@ -48,7 +53,7 @@ class CommandRunner(contextlib.ExitStack):
                 obstacle = str(failure)
             raise PortHeld(f"{held}. Going through MQTT is not possible either: {obstacle}") from held
         except PortUnavailable:
-            pass  # the first exchange will say so, if the command makes one
+            pass  # The first exchange will say so, if the command makes one.
         return None
 
     def link(self, meter: Meter) -> MeterLink:
@@ -57,7 +62,7 @@ class CommandRunner(contextlib.ExitStack):
     def run(
         self, meter: Meter, name: str, body: dict[str, Any], on_progress: Callable[[float], None] = lambda _: None
     ) -> dict[str, Any]:
-        """The response's data, with the rows of all its parts."""
+        """Run a command, and return its response's data with the rows of all its parts."""
         settings, command = self._plant.settings, COMMANDS[name]
         request = command.prepare(meter, settings, body)
         rows: list[Any] = []
@@ -73,7 +78,7 @@ class CommandRunner(contextlib.ExitStack):
             data = command.run(Context(meter, self.link(meter), settings, meter.clock.monotonic(), take_part), request)
         if isinstance(last_rows := data.get("rows"), list):
             data["rows"] = rows + last_rows
-        return dict(json.loads(encode(data)))  # the same types by either way
+        return dict(json.loads(encode(data)))  # Both ways then give the same types.
 
     def _connect(self) -> AgentClient:
         self._agent = self._agent or self.enter_context(AgentClient(self._plant.settings.mqtt))

@@ -1,4 +1,4 @@
-"""`simulate`: only the meters. Their configuration goes to standard output."""
+"""`simulate`: serves simulated meters with no agent, and prints the configuration that reads them."""
 
 import contextlib
 import math
@@ -64,6 +64,7 @@ def main(arguments: Namespace) -> bool:
 
 
 def _with_modem_keys(configuration: str, wires: Mapping[str, Wire]) -> str:
+    """Add each modem's greeting and heartbeat to its bus in the configuration."""
     for bus, wire in wires.items():
         if isinstance(modem := wire.end, Modem):
             header = f"[buses.{bus}]\n"
@@ -75,17 +76,17 @@ def _with_modem_keys(configuration: str, wires: Mapping[str, Wire]) -> str:
 def _meters(arguments: Namespace) -> dict[str, list[SimulatedMeter]]:
     lines = waterworks.lines(host_zone())
     for meter in chain(*lines.values()):
-        _fit_firmware(meter, arguments)
+        _set_firmware(meter, arguments)
     for meter in lines["rs485"]:
         meter.is_dead = meter.address in (flattened(arguments.dead) or ())
         meter.drift = arguments.drift
         if arguments.serial and isinstance(meter, SimulatedUs8004) and not meter.dcon:
             meter.serial = arguments.serial
-            meter.installed += arguments.serial % 10**7  # and so with other counters
+            meter.installed += arguments.serial % 10**7  # Another meter has other counters.
     return lines
 
 
-def _fit_firmware(meter: SimulatedMeter, arguments: Namespace) -> None:
+def _set_firmware(meter: SimulatedMeter, arguments: Namespace) -> None:
     meter.lag = arguments.lag
     if arguments.age:
         meter.installed, meter.outages = time.time() - arguments.age * HOUR, []
@@ -101,6 +102,7 @@ def _fit_firmware(meter: SimulatedMeter, arguments: Namespace) -> None:
 def _plug_in(
     arguments: Namespace, lines: Mapping[str, Sequence[SimulatedMeter]], stack: contextlib.ExitStack
 ) -> dict[str, Wire]:
+    """Start a wire for each bus. Closing the stack unplugs them all."""
     wires = {}
     for index, (bus, meters) in enumerate(lines.items()):
         faults = Faults(dict(arguments.fault), late_by=arguments.late_by, seed=arguments.seed + index)

@@ -1,1 +1,1 @@
-"""Requests and their handlers. MQTT and the command line are two doors to them."""
+"""The commands, which MQTT and the command line share: their requests, their handlers and their queue."""

@@ -15,6 +15,7 @@ from agent.history.rules.booking import Booking
 from agent.history.statement import Boundary, rolled_up
 from agent.history.store.books import Books
 from agent.history.store.ledger import Ledger
+from agent.meters.info import MeterInfo
 from agent.meters.values import TICK
 from agent.observation import BEFORE_FIRST_START, Observation, to_cubic_metres
 from agent.periods import HOUR, Period, to_instant, to_iso, to_stamp
@@ -22,6 +23,7 @@ from agent.polling.meter import Meter
 
 
 def archive(context: Context, request: ArchiveRequest) -> Data:
+    """Return the rows and totals of a range. Most rows go ahead in partial responses."""
     meter, zone = context.meter, context.meter.info.zone
     ledger = Ledger(context.settings, only_reading=meter.id)
     with contextlib.closing(ledger.database):
@@ -39,7 +41,7 @@ def archive(context: Context, request: ArchiveRequest) -> Data:
             for at, _, row in heapq.merge(*streams):
                 parts.rows.append(row)
                 parts.advance((at - start) / (end - start))
-            totals = [_total(channel, *ends, meter) for channel, ends in sources.boundaries().items()]
+            totals = [_total(channel, *ends, meter.info) for channel, ends in sources.boundaries().items()]
         cuts += sources.cuts()
         context.link.confirm()
         return {
@@ -55,24 +57,25 @@ def archive(context: Context, request: ArchiveRequest) -> Data:
 def _rows(
     sources: ArchiveSources, meter: Meter, channel: int, period: Period, fields: list[str], start: int, end: int
 ) -> Iterator[tuple[int, int, Data]]:
+    """Yield one channel's rows, each after its end and its channel, by which the channels are merged."""
     for opening, row in rolled_up(sources.rows(channel), period, meter.info.zone):
         if not start < row.end <= end or row.powered_time == BEFORE_FIRST_START:
             continue
-        observation = sources.own_entry(channel, row)
-        if observation is None:
+        entry = sources.own_entry(channel, row)
+        if entry is None:
             sources.note_from_the_ledger(row)
         known = without_own_mean(row, meter.driver.row_fields)
         if opening is not None:
-            observation_before = sources.own_entry(channel, opening)
+            opening_entry = sources.own_entry(channel, opening)
             for name in ("run_time", "powered_time"):
-                known[name] = _hours(name, observation_before or opening, observation or row, row)
-        if observation is not None and observation.flow is not None and (opening or row.is_whole):
-            known["mean_flow"] = observation.flow
+                known[name] = _hours(name, opening_entry or opening, entry or row, row)
+        if entry is not None and entry.flow is not None and (opening or row.is_whole):
+            known["mean_flow"] = entry.flow
         yield row.end, channel, as_row(channel, row, fields, meter.info.zone, **known)
 
 
 def _hours(name: str, opening: Booking | Observation, closing: Booking | Observation, row: Booking) -> Decimal | None:
-    """None if it cannot fit into the row, even with a change of the clock."""
+    """The hours by which a timer rose over a row. None if they cannot fit into it, even with a change of the clock."""
     before, after = getattr(opening, name), getattr(closing, name)
     if before is None or after is None or opening.serial != closing.serial:
         return None
@@ -80,22 +83,24 @@ def _hours(name: str, opening: Booking | Observation, closing: Booking | Observa
     return hours if 0 <= hours * HOUR <= row.end - row.start + 2 * HOUR else None
 
 
-def _total(channel: int, opening: Boundary, closing: Boundary, meter: Meter) -> Data:
+def _total(channel: int, opening: Boundary, closing: Boundary, meter: MeterInfo) -> Data:
+    """A channel's volume over the range, with the counters at its ends and what a reset or a replacement added."""
     first, last = opening.booking, closing.booking
     water = closing.water - opening.water
+    opening_counter, closing_counter = first.counter or 0, last.counter or 0
     return {
         "channel": channel,
         "volume": to_cubic_metres(water),
-        "opening": to_cubic_metres(first.counter or 0),
-        "opening_time": to_iso(first.read_at, meter.info.zone),
-        "closing": to_cubic_metres(last.counter or 0),
-        "closing_time": to_iso(last.read_at, meter.info.zone),
-        "adjustment": to_cubic_metres(water - (last.counter or 0) + (first.counter or 0)),
+        "opening": to_cubic_metres(opening_counter),
+        "opening_time": to_iso(first.read_at, meter.zone),
+        "closing": to_cubic_metres(closing_counter),
+        "closing_time": to_iso(last.read_at, meter.zone),
+        "adjustment": to_cubic_metres(water - (closing_counter - opening_counter)),
     }
 
 
 def _range(request: ArchiveRequest, sources: ArchiveSources, meter: Meter) -> tuple[datetime, datetime, list[str]]:
-    """The boundaries of the finished periods that the request touches, and what had to be cut off."""
+    """Return the boundaries of the finished periods that the request touches, and notes on what had to be cut off."""
     period, zone = request.period, meter.info.zone
     earliest, latest = sources.earliest(period), period.floor(sources.now)
     if request.start is None:

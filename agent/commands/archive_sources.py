@@ -1,7 +1,4 @@
-"""Where the rows of an `archive` command come from, and what its notes say about that.
-
-What the meter itself says about the range of an `archive` command.
-"""
+"""Where the rows of `archive` and `report_data` come from: the ledger, and a download of the meter's own archive."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -21,7 +18,8 @@ from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.meters.driver import Ability
 from agent.meters.entries import Entries, Entry
-from agent.observation import ARCHIVES, TICKS_IN_AN_HOUR, Observation, Source, may_be_one_meter
+from agent.meters.info import MeterInfo
+from agent.observation import ARCHIVES, Observation, Source, may_be_one_meter, to_hours
 from agent.periods import HOUR, Period, to_instant, to_seconds, to_stamp
 from agent.polling.meter import Meter
 from agent.protocols.exchange import Link
@@ -30,11 +28,11 @@ _MOST_HOURS_AROUND = 32
 
 
 class ArchiveDownload:
-    """Reads on only as its bookings are read, and keeps what it has read."""
+    """A range of the meter's archive. It is downloaded only as far as its bookings are read, and keeps what it has."""
 
     def __init__(
         self,
-        meter: Meter,
+        meter: MeterInfo,
         archive: Entries,
         period: Period,
         span: tuple[datetime, datetime],
@@ -47,48 +45,55 @@ class ArchiveDownload:
         self._source = ARCHIVES[self._period]
         first, last = max(span[0], archive.earliest(self._period)), min(span[1], self._period.floor(archive.now))
         self._entries = self._download(first, last, channels, fields) if first <= last else iter(())
-        self._said: dict[int, list[Observation]] = {channel: [] for channel in channels}
+        self._observations: dict[int, list[Observation]] = {channel: [] for channel in channels}
         self._by_counter: dict[tuple[int, int, int | None], Observation] = {}
         powered = archive.powered_time
-        self._present = Observation(to_instant(archive.now, meter.info.zone), archive.serial, powered_time=powered)
+        self._present = Observation(to_instant(archive.now, meter.zone), archive.serial, powered_time=powered)
         self.ran_out_at: datetime | None = None
         self.on_failure: Callable[[ExchangeFailure], None] | None = None
 
     def rows(self, channel: int) -> Iterator[Booking]:
-        """Each entry stays at its own stamp."""
+        """Yield a booking for each entry, at the entry's own stamp."""
         present = self._present if self._present.powered_time else None
-        bookings = as_stamped(self._stream(channel), self._source, channel_spec(self._meter.info, channel), present)
+        bookings = as_stamped(self._stream(channel), self._source, channel_spec(self._meter, channel), present)
         return bookings if self._archive.has_rising_stamps else in_order(bookings)
 
     def bookings(self, channel: int) -> Iterator[Booking]:
-        """For totals: stamps that contradict the order of writing count for nothing."""
+        """Yield the bookings for totals, in which stamps that contradict the order of writing count for nothing."""
         if self._archive.has_rising_stamps:
             return self.rows(channel)
 
         def read(source: Source) -> Stream:
             return self._stream(channel) if source is self._source else ()
 
-        evidence = ChannelHistory(channel_spec(self._meter.info, channel), read, None)
-        return reconcile(evidence, survey(evidence))
+        history = ChannelHistory(channel_spec(self._meter, channel), read, None)
+        return reconcile(history, survey(history))
 
     def observation_of(self, channel: int, booking: Booking) -> Observation | None:
-        return self._by_counter.get((channel, to_seconds(to_stamp(booking.end, self._meter.info.zone)), booking.counts))
+        """The downloaded entry that a booking was made from, if any."""
+        return self._by_counter.get((channel, to_seconds(to_stamp(booking.end, self._meter.zone)), booking.counts))
 
     def nearer(self, edge: int, distance: int, outwards: int) -> dict[int, Booking]:
-        """Looks around an edge that has no entry: in the hourly archive, and then outside the range."""
+        """Find each channel's nearest entry, less than `distance` seconds from an edge that has none.
+
+        The hourly archive is searched first, and then this one outside the range. `outwards` is -1 at the range's
+        start, and 1 at its end.
+        """
         if outwards < 0 and self.ran_out_at:
             return {}
         self._archive.on_progress = lambda share: None
-        stamp, channels = to_stamp(edge, self._meter.info.zone), list(self._said)
+        stamp, channels = to_stamp(edge, self._meter.zone), list(self._observations)
         for period in dict.fromkeys((Period.HOUR, self._period)):
             is_own, length = period is self._period, ARCHIVES[period].longest_period
-            for reach in _doubling(distance // length if is_own else min(distance // length, _MOST_HOURS_AROUND)):
+            periods_away = distance // length
+            for reach in _doubling(periods_away if is_own else min(periods_away, _MOST_HOURS_AROUND)):
                 far = period.shift(stamp, outwards * reach)
                 near = stamp if is_own else period.shift(stamp, -outwards * reach)
                 around = ArchiveDownload(self._meter, self._archive, period, (min(far, near), max(far, near)), channels)
-                found = {n: best[0].booking for n in channels if (best := nearest(around.bookings(n), edge))}
-                if found := {n: b for n, b in found.items() if abs(b.read_at - edge) <= reach * length}:
-                    return found
+                closest = {n: best[0].booking for n in channels if (best := nearest(around.bookings(n), edge))}
+                in_reach = {n: own for n, own in closest.items() if abs(own.read_at - edge) <= reach * length}
+                if in_reach:
+                    return in_reach
                 if not self._archive.earliest(period) <= far <= self._archive.now and is_own:
                     break
         return {}
@@ -105,13 +110,14 @@ class ArchiveDownload:
             yield from self._archive.between(self._period, begins, last, channels, fields)
 
     def _stream(self, channel: int) -> Stream:
-        observation, position = self._said[channel], 0
-        while position < len(observation) or self._read_on():
-            if position < len(observation):
-                yield position, observation[position]
+        observations, position = self._observations[channel], 0
+        while position < len(observations) or self._read_next_entry():
+            if position < len(observations):
+                yield position, observations[position]
                 position += 1
 
-    def _read_on(self) -> bool:
+    def _read_next_entry(self) -> bool:
+        """Download one more entry. Return False if there is none, or the meter has failed."""
         try:
             entry = next(self._entries, None)
         except ExchangeFailure as failure:
@@ -120,17 +126,23 @@ class ArchiveDownload:
             self.on_failure(failure)
             return False
         for channel, observation in (entry or {}).items():
-            self._said[channel].append(observation)
+            self._observations[channel].append(observation)
             self._by_counter[channel, observation.date or 0, observation.counts] = observation
         self.ran_out_at = self.ran_out_at or self._archive.ran_out_at
         return entry is not None
 
 
 def _doubling(most: int) -> list[int]:
+    """The numbers 1, 2, 4 and so on, ending with `most`."""
     return [*(2**power for power in range(most.bit_length()) if 2**power < most), most] if most else []
 
 
 class ArchiveSources:
+    """Joins the ledger's bookings with the meter's archive, and notes which of them served.
+
+    Call `choose` with the range before reading rows. If the meter fails, the ledger serves alone and `failure` is set.
+    """
+
     def __init__(self, meter: Meter, link: Link, books: Books, channels: Sequence[int]) -> None:
         self._meter, self._books, self._channels = meter, books, channels
         self._notes: list[str] = []
@@ -153,6 +165,7 @@ class ArchiveSources:
             self.failure, self.fields = failure, row_fields(next(iter(self._firsts.values())), self.fields)
 
     def earliest(self, period: Period) -> datetime:
+        """The start of the oldest period that either source may hold."""
         # An archive's first entry only opens the books, while the first live reading is a row.
         instants = (b.end if b.water is None and b.source != Source.LIVE else b.start for b in self._firsts.values())
         starts = [to_stamp(instant, self._meter.info.zone) for instant in instants]
@@ -169,31 +182,34 @@ class ArchiveSources:
         on_progress: Callable[[float], None],
         only_asking: tuple[datetime, datetime] | None = None,
     ) -> None:
-        """The meter is asked for the whole range, or for the part of it that `only_asking` names."""
+        """Set the range. The meter is asked for all of it, or for the part that `only_asking` names."""
         self._start, self._end = (to_instant(stamp, self._meter.info.zone) for stamp in (first, last))
         if self.failure is not None:
             self._do_without_the_meter(self.failure)
         if self._archive is not None:
             self._archive.on_progress = on_progress
             asked = only_asking or (first, last)
-            self._download = ArchiveDownload(self._meter, self._archive, period, asked, self._channels, fields)
+            self._download = ArchiveDownload(self._meter.info, self._archive, period, asked, self._channels, fields)
             self._download.on_failure = self._do_without_the_meter
 
     def rows(self, channel: int) -> Iterator[Booking]:
+        """Yield a channel's bookings from both sources, with each of the meter's entries at its own stamp."""
         return self._joined(channel, self._download.rows(channel) if self._download else ())
 
     def bookings(self, channel: int) -> Iterator[Booking]:
-        """Unlike `rows`, without the entries whose stamps contradict the order of writing."""
+        """Yield the same as `rows`, without the entries whose stamps contradict the order of writing."""
         return self._joined(channel, self._download.bookings(channel) if self._download else ())
 
     def own_entry(self, channel: int, booking: Booking) -> Observation | None:
+        """The meter's own entry behind a booking. None if only the ledger has it."""
         return self._download.observation_of(channel, booking) if self._download else None
 
     def note_from_the_ledger(self, row: Booking) -> None:
+        """Extend the span of rows that the notes ascribe to the ledger."""
         self._from_the_ledger = (self._from_the_ledger[0] if self._from_the_ledger else row.start, row.end)
 
     def boundaries(self) -> dict[int, tuple[Boundary, Boundary]]:
-        """Of each channel that has a counter and two readings."""
+        """The readings nearest to the range's two ends, for each channel that has a counter and two readings."""
         edges, found = (self._start, self._end), {}
         for channel in self._channels:
             if ends := nearest((booking for booking in self.bookings(channel) if booking.counts is not None), *edges):
@@ -205,6 +221,7 @@ class ArchiveSources:
         return {n: (first, last) for n, (first, last) in found.items() if first.booking.end < last.booking.end}
 
     def cuts(self) -> list[str]:
+        """A note if the meter's archive ran out inside the range, and the ledger does not make up for that."""
         began = self._download.ran_out_at if self._download else None
         if began is None or any(booking.end <= self._start for booking in self._firsts.values()):
             return []
@@ -235,18 +252,22 @@ class ArchiveSources:
     def _booked(self, channel: int, start: int, end: int) -> Iterator[Booking]:
         return booked(self._books, (self._meter.id, channel), channel_spec(self._meter.info, channel), start, end)
 
-    def _own(self, channel: int, start: int, end: int) -> Iterator[Booking]:
+    def _in_ledger(self, channel: int, start: int, end: int) -> Iterator[Booking]:
         return self._booked(channel, start, end) if channel in self._firsts else iter(())
 
     def _do_without_the_meter(self, failure: ExchangeFailure) -> None:
-        """Only if the ledger has something to say about the range."""
-        inside = (b for n in self._channels for b in self._own(n, self._start, self._end))
+        """Go on with the ledger alone. Raise the meter's failure if the ledger has nothing in the range."""
+        inside = (b for n in self._channels for b in self._in_ledger(n, self._start, self._end))
         if not any(self._start < booking.end <= self._end for booking in inside):
             raise failure
         self.failure = failure
 
     def _joined(self, channel: int, fresh: Iterable[Booking]) -> Iterator[Booking]:
-        own, last = self._own(channel, self._start, self._end), next(self._own(channel, FOREVER, FOREVER), None)
+        """Add fresh bookings to the ledger's. Those of a meter that is new to the ledger count from its fitting."""
+        own, last = (
+            self._in_ledger(channel, self._start, self._end),
+            next(self._in_ledger(channel, FOREVER, FOREVER), None),
+        )
         if last is None or self._archive is None or may_be_one_meter(last.serial, self._archive.serial):
             return supplemented(own, fresh, channel_spec(self._meter.info, channel))
         self._notes.append(
@@ -261,14 +282,17 @@ class ArchiveSources:
         return iter(rows) if last.end <= self._start else own
 
     def _nearer(self, edge: int, outwards: int, known: dict[int, Boundary]) -> dict[int, Booking]:
-        """Where the ledger reaches across the edge, it has the nearest reading already."""
+        """Ask the meter for readings nearer to an edge than the known ones.
+
+        A channel whose ledger reaches across the edge has the nearest reading already.
+        """
         distances = {
             channel: abs(boundary.booking.read_at - edge)
             for channel, boundary in known.items()
-            if boundary.booking.read_at != edge and len(list(self._own(channel, edge, edge))) < 2
+            if boundary.booking.read_at != edge and len(list(self._in_ledger(channel, edge, edge))) < 2
         }
         if distances and self._download and not self.failure:
-            with contextlib.suppress(ExchangeFailure):  # the stand-in is named, and will do
+            with contextlib.suppress(ExchangeFailure):  # The known reading will do, as the response names it.
                 found = self._download.nearer(edge, max(distances.values()), outwards)
                 # Of two that are equally near, the earlier stands in.
                 return {
@@ -280,6 +304,7 @@ class ArchiveSources:
 
 
 def _lost_power(earlier: Booking, later: Booking) -> bool:
+    """Whether the meter was off between two bookings, as it is when it is moved to another pipe."""
     if earlier.serial != later.serial or earlier.powered_time is None or later.powered_time is None:
         return earlier.end < later.start
-    return (later.powered_time - earlier.powered_time) / TICKS_IN_AN_HOUR < (later.end - earlier.end) / HOUR - ROUNDING
+    return to_hours(later.powered_time - earlier.powered_time) < (later.end - earlier.end) / HOUR - ROUNDING

@@ -1,9 +1,10 @@
-"""The commands by name."""
+"""The table of commands by name. A large handler is imported only when its command runs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from agent.clock import Clock
 from agent.commands import clock, readings, requests
 from agent.commands.context import Context, Data
 from agent.config.mistakes import unknown
@@ -12,29 +13,34 @@ from agent.meters.driver import Ability
 from agent.polling.meter import Meter
 from agent.settings import Settings
 
-CANCEL = "cancel"  # acts on the queue, so the dispatcher handles it itself
+CANCEL = "cancel"  # This command acts on the queue, so the dispatcher handles it itself.
 
 
 @dataclass(frozen=True)
 class Command:
+    """A command's handler, with what its request and its meter must satisfy.
+
+    A slow one is answered with `accepted` first.
+    """
+
     run: Callable[[Context, Any], Data]
     request: type[requests.Request] = requests.Request
     needs: Ability | None = None
-    check: Callable[[Meter, Settings, Any], None] | None = None
+    check: Callable[[Settings, Clock, Any], None] | None = None
     is_slow: bool = False
 
     def prepare(self, meter: Meter, settings: Settings, body: dict[str, Any]) -> requests.Request:
-        """Refuses all that can be refused without touching the meter."""
-        if self.needs and self.needs not in meter.driver.abilities:
+        """Parse a request, and refuse all that can be refused without touching the meter."""
+        if self.needs and not meter.info.has(self.needs):
             raise meter.driver.lacks(self.needs)
         request = self.request.parse(body, meter)
         if self.check:
-            self.check(meter, settings, request)
+            self.check(settings, meter.clock, request)
         return request
 
 
 def _archive(context: Context, request: requests.ArchiveRequest) -> Data:
-    from agent.commands.archive import archive  # a running agent may never be asked for one
+    from agent.commands.archive import archive
 
     return archive(context, request)
 

@@ -7,10 +7,11 @@ from agent.errors import BadReply, NoReply, PortUnavailable
 from agent.periods import to_instant, to_iso
 from agent.polling.plausibility import LASTING_SECONDS
 
-_DOUBT_PAUSE = 1.0
+_DOUBT_PAUSE = 1.0  # seconds between polls of a value that is in doubt
 
 
 def read(context: Context, request: Request) -> Data:
+    """Poll the meter now, and return the values of its channels."""
     meter = context.meter
     try:
         _poll_until_believed(context)
@@ -19,14 +20,15 @@ def read(context: Context, request: Request) -> Data:
             raise type(failure)(meter.explain_silence(failure)) from failure
     meter.announce_state()
     data: Data = {"channels": [{"channel": channel, **meter.readings[channel]} for channel in meter.driver.channels]}
-    warning = "; ".join(map(meter.info.language.show, meter.bus.line.warnings(meter.id)))
-    return data | ({"warning": warning} if warning else {})
+    if warnings := meter.bus.line.warnings(meter.id):
+        data["warning"] = "; ".join(map(meter.info.language.show, warnings))
+    return data
 
 
 def _poll_until_believed(context: Context) -> None:
+    """Poll until every channel has a new reading. A value in doubt is believed once it has lasted."""
     meter = context.meter
     give_up = meter.clock.monotonic() + 2 * LASTING_SECONDS
-    # A reading in doubt is believed once it has lasted.
     while missed := meter.poll(context.link):
         failure = next(iter(missed.values()))
         if not isinstance(failure, BadReply) or meter.clock.monotonic() > give_up:
@@ -35,6 +37,7 @@ def _poll_until_believed(context: Context) -> None:
 
 
 def parameters(context: Context, request: ParametersRequest) -> Data:
+    """Read the parameters that the request names, or all."""
     driver = context.meter.driver
     found = driver.read_parameters(context.link, request.numbers or driver.parameter_numbers)
     rows = [parameter._asdict() for parameter in found]
@@ -43,6 +46,7 @@ def parameters(context: Context, request: ParametersRequest) -> Data:
 
 
 def interruptions(context: Context, request: Request) -> Data:
+    """Read the meter's log of the times when it was not metering."""
     zone = context.meter.info.zone
     rows = [
         {

@@ -24,12 +24,14 @@ from agent.reports.run_time import Interval, gaps
 
 
 def request_for(evidence: Evidence, lacking: Interval) -> dict[str, object]:
+    """Make the request for the part of a report's range that the ledger lacks."""
     times = (to_iso(instant, evidence.meter.zone) for instant in (*evidence.limits, *lacking))
     chosen = {"period": evidence.span.period.value, "channels": list(evidence.bookings)}
     return chosen | dict(zip(("from", "to", "lacking_from", "lacking_to"), times, strict=True))
 
 
 def report_data(context: Context, request: ReportDataRequest) -> Data:
+    """Return the range's bookings with the lacking part filled in from the meter, and its log of interruptions."""
     meter, parts = context.meter, PartialResponses(context)
     ledger = Ledger(context.settings, only_reading=meter.id)
     with contextlib.closing(ledger.database):
@@ -45,9 +47,10 @@ def report_data(context: Context, request: ReportDataRequest) -> Data:
                 for n in channels
             }
 
-        found = ask(request.period, lacking := (request.lacking_from, request.lacking_to))
+        lacking = (request.lacking_from, request.lacking_to)
+        found = ask(request.period, lacking)
         # Days are quicker to read. But a meter that is off at midnight writes no day, and may still write hours.
-        if request.period is Period.DAY and not sources.failure and (missed := _missed(found.values(), lacking)):
+        if request.period is Period.DAY and not sources.failure and (missed := _span_of_gaps(found.values(), lacking)):
             found = {
                 n: list(supplemented(own, found[n], channel_spec(meter.info, n)))
                 for n, own in ask(Period.HOUR, missed).items()
@@ -58,14 +61,14 @@ def report_data(context: Context, request: ReportDataRequest) -> Data:
             parts.advance(0)
     data: Data = {"failure": sources.failure and str(sources.failure)}
     if sources.failure is None and meter.info.has(Ability.INTERRUPTIONS):
-        with contextlib.suppress(ExchangeFailure):  # the run time is then not known, and the sheet says so
-            data |= _log(context)
+        with contextlib.suppress(ExchangeFailure):  # The run time is then not known, and the sheet says so.
+            data |= _interruption_log(context)
     context.link.confirm()
     return data | {"rows": parts.rows}
 
 
 def completed(evidence: Evidence, data: dict[str, Any]) -> Evidence:
-    """With the command's response."""
+    """Return the evidence with the data of the command's response added."""
     meter = evidence.meter
     bookings = {n: [Booking(*row["booking"]) for row in data["rows"] if row["channel"] == n] for n in evidence.bookings}
     evidence = replace(evidence, bookings={n: own or evidence.bookings[n] for n, own in bookings.items()})
@@ -81,14 +84,15 @@ def completed(evidence: Evidence, data: dict[str, Any]) -> Evidence:
     return replace(evidence, facts=facts, interruptions=list(dict.fromkeys([*evidence.interruptions, *rows])))
 
 
-def _missed(all_bookings: Iterable[Sequence[Booking]], asked: Interval) -> Interval | None:
-    """From the first gap to the last."""
+def _span_of_gaps(all_bookings: Iterable[Sequence[Booking]], asked: Interval) -> Interval | None:
+    """The time from the first gap to the last, within what was asked for."""
     found = [(max(start, asked[0]), min(end, asked[1])) for own in all_bookings for start, end in gaps(own)]
     edges = [edge for start, end in found if start < end for edge in (start, end)]
     return (min(edges), max(edges)) if edges else None
 
 
-def _log(context: Context) -> Data:
+def _interruption_log(context: Context) -> Data:
+    """Read the log of interruptions, with the facts that show whose it is and how far it is complete."""
     driver, link = context.meter.driver, context.link
     nameplate, reading = driver.identify(link), driver.read_channel(link, driver.channels[0])
     rows = [

@@ -1,6 +1,7 @@
-"""What a command may ask. A request that passes here can be run on its meter."""
+"""The requests of the commands, and their parsing. A request that passes here can be run on its meter."""
 
 import json
+import math
 import re
 from datetime import datetime, tzinfo
 from typing import Annotated, Any, Self, TypeVar
@@ -32,7 +33,7 @@ RequestId = str | int | float
 
 
 def parse_payload(payload: bytes) -> tuple[RequestId | None, dict[str, Any]]:
-    """The request's id, and the rest of it."""
+    """Split a JSON payload into the request's id and its other keys. Raise BadRequest if it is no JSON object."""
     if len(payload) > _LARGEST_PAYLOAD:
         raise BadRequest(f"the payload has {len(payload)} bytes, and the limit is 64 KiB")
     try:
@@ -49,10 +50,13 @@ def parse_payload(payload: bytes) -> tuple[RequestId | None, dict[str, Any]]:
 
 
 def parse_time(text: object, zone: tzinfo) -> int:
-    if not isinstance(text, str) or not (_ISO.fullmatch(text := text.strip()) or _DOTTED.fullmatch(text)):
+    """Return the instant that an ISO or a dotted time names in this zone. Raise ValueError unless there is just one."""
+    text = text.strip() if isinstance(text, str) else ""
+    dotted = _DOTTED.fullmatch(text)
+    if not (dotted or _ISO.fullmatch(text)):
         raise ValueError("write a time as 2026-01-31, 2026-01-31T08:00, 31.01.2026 or 31.01.2026 08:00")
     try:
-        if dotted := _DOTTED.fullmatch(text):
+        if dotted:
             day, month, year, hour, minute = (int(part or 0) for part in dotted.groups())
             moment = datetime(year, month, day, hour, minute)
         else:
@@ -84,10 +88,13 @@ Item = TypeVar("Item")
 
 
 class Request(BaseModel):
+    """A request with no keys but its id, and the base of all others."""
+
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
     @classmethod
     def parse(cls, body: dict[str, Any], meter: Meter) -> Self:
+        """Validate the keys against the meter. Raise BadRequest with the first few mistakes."""
         _refuse_surrogates(body)
         try:
             return cls.model_validate(body, context=meter)
@@ -147,6 +154,8 @@ class ArchiveRequest(Request):
 
 
 class ReportDataRequest(ArchiveRequest):
+    """A report's range, and the part of it that the ledger lacks."""
+
     start: Instant = Field(alias="from")
     end: Instant = Field(alias="to")
     lacking_from: Instant
@@ -171,7 +180,7 @@ class CancelRequest(Request):
 
 
 def chosen(wanted: list[Item] | None, offered: list[Item], noun: str) -> list[Item] | None:
-    """In the meter's order, and each once."""
+    """Return the wanted items in the meter's order, each once. Raise ValueError for one that it does not offer."""
     if wanted is None:
         return None
     if not wanted:
@@ -183,7 +192,7 @@ def chosen(wanted: list[Item] | None, offered: list[Item], noun: str) -> list[It
 
 
 def _refuse_surrogates(body: dict[str, Any]) -> None:
-    """Refuses half of a surrogate pair in any key or value. JSON can spell one, but it is no text."""
+    """Refuse half of a surrogate pair in any key or value. JSON can spell one, but it is no text."""
     parts: list[object] = [body]
     for part in parts:
         if isinstance(part, dict):
@@ -195,12 +204,14 @@ def _refuse_surrogates(body: dict[str, Any]) -> None:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(table := dict(pairs)) < len(pairs):
+    table = dict(pairs)
+    if len(table) < len(pairs):
         raise ValueError("a key stands twice")
     return table
 
 
 def _finite(text: str) -> float:
-    if abs(number := float(text)) < float("inf"):
+    number = float(text)
+    if math.isfinite(number):
         return number
     raise ValueError(f"{text[:20]} is no finite number")

@@ -15,18 +15,20 @@ _WRONG_VERSION = bytes.fromhex("20 02 00 01")
 
 
 def free_port() -> int:
+    """Find a TCP port on loopback that is free at this moment."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return int(probe.getsockname()[1])
 
 
 @contextlib.contextmanager
 def embedded_broker(port: int) -> Iterator[None]:
+    """Run amqtt in a thread of its own for the length of a `with` block."""
     try:
         from amqtt.broker import Broker
     except ImportError:
         raise Failure('the embedded broker is not installed. Run `pip install ".[demo]"`, or give --broker') from None
-    for talkative in ("amqtt", "transitions", "asyncio"):
-        logging.getLogger(talkative).setLevel(logging.CRITICAL)
+    for library in ("amqtt", "transitions", "asyncio"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)
     settings = {
         "listeners": {"default": {"type": "tcp", "bind": f"127.0.0.1:{port}"}},
         "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
@@ -52,7 +54,7 @@ def embedded_broker(port: int) -> Iterator[None]:
 
 
 async def _admit(broker: Any, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, listener_name: str) -> None:
-    """Refuses MQTT 5 at once. amqtt would misread its CONNECT, and wait for more."""
+    """Hand a new client to amqtt, but refuse MQTT 5 at once. amqtt would misread its CONNECT, and wait for more."""
     from amqtt.adapters import StreamWriterAdapter
 
     with contextlib.suppress(EOFError, OSError, asyncio.LimitOverrunError):

@@ -11,12 +11,14 @@ from agent.periods import HOUR, Period, to_instant, to_stamp
 from agent.protocols.crc import crc16
 from agent.simulator.world import SimulatedMeter
 
-# By command: bytes in a row, rows in a page, rows in all.
+# The tables by command: bytes in a row, rows in a page, rows in all.
 _TABLES = {4: (8, 31, 2500), 5: (7, 36, 2200), 6: (5, 50, 100), 7: (5, 50, 100), 8: (1, 50, 100)}
 
 
 @dataclass(kw_only=True)
 class SimulatedEcho(SimulatedMeter):
+    """An ЭХО that speaks its own protocol on a line of its own, or Modbus on a shared one."""
+
     over_modbus: bool = False
     keeps_to_256_bytes: bool = False
     is_level_meter: bool = False
@@ -50,22 +52,23 @@ class SimulatedEcho(SimulatedMeter):
         command, arguments = request[1] - 100, request[2:-2]
         if command == 0 or command > 8:
             self.harmful.append(request)
-        is_sound = len(arguments) == (3 if command in (4, 5) else 2)
-        data = self._data(command, *((int.from_bytes(arguments[:-1]), arguments[-1]) if is_sound else (0, 0)))
+        is_well_formed = len(arguments) == (3 if command in (4, 5) else 2)
+        data = self._data(command, *((int.from_bytes(arguments[:-1]), arguments[-1]) if is_well_formed else (0, 0)))
         reply = request[:2] + bytes([len(data)]) + data
         if self.keeps_to_256_bytes and len(reply) + 2 > 256:
             reply = bytes([self.address, request[1] | 0x80, 3])
         return reply + crc16(reply) if data else None
 
     def _data(self, command: int, first: int, count: int) -> bytes:
+        """The data of a reply, which both protocols share. It is empty for a request that the meter ignores."""
         now, pipe = self.clock.now(), self.pipes[0]
         scale = 0xFF if self.is_level_meter else round(math.log10(pipe.weight)) + 3
         if command == 1:
             return bytes([2 if self.is_level_meter else 1, 0x31]) + self.serial.rjust(4).encode()
         if command == 2:
-            second = self._stored(self.level(now)) if self.is_level_meter else pipe.flow(now) / HOUR
+            flow_or_volume = self._stored(self.level(now)) if self.is_level_meter else pipe.flow(now) / HOUR
             counts, minutes = self.counts(1, now) % 2**32, int(self.powered_hours(now) * 60)
-            return struct.pack("<ffIIBB", self.level(now), second, counts, minutes, scale, self.fault_code)
+            return struct.pack("<ffIIBB", self.level(now), flow_or_volume, counts, minutes, scale, self.fault_code)
         if command == 3:
             return struct.pack("<ffB", *((4.0, self._stored(4.0)) if self.is_level_meter else (0.5, 0.05)), scale)
         size, page_rows, depth = _TABLES.get(command, (0, 0, 0))
@@ -89,6 +92,7 @@ class SimulatedEcho(SimulatedMeter):
         return (self._archived(at) + bytes.fromhex(f"{stamp:{form}}") for at, stamp in written)
 
     def _interruptions(self, command: int) -> Iterator[bytes]:
+        """Yield the rows of the log's tables: 6 holds the restarts, 7 the stops and 8 the reasons."""
         if command == 8:
             yield b"\0"
         for stop, start in sorted(self.outages, reverse=True):
@@ -96,6 +100,7 @@ class SimulatedEcho(SimulatedMeter):
             yield b"\0" if command == 8 else bytes.fromhex(f"{stamp:%M%H%d%m%y}")
 
     def _written(self, period: Period) -> Iterator[tuple[float, datetime]]:
+        """Yield the instant and the stamp of each archive entry, newest first."""
         for start, end, drift in self.eras():
             stamp = period.floor(to_stamp(end + drift, self.zone))
             while (at := to_instant(stamp, self.zone) - drift) >= max(start, self.installed):

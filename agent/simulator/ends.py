@@ -10,6 +10,8 @@ from typing import Protocol
 
 
 class End(Protocol):
+    """The agent's end of a `Wire`. `port` is what a configuration calls it."""
+
     port: str
 
     def descriptors(self) -> list[int]: ...
@@ -22,8 +24,10 @@ class End(Protocol):
 
 
 class Terminal:
+    """A pseudo-terminal that stands in for a serial adapter."""
+
     def __init__(self, link: Path | None = None) -> None:
-        """`link` gives it a name that stays the same when it is plugged in again."""
+        """`link` gives the terminal a name that stays the same when it is plugged in again."""
         self._master, self._slave = os.openpty()
         tty.setraw(self._slave)
         os.set_blocking(self._master, False)
@@ -42,10 +46,10 @@ class Terminal:
     def receive(self, descriptor: int, baud: int) -> bytes:
         data = os.read(descriptor, 4096)
         speed = termios.tcgetattr(self._slave)[4]
-        return data if speed == getattr(termios, f"B{baud}", speed) else b""  # at another rate it is noise
+        return data if speed == getattr(termios, f"B{baud}", speed) else b""  # At another rate it is noise.
 
     def send(self, data: bytes) -> None:
-        with contextlib.suppress(BlockingIOError):  # nobody is reading
+        with contextlib.suppress(BlockingIOError):  # Nobody is reading.
             os.write(self._master, data)
 
     def close(self) -> None:
@@ -56,6 +60,8 @@ class Terminal:
 
 
 class Gateway:
+    """A transparent TCP gateway on loopback. A new client displaces the one before."""
+
     def __init__(self, port: int = 0) -> None:
         self._listener = socket.create_server(("127.0.0.1", port))
         self._client: socket.socket | None = None
@@ -83,7 +89,7 @@ class Gateway:
                 self._client.send(data, socket.MSG_DONTWAIT)
 
     def go_half_open(self) -> None:
-        """Forgets its client without a word, as a gateway that lost power does."""
+        """Forget the client without closing its connection, as a gateway that lost power does."""
         if self._client:
             self._forgotten.append(self._client)
             self._client = None

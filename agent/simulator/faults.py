@@ -8,6 +8,8 @@ from agent.protocols.crc import crc16
 
 
 class Faults:
+    """Spoils a share of a line's replies by seeded chance, or as a test's script says."""
+
     def __init__(self, rates: Mapping[str, float] | None = None, *, late_by: float = 0.8, seed: int = 0) -> None:
         """`rates` gives each kind's share of the replies."""
         self.rates = dict(rates or {})
@@ -17,7 +19,7 @@ class Faults:
         self._random = random.Random(seed)
 
     def apply(self, reply: bytes) -> list[tuple[float, bytes]]:
-        """The pieces to send, each with a pause before it."""
+        """Return the pieces in which a reply is sent, each with the pause before it."""
         kind = self.script.pop(0) if self.script else self._draw()
         if kind is None:
             return [(0.0, reply)]
@@ -44,7 +46,8 @@ class Faults:
     def _draw(self) -> str | None:
         chance = self._random.random()
         for kind, rate in self.rates.items():
-            if (chance := chance - rate) < 0:
+            chance -= rate
+            if chance < 0:
                 return kind
         return None
 
@@ -53,12 +56,12 @@ class Faults:
 
 
 def _blank(reply: bytes, filler: bytes) -> bytes:
-    """Replaces the data, and keeps the checksum right."""
+    """Replace a reply's data with the filler, and keep its checksum right."""
     if crc16(reply[:-2]) in (reply[-2:], reply[:-3:-1]):
         header = reply[:3] if reply[2] == len(reply) - 5 else b""
         body = header.ljust(len(reply) - 2, filler)
         return body + crc16(body)
     if reply.startswith(b">"):
-        return b">+00000.87\r"  # text has no all ones
+        return b">+00000.87\r"  # DCON is text, which cannot be all ones.
     head = reply[:5] + 4 * filler
     return head + bytes([(sum(head) + 13) & 0xFF, 13])

@@ -1,6 +1,6 @@
 """A cellular modem as the end of a simulated line: it dials in, greets, and is then transparent.
 
-By default it greets as an iRZ ATM21 does, in several packets and with a password.
+By default the modem greets as an iRZ ATM21 does, in several packets and with a password.
 """
 
 import contextlib
@@ -13,14 +13,16 @@ from collections.abc import Sequence
 
 PASSWORD = "s3cr3t"
 
-# Seconds.
+# These are in seconds.
 _REDIAL = 1.0
 _BETWEEN_PACKETS = 0.05
 _END_OF_PACKET = 0.01  # of silence on the line
-_GLANCE = 0.1
+_POLL_EVERY = 0.1
 
 
 class Modem:
+    """An `End` that keeps dialling the agent from a thread of its own. `calls` counts its connections."""
+
     def __init__(
         self,
         agent: tuple[str, int],
@@ -39,7 +41,7 @@ class Modem:
         self.connection: socket.socket | None = None
         irz = [f"AT$IMEI={imei},".encode(), b"TYP=ATM,DEV=ATM21,", f"PSW={PASSWORD},\n".encode()]
         self._greeting = irz if greeting is None else greeting
-        self._prefix = b"".join(self._greeting) * greets_every_packet
+        self._prefix = b"".join(self._greeting) if greets_every_packet else b""
         self._agent = agent
         self._heartbeat_every = heartbeat_every
         self._replies = 0
@@ -56,11 +58,11 @@ class Modem:
         return os.read(descriptor, 4096)
 
     def send(self, data: bytes) -> None:
-        with contextlib.suppress(BlockingIOError):  # it has no connection, and its buffer is full
+        with contextlib.suppress(BlockingIOError):  # The modem has no connection, and its buffer is full.
             self._line.send(data, socket.MSG_DONTWAIT)
 
     def go_half_open(self) -> None:
-        """Dials again without hanging up, as after a loss of the network."""
+        """Dial again without hanging up, as after a loss of the network."""
         self._forgetting.set()
 
     def close(self) -> None:
@@ -73,12 +75,12 @@ class Modem:
         while not self._closing.is_set():
             with contextlib.suppress(OSError), socket.create_connection(self._agent, _REDIAL) as connection:
                 self.connection, self.calls = connection, self.calls + 1
-                self._talk(connection)
+                self._relay(connection)
             if not self._forgetting.is_set():
                 self._closing.wait(_REDIAL)
             self._forgetting.clear()
 
-    def _talk(self, connection: socket.socket) -> None:
+    def _relay(self, connection: socket.socket) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         for packet in self._greeting:
             connection.sendall(packet)
@@ -88,7 +90,7 @@ class Modem:
             if self._forgetting.is_set():
                 self._forgotten.append(connection.dup())
                 return
-            ready = select.select([connection, self._serial], (), (), _GLANCE)[0]
+            ready = select.select([connection, self._serial], (), (), _POLL_EVERY)[0]
             if connection in ready:
                 if not (request := connection.recv(4096)):
                     return

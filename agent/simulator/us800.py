@@ -25,6 +25,7 @@ class SimulatedUs800(SimulatedMeter):
         return reply + (crc16(reply)[::-1] if self.swaps_crc else crc16(reply))
 
     def registers(self, first: int, now: float) -> bytes:
+        """The block of registers that starts at `first`. It is empty if the meter has none there."""
         channel = {0x200: 1, 0x220: 2}.get(first, 0)
         return self._channel_registers(channel, now, healthy=0xFB, ticks_per_hour=100)
 

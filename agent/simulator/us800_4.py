@@ -10,6 +10,7 @@ from typing import Literal
 from agent.periods import DAY, Period, to_instant
 from agent.simulator.us800 import SimulatedUs800
 
+# Each counter is two DCON items: its upper five digits, and its lower five.
 _DCON_VOLUMES = ("B2D6", "B3D7", "B4E0", "B5E1")
 _DCON_TIMES = ("C2E6", "C3E7", "C4F0", "C5F1", "C6F2")
 _PERIODS = (Period.HOUR, Period.DAY, Period.MONTH)
@@ -17,6 +18,8 @@ _PERIODS = (Period.HOUR, Period.DAY, Period.MONTH)
 
 @dataclass(kw_only=True)
 class SimulatedUs8004(SimulatedUs800):
+    """A US800-4 that speaks Modbus and the maker's 11-byte frames, or else DCON."""
+
     frame_silence: float = 0.0
     serial: int = 123456
     dcon: bool = False
@@ -25,7 +28,7 @@ class SimulatedUs8004(SimulatedUs800):
     increases_named_by_end: bool = False
     closing_counters_under_start: bool = False
     archived_ticks_per_hour: float = 10_000
-    # (the time written, the host's time then)
+    # Each write is the time that was written, and the host's time then.
     clock_writes: list[tuple[datetime, float]] = field(default_factory=list)
     asked_beyond_archive: int = 0
 
@@ -62,7 +65,8 @@ class SimulatedUs8004(SimulatedUs800):
             counters[_DCON_VOLUMES[index]] = self.counts(index + 1, now)
         for items, counter in counters.items():
             if item in (items[:2], items[2:]):
-                half = divmod(abs(counter), 100_000)[item == items[2:]] % 100_000
+                high, low = divmod(abs(counter), 100_000)
+                half = low if item == items[2:] else high % 100_000
                 return f"{'-' if counter < 0 and half else '+'}{half:05}."
         return None
 
@@ -86,10 +90,13 @@ class SimulatedUs8004(SimulatedUs800):
         return None
 
     def _filed(self, command: int, index: int, kind: int, stamp: datetime) -> bytes | None:
-        """Which moment or period a request's time names."""
+        """The four bytes that the archive holds under a request's time, as this firmware names its records."""
         period, is_total = _PERIODS[kind % 3], kind >= 3
         oldest = Period.MONTH.shift(Period.MONTH.floor(self.shown_time()), -192 if period is Period.MONTH else -3)
-        shift = self.closing_counters_under_start if is_total else -self.increases_named_by_end
+        if is_total:
+            shift = 1 if self.closing_counters_under_start else 0
+        else:
+            shift = -1 if self.increases_named_by_end else 0
         value = self._archived(command, index, kind, period.shift(stamp, shift), is_too_old=stamp < oldest)
         if value is None:
             return {"silence": None, "ones": b"\xff" * 4}.get(self.junk, bytes(4))
@@ -102,7 +109,8 @@ class SimulatedUs8004(SimulatedUs800):
         period, is_total = _PERIODS[kind % 3], kind >= 3
         start, end = (self.instant_of(s) for s in (stamp, stamp if is_total else period.shift(stamp, 1)))
         is_beyond = math.isinf(end) or is_too_old
-        self.asked_beyond_archive += is_beyond
+        if is_beyond:
+            self.asked_beyond_archive += 1
         if is_beyond or not self.has_power(end):
             if self.junk != "old" or period is Period.MONTH or math.isinf(end):
                 return None
@@ -117,4 +125,5 @@ class SimulatedUs8004(SimulatedUs800):
 
 
 def _seal(head: bytes) -> bytes:
+    """End one of the maker's frames with its checksum and a carriage return."""
     return head + bytes([(sum(head) + 13) & 0xFF, 13])

@@ -63,7 +63,7 @@ model = "echo"
 
 
 def lines(zone: tzinfo) -> dict[str, list[SimulatedMeter]]:
-    """By the bus's name."""
+    """Make the meters of each bus, by the bus's name."""
     meters: dict[str, list[SimulatedMeter]] = {
         "rs485": [
             SimulatedUs8004(address=1, pipes=[Pipe(18, 14), Pipe(0.5, -9), Pipe(4, 1), Pipe(2, 1)]),
@@ -84,5 +84,5 @@ def lines(zone: tzinfo) -> dict[str, list[SimulatedMeter]]:
 
 
 def configuration(ports: Mapping[str, str], baud: int) -> str:
-    """The TOML that reads these meters."""
+    """Write the TOML that reads these meters on these ports."""
     return "\n".join(f'[buses.{bus}]\nport = "{port}"\nbaud = {baud}\n' for bus, port in ports.items()) + _METERS

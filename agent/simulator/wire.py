@@ -12,18 +12,25 @@ from agent.simulator.ends import End, Terminal
 from agent.simulator.faults import Faults
 from agent.simulator.world import SimulatedMeter
 
-_REQUEST_PAUSE = 0.02  # after it, bytes that no meter understood are forgotten
-_CHUNK_SECONDS = 0.001  # like a UART's FIFO, the line hands bytes over in groups
-_SPIN = 0.0002  # sleeping is too coarse for the last of a wait
+_REQUEST_PAUSE = 0.02  # After this many seconds, bytes that no meter understood are forgotten.
+_CHUNK_SECONDS = 0.001  # Like a UART's FIFO, the line hands bytes over in groups.
+_SPIN = 0.0002  # Sleeping is too coarse for the last of a wait.
 
 
 class Heard(NamedTuple):
+    """Bytes that the agent has sent, as the line took them in."""
+
     at: float  # monotonic
     silence: float  # before it
     request: bytes
 
 
 class Wire:
+    """Carries requests to its meters and their replies back, in a thread that runs during a `with` block.
+
+    A paced wire takes as long over each byte as its baud rate demands.
+    """
+
     def __init__(
         self,
         meters: Sequence[SimulatedMeter],
@@ -43,7 +50,7 @@ class Wire:
         self.heard: deque[Heard] = deque(maxlen=100_000)
         self.last_byte_at = 0.0
         self._character = 10 / baud if is_paced else 0.0
-        # What Modbus demands between frames. A request that comes sooner is the tail of another, and is missed.
+        # Modbus demands this gap between frames. A request that comes sooner is the tail of another, and is missed.
         self.gap = (0.00175 if baud > 19200 else 3.5 * 11 / baud) if is_paced else 0.0
         self._request = b""
         self._silence = 0.0
@@ -75,6 +82,7 @@ class Wire:
                 self.end.send(heapq.heappop(self._outgoing)[2])
 
     def _hear(self, data: bytes, now: float) -> None:
+        """Take in bytes from the agent, and schedule the reply of the first meter that understands them."""
         if not self._request or now - self.last_byte_at > _REQUEST_PAUSE:
             self._request, self._silence = b"", now - self.last_byte_at
         self._request += data
@@ -93,7 +101,7 @@ class Wire:
                 return
 
     def _schedule(self, start: float, data: bytes) -> float:
-        """Returns when the last byte will have arrived."""
+        """Queue bytes for the agent from `start` on. Return when the last will have arrived."""
         size = max(1, int(_CHUNK_SECONDS / self._character)) if self._character else len(data)
         for first in range(0, len(data), size):
             chunk = data[first : first + size]

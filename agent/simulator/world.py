@@ -1,6 +1,6 @@
-"""What the simulated meters measure. All of it is a function of time, so archives need no storage.
+"""The pipes, and what all simulated meters share.
 
-A meter that answers as a recorded one did.
+All that a meter measures is a function of time, so its archives need no storage.
 """
 
 import math
@@ -19,6 +19,8 @@ _WAVES = ((DAY, 0.7), (7 * DAY, 0.15), (2500, 0.1), (47, 0.05))
 
 @dataclass
 class Pipe:
+    """A flow that swings around its mean in a few fixed waves."""
+
     mean: float  # m³/h
     swing: float = 0.0
     weight: float = 0.001
@@ -30,13 +32,15 @@ class Pipe:
         return self.mean - self.swing * sum(share * math.cos(math.tau * at / length) for length, share in _WAVES)
 
     def passed(self, at: float) -> float:
-        """m³ from a fixed moment: the integral of `flow`."""
+        """The m³ that have passed since a fixed moment: the integral of `flow`."""
         waves = sum(share * length / math.tau * math.sin(math.tau * at / length) for length, share in _WAVES)
         return (self.mean * (at - INSTALLED) - self.swing * waves) / HOUR
 
 
 @dataclass(kw_only=True)
 class SimulatedMeter:
+    """A meter's counters, clock and power cuts. Each model adds its protocol."""
+
     address: int = 1
     pipes: list[Pipe]
     clock: Clock = field(default_factory=Clock)
@@ -50,7 +54,7 @@ class SimulatedMeter:
     lag: float = 0.0  # seconds that it takes to answer
 
     def answer(self, request: bytes) -> bytes | None:
-        """None for anything that is not a whole request to this meter."""
+        """Return the reply, or None for anything that is not a whole request to this meter."""
         raise NotImplementedError
 
     def has_power(self, at: float) -> bool:
@@ -60,28 +64,30 @@ class SimulatedMeter:
         return sum(end - start for start, end in self._powered_spans(at)) / HOUR
 
     def metered(self, channel: int, at: float) -> int:
+        """The counts of the water that has passed while the meter had power."""
         pipe = self.pipes[channel - 1]
         return int(sum(pipe.passed(end) - pipe.passed(start) for start, end in self._powered_spans(at)) / pipe.weight)
 
     def counts(self, channel: int, at: float) -> int:
+        """What a channel's counter shows, with its jumps."""
         return self.metered(channel, at) + sum(jump for when, jump in self.pipes[channel - 1].jumps if when <= at)
 
     def shown_time(self) -> datetime:
         return to_stamp(self.clock.now() + self.drift, self.zone)
 
     def set_drift(self, drift: float) -> None:
-        """What is archived already keeps its stamps."""
+        """Set the meter's clock. What is archived already keeps its stamps."""
         self.earlier_drifts.append((self.clock.now(), self.drift))
         self.drift = drift
 
     def eras(self) -> list[tuple[float, float, float]]:
-        """Start, end and drift of each span between settings of the clock, newest first."""
+        """The start, end and drift of each span between settings of the clock, newest first."""
         ends = [*self.earlier_drifts, (self.clock.now(), self.drift)]
         starts = [-math.inf, *(end for end, _ in self.earlier_drifts)]
         return [(start, end, drift) for start, (end, drift) in zip(starts, ends, strict=True)][::-1]
 
     def instant_of(self, stamp: datetime) -> float:
-        """When the clock last showed `stamp`, or jumped over it. Infinity if it is yet to come."""
+        """The instant at which the clock last showed `stamp`, or jumped over it. Infinity if that is yet to come."""
         shown = to_instant(stamp, self.zone)
         if shown > self.clock.now() + self.drift:
             return math.inf
@@ -93,7 +99,10 @@ class SimulatedMeter:
 
 
 class ReplayedMeter(SimulatedMeter):
-    """A request gets its recorded replies in their order, and from then on the last one that came."""
+    """A meter that answers as a recorded one did.
+
+    A request gets its recorded replies in their order, and from then on the last one that came.
+    """
 
     def __init__(self, exchanges: Iterable[tuple[bytes, bytes]], lag: float) -> None:
         super().__init__(pipes=[], lag=lag)

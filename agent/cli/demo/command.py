@@ -26,9 +26,10 @@ from agent.simulator.broker import embedded_broker, free_port
 from agent.simulator.wire import Wire
 
 _INTERVAL = 4
-_BACKFILL_DAYS = 1  # the rest of its past is put into the ledger
+_BACKFILL_DAYS = 1  # The rest of the past is put straight into the ledger.
 _USUAL_PORT = 8080
-_REDRAW = 0.5
+_REDRAW = 0.5  # seconds
+_BUS_TIMEOUT = 5.0  # No simulated meter is silent, so a late reply only means that this host is busy.
 
 
 def main(arguments: Namespace) -> bool:
@@ -59,7 +60,10 @@ def main(arguments: Namespace) -> bool:
 
 
 def _settings(arguments: Namespace, ports: dict[str, str], state_dir: str, page_port: int) -> Settings:
-    """The environment may add a password or a token, but never points the demo at a real agent's things."""
+    """Make the demo's settings.
+
+    The environment may add a password or a token, but never points the demo at a real agent's topics or files.
+    """
     data = with_environment({"interval": _INTERVAL, "history": {"backfill_days": _BACKFILL_DAYS}})
     mqtt: dict[str, Any] = {"host": "127.0.0.1", "port": free_port()}
     if arguments.broker:
@@ -68,12 +72,15 @@ def _settings(arguments: Namespace, ports: dict[str, str], state_dir: str, page_
         mqtt = {**data.get("mqtt", {}), **place, "client_id": None}
     data.pop("timezone", None)
     data |= tomllib.loads(waterworks.configuration(ports, 9600))
+    for bus in data["buses"].values():
+        bus["timeout"] = _BUS_TIMEOUT
     data |= {"mqtt": {**mqtt, "base_topic": arguments.base_topic}, "state_dir": state_dir}
     data["web"] = {"listen": f"127.0.0.1:{page_port}"}
     return validate({**data, "clock": {"trust_host": True}}, Path("The demo"))
 
 
 def _page_port(stack: contextlib.ExitStack) -> int:
+    """Choose a port for the page: 8080 if that is free."""
     try:
         # The page opens its port seconds later. Holding its UDP twin keeps a second demo from choosing it meanwhile.
         stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)).bind(("127.0.0.1", _USUAL_PORT))
@@ -84,6 +91,7 @@ def _page_port(stack: contextlib.ExitStack) -> int:
 
 
 def _remove_devices(settings: Settings, session: Session, view: DemoView) -> None:
+    """Clear the demo's retained topics, which takes its devices out of Home Assistant."""
     configs = [config_topic(settings, device_id(settings, owner)) for owner in (*settings.meters, AGENT)]
     for topic in (*configs, *sorted(view.topics)):
         with contextlib.suppress(ConnectionLost):

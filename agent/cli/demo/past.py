@@ -18,20 +18,23 @@ _DAYS = 92
 
 
 def invent_a_past(settings: Settings, meters: Mapping[str, SimulatedMeter], now: float) -> None:
-    """The well and the outfall lose power for over a day, and the heating's line is cut for two."""
-    today = hour_start(now, settings.timezone)
+    """Store three months of hourly readings, and two incidents.
+
+    The well and the outfall lose power for over a day, and the heating's line is cut for two.
+    """
+    this_hour = hour_start(now, settings.timezone)
     for meter_id in ("well", "sewer"):
-        meters[meter_id].outages.append((today - 11 * DAY + 1500, today - 9.6 * DAY))
-    cut = range(today - 17 * DAY, today - 15 * DAY)
+        meters[meter_id].outages.append((this_hour - 11 * DAY + 1500, this_hour - 9.6 * DAY))
+    cut = range(this_hour - 17 * DAY, this_hour - 15 * DAY)
     ledger = Ledger(settings)
     with contextlib.closing(ledger.database):
         for meter_id, meter in meters.items():
-            hours = range(today - _DAYS * DAY, today + 1, HOUR)
+            hours = range(this_hour - _DAYS * DAY, this_hour + 1, HOUR)
             read = [at for at in hours if meter.has_power(at) and not (meter_id == "heating" and at in cut)]
             channels = settings.meters[meter_id].channels or (1,)
             ledger.add(Addition((meter_id, n), Source.LIVE, list(_readings(meter, n, read))) for n in channels)
         silence = Incident(Kind.SILENT, None, cut.start, cut.stop, Text("incident.silent"))
-        fault = Incident(Kind.FAULT, 1, today - 4 * DAY + 600, today - 4 * DAY + 3000, Text("incident.fault"))
+        fault = Incident(Kind.FAULT, 1, this_hour - 4 * DAY + 600, this_hour - 4 * DAY + 3000, Text("incident.fault"))
         for meter_id, incident in (("heating", silence), ("well", fault)):
             Logbook(ledger).store(meter_id, {incident: Told.ALL})
 

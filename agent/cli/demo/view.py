@@ -17,6 +17,8 @@ _VALUES = ("flow", "volume", "level")
 
 
 class DemoView:
+    """Takes messages on the MQTT client's thread, and draws them on the main one. `topics` are the retained ones."""
+
     def __init__(self, settings: Settings) -> None:
         self.topics: set[str] = set()
         self._settings = settings
@@ -39,7 +41,7 @@ class DemoView:
     def take(self, message: MQTTMessage) -> None:
         if message.topic.endswith(("/state", "/availability", "/last_command", "/incidents", "/report")):
             self.topics.add(message.topic)
-        if message.payload and not message.retain:  # a retained one is from an earlier run
+        if message.payload and not message.retain:  # A retained message is from an earlier run.
             self._inbox.put(message)
 
     def draw(self) -> None:
@@ -52,6 +54,7 @@ class DemoView:
             print(_HOME + screen.replace("\n", f"{_CLEAR_LINE}\n") + _CLEAR_BELOW, end="", flush=True)
 
     def _absorb(self, message: MQTTMessage) -> str | None:
+        """Note a reading or a history message, and return its line for a pipe."""
         match message.topic.removeprefix(self._settings.mqtt.base_topic).split("/")[1:]:
             case [meter, channel, "state"] if meter in self._settings.meters:
                 self._states[meter, int(channel)] = json.loads(message.payload)

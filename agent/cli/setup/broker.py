@@ -1,4 +1,4 @@
-"""Asks for the broker and its login, and proves them."""
+"""The step of `setup` that asks for the broker and its login, and tries them."""
 
 import contextlib
 import re
@@ -20,13 +20,13 @@ Keys = dict[str, object]
 
 
 def choose_broker(dialogue: Dialogue, file: ConfigEditor, given: str | None) -> NewMosquitto | None:
-    """Returns the broker that is to be installed, if any."""
+    """Put a broker into the draft. Return the Mosquitto that is to be installed, if any."""
     present: MqttSettings = file.section("mqtt")
     default = given or _address(present)
     while True:
         question = Text("setup.broker")
         keys = (
-            _keys(file, given) if given else dialogue.ask_until_sound(question, default, lambda own: _keys(file, own))
+            _keys(file, given) if given else dialogue.ask_until_valid(question, default, lambda own: _keys(file, own))
         )
         if keys is None:
             return None
@@ -57,17 +57,17 @@ def choose_broker(dialogue: Dialogue, file: ConfigEditor, given: str | None) -> 
 
 
 def prove(settings: MqttSettings) -> list[str]:
-    """Returns what the broker refuses. Raises BrokerUnavailable."""
+    """Try the agent's topics, and return what the broker refuses. Raise BrokerUnavailable if it takes no connection."""
     topics = Topics(settings.base_topic)
-    with contextlib.closing(BrokerCheck(settings)) as trial:
-        trial.subscribe(topics.command("+", "+"))
-        trial.receive_commands()
-        trial.publish([Need(topics.state(AGENT), topics.trial(AGENT), is_alike=False)])
-    return trial.refusals
+    with contextlib.closing(BrokerCheck(settings)) as broker:
+        broker.subscribe(topics.command("+", "+"))
+        broker.receive_commands()
+        broker.publish([Need(topics.state(AGENT), topics.trial(AGENT), is_alike=False)])
+    return broker.refusals
 
 
 def _log_in(dialogue: Dialogue, file: ConfigEditor, keys: Keys) -> Keys | None:
-    """The keys that work. None if the user gives up."""
+    """Ask for a login until one works, and return its keys. Return None if the user gives up."""
     while True:
         settings = file.section("mqtt", **keys)
         try:
@@ -89,7 +89,7 @@ def _log_in(dialogue: Dialogue, file: ConfigEditor, keys: Keys) -> Keys | None:
 
 
 def _keys(file: ConfigEditor, typed: str) -> Keys:
-    """Raises BadRequest."""
+    """Turn a typed address into keys of the [mqtt] table. Raise BadRequest if it is no address."""
     present = file.section("mqtt")
     if typed == _address(present):
         return {}

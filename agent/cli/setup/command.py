@@ -16,7 +16,7 @@ from agent.cli.setup import finish, ports
 from agent.cli.setup.broker import choose_broker
 from agent.cli.setup.dialogue import Dialogue
 from agent.cli.setup.home_assistant import choose_water_sources, connect_home_assistant
-from agent.cli.setup.meters import take_in
+from agent.cli.setup.meters import add_meters
 from agent.cli.setup.mosquitto import NewMosquitto
 from agent.cli.setup.options import choose_zone, offer_extras
 from agent.cli.systemd import InstalledService
@@ -36,10 +36,10 @@ _ASKED_ABOUT = ("mqtt", "homeassistant", "history", "reports")
 def main(arguments: Namespace) -> bool:
     if not (arguments.yes or sys.stdin.isatty()):
         raise BadRequest("setup asks questions, and there is no terminal. Run it in one, or add --yes and --port")
-    for number in (signal.SIGTERM, signal.SIGHUP):  # a dropped SSH connection must not leave the service stopped
+    for number in (signal.SIGTERM, signal.SIGHUP):  # A dropped SSH connection must not leave the service stopped.
         signal.signal(number, signal.default_int_handler)
     file = ConfigEditor(config_path(arguments.config))
-    for name in _ASKED_ABOUT:  # a mistake in one of these would only show after the scan
+    for name in _ASKED_ABOUT:  # A mistake in one of these would otherwise show only after the scan.
         file.section(name)
     dialogue = Dialogue(
         Language("ru" if spelling.keyword(file.get("language")) == "ru" else "en"), is_unattended=arguments.yes
@@ -57,6 +57,8 @@ def main(arguments: Namespace) -> bool:
 
 
 class Wizard:
+    """One run of `setup` in its three stages: `ask`, `carry_out` and `conclude`."""
+
     def __init__(self, dialogue: Dialogue, file: ConfigEditor) -> None:
         self._dialogue, self._file = dialogue, file
         self._service = InstalledService(file.path)
@@ -68,6 +70,7 @@ class Wizard:
         self._mosquitto: NewMosquitto | None = None
 
     def ask(self, given_ports: Sequence[str] | None, given_broker: str | None) -> None:
+        """Ask every question, and change only the draft of the file."""
         dialogue, file = self._dialogue, self._file
         self._choose_language()
         dialogue.tell("setup.welcome", path=str(file.path))
@@ -84,6 +87,7 @@ class Wizard:
         offer_extras(dialogue, file, is_first_time=self._is_first_time)
 
     def carry_out(self) -> bool:
+        """Write the file and start the service. Return False if the user declines."""
         dialogue, file = self._dialogue, self._file
         if mistakes := file.new_mistakes():
             raise ConfigError(f"{file.path} is as it was. With these answers it", mistakes)
@@ -101,11 +105,12 @@ class Wizard:
         return True
 
     def conclude(self) -> bool:
+        """Show the first readings, and where to look next. Return whether `setup` has succeeded."""
         dialogue, file = self._dialogue, self._file
         if not file.tables("meters"):
             dialogue.tell("setup.no_meters_yet")
             return not dialogue.is_unattended
-        settings = file.settings()  # raises what the file had wrong before
+        settings = file.settings()  # This raises the mistakes that the file had before.
         if self._sources:
             finish.fill_the_dashboard(dialogue, settings, self._sources)
         dialogue.begin("setup.first_readings")
@@ -118,10 +123,9 @@ class Wizard:
         dialogue = self._dialogue
         present = dialogue.language.code
         is_russian = present == "ru" or (self._is_first_time and os.environ.get("LANG", "").startswith("ru"))
-        while (
-            code := _LANGUAGES.get(dialogue.ask(Text("setup.language"), "2" if is_russian else "1").lower())
-        ) is None:
-            pass
+        code = None
+        while code is None:
+            code = _LANGUAGES.get(dialogue.ask(Text("setup.language"), "2" if is_russian else "1").lower())
         dialogue.language = Language(code)
         if code != present:
             self._file.set("language", to=code)
@@ -145,22 +149,23 @@ class Wizard:
             raise Failure("no channel's volume weight could be measured, so nothing is written. Run it without --yes")
 
     def _scan(self, port: str) -> bool:
+        """Scan a port, and put its meters into the draft. Return False if the scan failed."""
         dialogue, file = self._dialogue, self._file
         bus = tables.bus_on(file, {"port": port})
         options = {key: file.get("buses", bus, key) for key in _WIRING} if bus else {}
         search = Search(port, dialogue.show, ScanProgress(dialogue.language).show, options=options, wants_clocks=True)
-        is_the_services = any(is_same_port(str(own.get("port")), port) for own in file.tables("buses").values())
-        if is_the_services and self._service.was_running:
+        is_in_service = any(is_same_port(str(own.get("port")), port) for own in file.tables("buses").values())
+        if is_in_service and self._service.was_running:
             dialogue.tell("setup.pausing")
         try:
-            with self._service.paused() if is_the_services else contextlib.nullcontext():
+            with self._service.paused() if is_in_service else contextlib.nullcontext():
                 found = search.run()
         except Failure as failure:
             if dialogue.is_unattended:
                 raise
             dialogue.show(cause_of(failure))
             return False
-        take_in(dialogue, file, found)
+        add_meters(dialogue, file, found)
         self._found += found.meters
         bus = tables.bus_on(file, found.keys)
         levels = (meter for meter in found.meters if "volume" not in meter.driver.channel_values)

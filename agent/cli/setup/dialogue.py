@@ -17,13 +17,13 @@ _YES, _NO = ("y", "yes", "д", "да"), ("n", "no", "н", "нет")
 
 
 class Dialogue:
-    """Unattended, each question takes its default."""
+    """Asks the user and tells them. When it is unattended, each question takes its default."""
 
     def __init__(self, language: Language, *, is_unattended: bool) -> None:
         self.language = language
         self.is_unattended = is_unattended
         if isinstance(sys.stdin, io.TextIOWrapper) and not is_unattended:
-            sys.stdin.reconfigure(encoding="utf-8", errors="ignore")  # Backspace may leave half of a Cyrillic letter
+            sys.stdin.reconfigure(encoding="utf-8", errors="ignore")  # Backspace may leave half of a letter.
 
     def show(self, text: str) -> None:
         print(self.language.show(text), flush=True)
@@ -32,28 +32,28 @@ class Dialogue:
         self.show(Text(key, **values))
 
     def begin(self, key: str) -> None:
+        """Print the heading of a step."""
         print(f"\n== {self.language(key)} ==", flush=True)
 
     def ask(self, question: Text, default: str = "") -> str:
         if self.is_unattended:
             return default
-        typed = input(f"{self.language.show(question)}{f' [{default}]' * bool(default)}: ")
+        hint = f" [{default}]" if default else ""
+        typed = input(f"{self.language.show(question)}{hint}: ")
         return "".join(character for character in typed if character.isprintable()).strip() or default
 
-    def ask_until_sound(self, question: Text, default: str, parse: Callable[[str], Answer]) -> Answer | None:
-        """None if it is skipped. `parse` raises BadRequest."""
+    def ask_until_valid(self, question: Text, default: str, parse: Callable[[str], Answer]) -> Answer | None:
+        """Ask until `parse` takes the answer without raising BadRequest. Return None if the question is skipped."""
         while (typed := self.ask(question, default)) not in ("", SKIP):
             try:
                 return parse(typed)
             except BadRequest as mistake:
                 if self.is_unattended:
                     raise
-                detail = "; ".join(own.message for own in mistake.mistakes) if isinstance(mistake, ConfigError) else ""
-                self.show(
-                    Text("setup.not_understood", detail=detail)
-                    if detail
-                    else capitalised(self.language.show(cause_of(mistake)))
-                )
+                if isinstance(mistake, ConfigError):
+                    self.tell("setup.not_understood", detail="; ".join(own.message for own in mistake.mistakes))
+                else:
+                    self.show(capitalised(self.language.show(cause_of(mistake))))
         return None
 
     def ask_secret(self, question: Text) -> str:
@@ -65,14 +65,16 @@ class Dialogue:
             return self.ask_secret(question)
 
     def ask_new_password(self, question: Text) -> str:
-        while (password := self.ask_secret(question)) and (
-            not password.isprintable() or password != self.ask_secret(Text("setup.again"))
-        ):
+        """Ask for a password twice, until both agree. An empty one means none."""
+        while password := self.ask_secret(question):
+            if password.isprintable() and password == self.ask_secret(Text("setup.again")):
+                break
             self.tell("setup.passwords_differ")
         return password
 
     def confirm(self, question: Text, *, default: bool, if_skipped: bool = False) -> bool:
         hint = self.language("setup.yes" if default else "setup.no")
-        while (typed := self.ask(Text("setup.yes_or_no", question=question), hint).lower()) not in (*_YES, *_NO, SKIP):
-            pass
+        typed = None
+        while typed not in (*_YES, *_NO, SKIP):
+            typed = self.ask(Text("setup.yes_or_no", question=question), hint).lower()
         return if_skipped if typed == SKIP else typed in _YES

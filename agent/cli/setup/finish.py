@@ -1,7 +1,6 @@
-"""Carries out what was agreed, all or nothing, and shows the result."""
+"""The end of `setup`: it carries out what was agreed, all or nothing, and shows the result."""
 
 import contextlib
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,12 +19,14 @@ from agent.homeassistant.api import HomeAssistant, HomeAssistantUnavailable, web
 from agent.polling.plant import Plant
 from agent.settings import Settings
 
-_AGENTS_START = 15.0  # seconds
+_SERVICE_START = 15.0  # seconds that the service may take to reach the broker
+_HEAD_START = 2.0  # seconds in which the service takes its ports, before this process tries them
 
 
 def carry_out(
     dialogue: Dialogue, file: ConfigEditor, service: systemd.InstalledService, mosquitto: NewMosquitto | None
 ) -> None:
+    """Install the broker, write the file and start the service. After a failure, undo what was done."""
     with contextlib.ExitStack() as undo:
         if mosquitto:
             dialogue.tell("setup.installing_mosquitto")
@@ -45,6 +46,7 @@ def carry_out(
 
 
 def fill_the_dashboard(dialogue: Dialogue, settings: Settings, sources: Sequence[Key]) -> None:
+    """Add the channels to Home Assistant's Energy dashboard. A failure is only told."""
     try:
         with HomeAssistant(settings.homeassistant) as home:
             energy.add_water_sources(home, settings, sources)
@@ -55,9 +57,11 @@ def fill_the_dashboard(dialogue: Dialogue, settings: Settings, sources: Sequence
 
 
 def show_readings(dialogue: Dialogue, settings: Settings, *, through_the_service: bool) -> None:
-    plant, give_up = Plant(settings), time.monotonic() + _AGENTS_START * through_the_service
+    plant = Plant(settings)
+    give_up = plant.clock.monotonic()
     if through_the_service:
-        time.sleep(2)  # or this process might take a port before the service does
+        give_up += _SERVICE_START
+        plant.clock.sleep(_HEAD_START)
     for meter in plant.meters.values():
         try:
             for values in _read(settings, meter.id, give_up)["channels"]:
@@ -96,16 +100,17 @@ def show_where_to_look(
 
 def _read(settings: Settings, meter_id: str, give_up: float) -> dict[str, Any]:
     while True:
+        plant = Plant(settings)
         try:
-            with CommandRunner(plant := Plant(settings), attempts=3) as runner:
+            with CommandRunner(plant, attempts=3) as runner:
                 return runner.run(plant.meters[meter_id], "read", {})
-        except PortHeld:  # the service has yet to reach the broker
-            if time.monotonic() > give_up:
+        except PortHeld:  # The service has yet to reach the broker.
+            if plant.clock.monotonic() > give_up:
                 raise
-            time.sleep(1)
+            plant.clock.sleep(1)
 
 
 def _quietly(undo: Callable[[], None]) -> None:
-    """The failure that is being undone is the one to report."""
+    """Undo one step and ignore its failure, since the failure that is being undone is the one to report."""
     with contextlib.suppress(Failure, OSError):
         undo()

@@ -1,4 +1,4 @@
-"""Asks for Home Assistant's address and token, proves them, and offers the channels to its Energy dashboard."""
+"""The step of `setup` that tries Home Assistant's address and token, and offers channels to its Energy dashboard."""
 
 import contextlib
 from collections.abc import Container
@@ -18,15 +18,15 @@ from agent.settings import HomeAssistantSettings, Settings, addresses, spelling
 
 
 def connect_home_assistant(dialogue: Dialogue, file: ConfigEditor) -> bool:
-    """Returns whether it takes the token."""
+    """Put Home Assistant's address and token into the draft. Return whether it accepts the token."""
     present: HomeAssistantSettings = file.section("homeassistant")
     default = present.url or ""
     dialogue.tell("setup.home_assistant_hint")
-    while url := dialogue.ask_until_sound(Text("setup.home_assistant_url"), default, _url):
+    while url := dialogue.ask_until_valid(Text("setup.home_assistant_url"), default, _url):
         # A token goes only to the address that it was given for.
         keys: dict[str, object] = {} if url == present.url else {"url": url}
         try:
-            while list(keys) == ["url"] or not _takes(dialogue, file, keys):
+            while list(keys) == ["url"] or not _accepts_token(dialogue, file, keys):
                 dialogue.tell("setup.token_hint")
                 if not (token := spelling.token(dialogue.ask_secret(Text("setup.token")))):
                     return False
@@ -46,7 +46,11 @@ def connect_home_assistant(dialogue: Dialogue, file: ConfigEditor) -> bool:
 def choose_water_sources(
     dialogue: Dialogue, file: ConfigEditor, old: Container[Key], levels: Container[str]
 ) -> list[Key]:
-    """`levels` are the level meters that were just found. Of the others, the ledger tells."""
+    """Ask which counters to add to the Energy dashboard.
+
+    `old` are the channels that were configured before. `levels` are the level meters that were just found; the ledger
+    tells of the others.
+    """
     plant = Plant(file.settings())
     counters = [
         (meter.id, channel)
@@ -62,7 +66,7 @@ def choose_water_sources(
         return []
 
     def is_wanted(key: Key) -> bool:
-        was_declined = key in old and offered != counters  # or was taken out of the dashboard on purpose
+        was_declined = key in old and offered != counters  # Or it was taken out of the dashboard on purpose.
         question = Text("setup.add_source", name=plant.meters[key[0]].info.title(key[1]))
         return dialogue.confirm(question, default=not was_declined)
 
@@ -76,7 +80,7 @@ def _has_booked_levels(settings: Settings, meter_id: str) -> bool:
     return False
 
 
-def _takes(dialogue: Dialogue, file: ConfigEditor, keys: dict[str, object]) -> bool:
+def _accepts_token(dialogue: Dialogue, file: ConfigEditor, keys: dict[str, object]) -> bool:
     try:
         with HomeAssistant(file.section("homeassistant", **keys)) as home:
             dialogue.tell("setup.token_works", version=".".join(map(str, home.version)))

@@ -1,4 +1,4 @@
-"""Shows each meter that was found, and asks for its names and weights."""
+"""The step of `setup` that shows each meter that was found, and asks for its names and weights."""
 
 import dataclasses
 import re
@@ -18,10 +18,11 @@ from agent.settings import spelling
 _CYRILLIC = "абвгдеёжзийклмнопрстуфхцчшщъыьэюя"
 _SPELT = "a b v g d e e zh z i y k l m n o p r s t u f kh ts ch sh shch  y  e yu ya"
 _IN_LATIN = str.maketrans(dict(zip(_CYRILLIC, _SPELT.split(" "), strict=True)))
-_WATER_MEANWHILE = 1.5  # the display may be read hours after the counter, but is not this many times off
+_WATER_MEANWHILE = 1.5  # The display may be read hours after the counter, but is not this many times off.
 
 
-def take_in(dialogue: Dialogue, file: ConfigEditor, found: FoundBus) -> None:
+def add_meters(dialogue: Dialogue, file: ConfigEditor, found: FoundBus) -> None:
+    """Put a bus's meters into the draft, or update those that it has."""
     for meter in found.meters:
         bus = tables.bus_on(file, found.keys)
         known = tables.configured_as(file, bus, meter) if bus else None
@@ -29,7 +30,7 @@ def take_in(dialogue: Dialogue, file: ConfigEditor, found: FoundBus) -> None:
         name = dialogue.ask(Text("setup.meter_name"), str((known and file.get("meters", known, "name")) or ""))
         if name == SKIP:
             continue
-        channels = dict(_channels(dialogue, file, meter, known))
+        channels = dict(_ask_channels(dialogue, file, meter, known))
         if not (channels or known):
             dialogue.tell("setup.meter_left_out")
             continue
@@ -46,11 +47,12 @@ def take_in(dialogue: Dialogue, file: ConfigEditor, found: FoundBus) -> None:
 
 
 def id_from(name: str) -> str:
+    """Make a meter's id from its name, with Cyrillic spelt in Latin letters."""
     return "_".join(re.findall("[a-z0-9]+", name.lower().translate(_IN_LATIN)))[:40].rstrip("_")
 
 
 def weight_from_display(typed: str, counts: int) -> Decimal:
-    """Raises BadRequest."""
+    """Work out the volume weight from what the display shows. Raise BadRequest if no weight fits."""
     text = re.sub(r"\s|[mм][3³]$", "", typed.lower())
     text = text.replace(",", "") if "." in text else text.replace(",", ".")
     if not re.fullmatch(r"[+-]?[0-9]{1,12}(\.[0-9]{0,12})?", text):
@@ -62,7 +64,7 @@ def weight_from_display(typed: str, counts: int) -> Decimal:
 
 
 def describe(dialogue: Dialogue, values: Mapping[str, Any]) -> str:
-    """A channel's live values. `counts` stands in for a volume whose weight is not known."""
+    """Put a channel's live values into words. `counts` stands in for a volume whose weight is not known."""
     shown: dict[str, object] = {
         key: Decimal(f"{values[key]:.3f}") for key in ("flow", "level") if values.get(key) is not None
     }
@@ -85,9 +87,10 @@ def _introduce(dialogue: Dialogue, meter: Found) -> None:
         dialogue.tell("setup.channel_values", channel=channel, values=describe(dialogue, values))
 
 
-def _channels(
+def _ask_channels(
     dialogue: Dialogue, file: ConfigEditor, meter: Found, known: str | None
 ) -> Iterator[tuple[int, dict[str, object]]]:
+    """Yield each channel that the user keeps, with its keys."""
     if not meter.driver.needs_volume_weight:
         yield 1, {}
         return
@@ -97,12 +100,15 @@ def _channels(
         if len(meter.channels_in_use) > 1:
             is_left_out = bool(known and file.get("meters", known, "channels")) and not before
             name = dialogue.ask(Text("setup.channel_name", channel=channel), SKIP if is_left_out else name)
-        if name != SKIP and (weight := _weight(dialogue, meter, channel, before.get("volume_weight"))) is not None:
+        if name != SKIP and (weight := _ask_weight(dialogue, meter, channel, before.get("volume_weight"))) is not None:
             yield channel, {"volume_weight": weight} | ({"name": name} if name else {})
 
 
-def _weight(dialogue: Dialogue, meter: Found, channel: int, configured: object) -> object:
-    """As it is to stand in the file. A configured one is changed only on the user's word, as it changes the past."""
+def _ask_weight(dialogue: Dialogue, meter: Found, channel: int, configured: object) -> object:
+    """Return a channel's weight as it is to stand in the file, or None to leave the channel out.
+
+    A configured weight is changed only on the user's word, as that changes the past.
+    """
     measured, counts = meter.weights.get(channel), meter.readings[channel].counts
     if configured is not None:
         try:
@@ -114,9 +120,9 @@ def _weight(dialogue: Dialogue, meter: Found, channel: int, configured: object) 
             return configured
     if measured is None and counts:
         question = Text("setup.display", channel=channel)
-        measured = dialogue.ask_until_sound(question, "", lambda typed: weight_from_display(typed, counts))
+        measured = dialogue.ask_until_valid(question, "", lambda typed: weight_from_display(typed, counts))
     elif measured is None:
-        measured = dialogue.ask_until_sound(Text("setup.weight", channel=channel), "", _typed_weight)
+        measured = dialogue.ask_until_valid(Text("setup.weight", channel=channel), "", _typed_weight)
     if measured is None:
         dialogue.tell("setup.channel_left_out", channel=channel)
         return None

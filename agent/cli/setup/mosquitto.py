@@ -21,6 +21,8 @@ _SETTINGS, _PASSWORDS, _ACCESS = _FOLDER / f"conf.d/{NAME}.conf", _FOLDER / f"{N
 
 
 class NewMosquitto:
+    """A Mosquitto that is yet to be installed, with a login for the agent and perhaps one for Home Assistant."""
+
     def __init__(self, home: HomeAssistantSettings, mqtt: MqttSettings, home_assistants_password: str) -> None:
         self.port = mqtt.port
         self.has_home_assistant = bool(home_assistants_password)
@@ -32,13 +34,17 @@ class NewMosquitto:
 
     @staticmethod
     def would_serve(settings: MqttSettings) -> bool:
-        """Never where there is a Mosquitto, or the settings of one."""
+        """Whether installing one would give the broker of these settings.
+
+        That is never so where there is a Mosquitto already, or the settings of one.
+        """
         is_there = _FOLDER.exists() or shutil.which("mosquitto", path=f"{os.environ.get('PATH', '')}:/usr/sbin")
         can_install = os.geteuid() == 0 and shutil.which("apt-get") and systemd.has_systemd()
         return bool(can_install and not is_there and is_loopback(settings.host) and not settings.tls)
 
     @property
     def login(self) -> dict[str, object]:
+        """The agent's login, as keys of the [mqtt] table."""
         return {"username": NAME, "password": self._passwords[NAME]}
 
     def install(self) -> None:
@@ -52,14 +58,14 @@ class NewMosquitto:
         for user, password in self._passwords.items():
             # The password is typed in: all can see a command line, and the -U option cuts it at a colon.
             systemd.run("mosquitto_passwd", str(_PASSWORDS), user, typed=f"{password}\n{password}\n")
-        for path in (_ACCESS, _PASSWORDS):  # Mosquitto 2.0.21 reads them as its own user
+        for path in (_ACCESS, _PASSWORDS):  # Mosquitto 2.0.21 reads them as its own user.
             shutil.chown(path, "mosquitto", "mosquitto")
         _write(_SETTINGS, f"listener {self.port}\npassword_file {_PASSWORDS}\nacl_file {_ACCESS}\n", 0o644)
         systemd.run("systemctl", "enable", "mosquitto")
         systemd.run("systemctl", "restart", "mosquitto")
 
     def prove_logins(self) -> None:
-        """Logs in as each user, and raises if the broker refuses one."""
+        """Log in as each user, and raise if the broker refuses one."""
         for user, password in self._passwords.items():
             settings = self._mqtt.model_copy(update={"username": user, "password": SecretStr(password)})
             try:

@@ -1,7 +1,4 @@
-"""Proposes the time zone that the meters' own clocks keep.
-
-Offers the whole past, the page, and monthly reports.
-"""
+"""The steps of `setup` that choose the time zone, and offer the whole past, monthly reports and the page."""
 
 import socket
 import time
@@ -20,15 +17,17 @@ from agent.settings import spelling
 
 _STEP = HOUR // 2
 _OFFSETS = range(-12 * HOUR, 14 * HOUR + 1)
-
 _PAGE_PORTS = range(8080, 8100)
 
 
 def choose_zone(dialogue: Dialogue, file: ConfigEditor, found: Sequence[Found], *, has_history: bool) -> None:
-    """A fixed offset is proposed, because meters do not follow daylight saving."""
-    configured, hosts = file.get("timezone"), offset_name(time.time(), host_zone()).removeprefix("UTC")
-    default = str(configured or hosts)
-    offsets = kept_offsets(found)
+    """Ask for the time zone, and propose the one that the meters' clocks keep.
+
+    The proposal is a fixed offset, because meters do not follow daylight saving.
+    """
+    configured, host_offset = file.get("timezone"), offset_name(time.time(), host_zone()).removeprefix("UTC")
+    default = str(configured or host_offset)
+    offsets = _kept_offsets(found)
     if offsets:
         dialogue.tell("setup.clocks_keep", offsets=", ".join(f"UTC{offset}" for offset in offsets))
         default = default if configured or has_history else offsets[0]
@@ -36,20 +35,27 @@ def choose_zone(dialogue: Dialogue, file: ConfigEditor, found: Sequence[Found], 
         dialogue.tell("setup.clocks_differ")
     if not (kernel_is_synchronised() or file.get("clock", "trust_host")):
         dialogue.tell("setup.host_unsynchronised")
-    chosen = dialogue.ask_until_sound(Text("setup.zone"), default, _sound)
-    if chosen and (configured or chosen != hosts or (offsets and not has_history)):
+    chosen = dialogue.ask_until_valid(Text("setup.zone"), default, _valid_zone)
+    if chosen and (configured or chosen != host_offset or (offsets and not has_history)):
         file.set("timezone", to=chosen)
 
 
-def kept_offsets(found: Sequence[Found]) -> list[str]:
-    """The commonest first. An archive's newest hour counts only where no meter has a clock to read."""
-    drifts = [meter.drift for meter in found if meter.drift and round(meter.drift.seconds / _STEP) * _STEP in _OFFSETS]
+def _kept_offsets(found: Sequence[Found]) -> list[str]:
+    """The offsets from UTC that the meters keep, the commonest first.
+
+    An archive's newest hour counts only where no meter has a clock to read.
+    """
+    drifts = [meter.drift for meter in found if meter.drift and _to_half_hours(meter.drift.seconds) in _OFFSETS]
     drifts = [drift for drift in drifts if drift.is_exact] or drifts
-    zones = Counter(timezone(timedelta(seconds=round(drift.seconds / _STEP) * _STEP)) for drift in drifts)
+    zones = Counter(timezone(timedelta(seconds=_to_half_hours(drift.seconds))) for drift in drifts)
     return [offset_name(0, zone).removeprefix("UTC") for zone, _ in zones.most_common()]
 
 
-def _sound(typed: str) -> str:
+def _to_half_hours(seconds: float) -> int:
+    return round(seconds / _STEP) * _STEP
+
+
+def _valid_zone(typed: str) -> str:
     try:
         spelling.zone(typed)
     except ValueError:
@@ -58,6 +64,8 @@ def _sound(typed: str) -> str:
 
 
 def offer_extras(dialogue: Dialogue, file: ConfigEditor, *, is_first_time: bool) -> None:
+    """Offer the whole past, monthly reports and the page. A first run proposes yes, and a later one what is set."""
+
     def wants(key: str, *, is_on: bool, is_new: bool) -> bool:
         return dialogue.confirm(Text(key), default=is_on or (is_first_time and is_new), if_skipped=is_on)
 
