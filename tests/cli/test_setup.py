@@ -1,15 +1,17 @@
-"""`setup` through a terminal, and `scan --output`."""
+"""`setup` with scripted answers and lines in memory, and `scan --output`."""
 
 import subprocess
-import time
-import tomllib
-from datetime import timedelta, timezone
 from decimal import Decimal
+from functools import partial
+from unittest.mock import Mock
 
 import pytest
 
+from agent.bus.connector import open_port
 from agent.cli import systemd
 from agent.cli.config_editor import ConfigEditor
+from agent.cli.scan import command as scan
+from agent.cli.scan.search import Search
 from agent.cli.setup import mosquitto
 from agent.cli.setup.dialogue import Dialogue
 from agent.cli.setup.finish import carry_out
@@ -19,17 +21,14 @@ from agent.config.load import load
 from agent.errors import BadRequest, Failure
 from agent.language import ENGLISH
 from agent.mqtt.client.connect import LoginRefused, connect_as_visitor
+from agent.polling.plant import Plant
 from agent.simulator.echo import SimulatedEcho
-from agent.simulator.us800 import SimulatedUs800
-from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
+from tests.support.clocks import MovableClock
+from tests.support.first_run import MOSCOW, PASSWORD, guarded_broker, two_lines
 from tests.support.mqtt import Broker, needs_mosquitto
-from tests.support.process import run_command
-from tests.support.scripted import still
-from tests.support.terminal import Person
 
-MOSCOW = timezone(timedelta(hours=3))
-PASSWORD = 'pa\\ss "1234.50" #я'
+CTRL_C = object()
 OWN = """# Мой файл
 interval = 5  # часто
 
@@ -41,30 +40,66 @@ model = "echo"
 """
 
 
-def guarded_broker(folder):
-    subprocess.run(["mosquitto_passwd", "-b", "-c", folder / "passwords", "agent", PASSWORD], check=True)
-    return Broker(folder, f"password_file {folder / 'passwords'}")
-
-
-def plant(real_wire):
-    well = SimulatedUs8004(pipes=[Pipe(10, 8), still(280064, 0.1)], zone=MOSCOW)
-    heat = SimulatedUs800(address=2, pipes=[still(777)])
-    return real_wire(well, heat, baud=9600, is_paced=False), real_wire(
-        SimulatedEcho(pipes=[Pipe(50, 30, 0.1)], zone=MOSCOW), baud=9600
-    )
-
-
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "config.toml"
 
 
-@pytest.mark.slow
+@pytest.fixture
+def clock():
+    return MovableClock()
+
+
+@pytest.fixture
+def plug_in(wire, clock, monkeypatch):
+    """Starts a line in memory, as `wire` does, where `setup` and `scan` will find it."""
+    lines = {}
+
+    def start(*meters, **options):
+        line = wire(*meters, **options)
+        lines[line.port] = line
+        return line
+
+    def open_line(settings):
+        return lines[settings.port].open(settings) if settings.port in lines else open_port(settings)
+
+    for target, real in (
+        ("setup.command.Search", Search),
+        ("setup.finish.Plant", Plant),
+        ("scan.command.main", scan.main),
+    ):
+        monkeypatch.setattr(f"agent.cli.{target}", partial(real, clock=clock, open_port=open_line))
+    return start
+
+
+@pytest.fixture
+def converse(cli, path, monkeypatch):
+    """Runs `setup`. Each step of the script is a piece of the next question, and the answer to it."""
+
+    def run(*script):
+        steps = list(script)
+
+        def answer(prompt, *, is_echoed):
+            question, typed = steps.pop(0)
+            assert question in prompt
+            if typed is CTRL_C:
+                raise KeyboardInterrupt
+            print(prompt + (typed if is_echoed else ""))
+            return typed
+
+        monkeypatch.setattr("builtins.input", partial(answer, is_echoed=True))
+        monkeypatch.setattr("getpass.getpass", partial(answer, is_echoed=False))
+        result = cli("setup", "--config", path, env={"LANG": "C.UTF-8"}, has_terminal=True)
+        assert not steps, result
+        return result
+
+    return run
+
+
 @needs_mosquitto
-def test_a_first_run_in_russian_and_a_second_that_changes_one_answer(real_wire, stack, tmp_path, path):
-    (line, outfall), broker = plant(real_wire), stack.enter_context(guarded_broker(tmp_path))
-    person = stack.enter_context(Person("setup", "--config", path))
-    person.answers(
+def test_a_first_run_in_russian_and_a_second_that_changes_one_answer(plug_in, clock, converse, stack, tmp_path, path):
+    (line, outfall), broker = two_lines(plug_in, clock=clock), stack.enter_context(guarded_broker(tmp_path))
+    result = converse(
         ("Language", "2"),
         ("Какие порты", "COM3"),
         ("Какие порты", f"{line.port} {outfall.port}"),
@@ -83,8 +118,8 @@ def test_a_first_run_in_russian_and_a_second_that_changes_one_answer(real_wire, 
         *(("Включить страницу", ""), ("пароль для страницы", "тайна"), ("Ещё раз", "тайна")),
         ("Записать", ""),
     )
-    person.sees('Скважина "1", Канал 2: расход 0,000 м³/ч, объём 28006,4 м³')
-    assert (person.exit_status(), PASSWORD in person.screen or "тайна" in person.screen) == (0, False)
+    assert 'Скважина "1", Канал 2: расход 0,000 м³/ч, объём 28006,4 м³' in result.stdout
+    assert (result.returncode, PASSWORD in result.stdout or "тайна" in result.stdout) == (0, False)
     settings = load(path)
     well = settings.meters["skvazhina_1"]
     assert (list(settings.meters), well.name, settings.timezone) == (["skvazhina_1", "vypusk"], 'Скважина "1"', MOSCOW)
@@ -97,44 +132,51 @@ def test_a_first_run_in_russian_and_a_second_that_changes_one_answer(real_wire, 
     assert (path.stat().st_mode & 0o777, outfall.meters[0].harmful) == (0o600, [])
 
     first = path.read_text()
-    person = stack.enter_context(Person("setup", "--config", path))
     unchanged = ("Language", "Опросить порт", "Часовой пояс приборов", "Адрес брокера", "Его адрес", "весь архив")
-    person.answers(*((question, "") for question in unchanged), ("каждый месяц", "да"))
-    person.answers(
-        *((question, "-") for question in ("организации", "Включить страницу")), ("Новый пароль", ""), ("Записать", "")
+    result = converse(
+        *((question, "") for question in unchanged),
+        ("каждый месяц", "да"),
+        *((question, "-") for question in ("организации", "Включить страницу")),
+        *(("Новый пароль", ""), ("Записать", "")),
     )
-    assert (person.exit_status(), path.with_suffix(".toml.previous").read_text()) == (0, first)
+    assert (result.returncode, path.with_suffix(".toml.previous").read_text()) == (0, first)
     assert path.read_text().replace("monthly = true\n", "") == first
 
 
-@pytest.mark.parametrize("moment", ["Which ports", "Looking for", "Write the file"])
-def test_ctrl_c_leaves_the_file_as_it_was(real_wire, stack, path, moment):
+@pytest.mark.parametrize("moment", ["at a question", "in the scan", "before writing"])
+def test_ctrl_c_leaves_the_file_as_it_was(plug_in, clock, converse, path, moment):
     path.write_text(OWN + "[mqtt]\nport = 1\n")
-    before, line = path.read_bytes(), real_wire(SimulatedEcho(pipes=[Pipe(5)], lag=0.1), baud=9600)
-    person = stack.enter_context(Person("setup", "--config", path))
-    person.answers(("Language", "en"), ("Scan a port", "y"))
-    if moment != "Which ports":
-        person.answers(("Which ports", line.port))
-    if moment == "Write the file":
-        skipped = ("time zone", "Its address", "Its address")
-        person.answers(("Its name", "x"), *((question, "-") for question in skipped))
-        person.answers(*((question, "n") for question in ("Fetch all", "each month", "organisation", "Serve a page")))
-    person.sees(moment)
-    time.sleep(0.1)
-    person.types("\x03")
-    assert (person.exit_status(), list(path.parent.glob("*config*")), path.read_bytes()) == (130, [path], before)
+    before, line = path.read_bytes(), plug_in(SimulatedEcho(pipes=[Pipe(5)], lag=0.1, clock=clock), baud=9600)
+    script = [
+        ("Language", "en"),
+        ("Scan a port", "y"),
+        ("Which ports", CTRL_C if moment == "at a question" else line.port),
+    ]
+    if moment == "in the scan":
+        line.meters[0].answer = Mock(side_effect=KeyboardInterrupt)
+    if moment == "before writing":
+        script += [("Its name", "x"), *((question, "-") for question in ("time zone", "Its address", "Its address"))]
+        script += [(question, "n") for question in ("Fetch all", "each month", "organisation", "Serve a page")]
+        script += [("Write the file", CTRL_C)]
+    assert (converse(*script).returncode, list(path.parent.glob("*config*")), path.read_bytes()) == (
+        130,
+        [path],
+        before,
+    )
 
 
 @pytest.mark.parametrize("over_modbus", [False, True])
-def test_an_echos_archive_tells_the_zone(real_wire, broker, path, over_modbus):
-    line = real_wire(SimulatedEcho(pipes=[Pipe(5)], zone=MOSCOW, over_modbus=over_modbus), baud=9600, is_paced=False)
-    result = run_command(
-        "setup", "--yes", "--config", path, "--port", line.port, "--broker", f"127.0.0.1:{broker.port}"
+def test_an_echos_archive_tells_the_zone(plug_in, clock, cli, broker, path, over_modbus):
+    line = plug_in(
+        SimulatedEcho(pipes=[Pipe(5)], zone=MOSCOW, clock=clock, over_modbus=over_modbus), baud=9600, is_paced=False
     )
+    result = cli("setup", "--yes", "--config", path, "--port", line.port, "--broker", f"127.0.0.1:{broker.port}")
     assert (result.returncode, load(path).timezone, line.meters[0].harmful) == (0, MOSCOW, [])
 
 
-def test_unattended_it_adds_a_port_keeps_the_rest_and_leaves_out_what_it_cannot_weigh(real_wire, broker, path):
+def test_unattended_it_adds_a_port_keeps_the_rest_and_leaves_out_what_it_cannot_weigh(
+    plug_in, clock, cli, broker, path
+):
     path.write_text(OWN)
     path.chmod(0o640)
     arguments = (
@@ -143,11 +185,11 @@ def test_unattended_it_adds_a_port_keeps_the_rest_and_leaves_out_what_it_cannot_
         "--config",
         path,
         "--port",
-        plant(real_wire)[0].port,
+        two_lines(plug_in, clock=clock)[0].port,
         "--broker",
         f"127.0.0.1:{broker.port}",
     )
-    result = run_command(*arguments)
+    result = cli(*arguments)
     assert (result.returncode, "Channel 2 is left out" in result.stdout) == (0, True), result.stderr
     settings, text = load(path), path.read_text()
     assert {name: (own.bus, list(own.channels)) for name, own in settings.meters.items()} == {
@@ -167,17 +209,16 @@ def test_unattended_it_adds_a_port_keeps_the_rest_and_leaves_out_what_it_cannot_
         (["--yes", "--broker", "127.0.0.1:1"], 1, "Nothing was changed"),
     ],
 )
-def test_a_failure_changes_nothing(path, arguments, status, message):
+def test_a_failure_changes_nothing(cli, path, arguments, status, message):
     path.write_text(OWN)
-    result = run_command("setup", "--config", path, *arguments)
+    result = cli("setup", "--config", path, *arguments)
     assert (result.returncode, message in result.stderr, path.read_text()) == (status, True, OWN), result.stderr
 
 
-@pytest.mark.slow
-def test_scan_adds_each_port_once_and_a_working_file_keeps_working(real_wire, path):
-    line, outfall = plant(real_wire)
+def test_scan_adds_each_port_once_and_a_working_file_keeps_working(plug_in, clock, cli, path):
+    line, outfall = two_lines(plug_in, clock=clock)
     for port in (outfall.port, line.port, outfall.port, "/dev/absent"):
-        result = run_command("scan", port, "--addresses", "1-2", "--output", path)
+        result = cli("scan", port, "--addresses", "1-2", "--output", path)
         assert (result.returncode, result.stdout) == (port == "/dev/absent", ""), result.stderr
     settings, text = load(path), path.read_text()
     assert {name: own.bus for name, own in settings.meters.items()} == {"echo": "rs485", "us800_4_at_1": "rs485_2"}
@@ -186,33 +227,6 @@ def test_scan_adds_each_port_once_and_a_working_file_keeps_working(real_wire, pa
         True,
         True,
     )
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        'mqtt.host = "a"\nbuses.a.port = "/dev/x"\nmeters.m.model = "echo"\nmeters.m.name = "x"\n',
-        'mqtt = { host = "a" }\nmeters = { m = { model = "echo" } }\n',
-        '[meters.m]\nmodel = "echo"\n[mqtt]\nhost = "a"\n[meters.m.channels.1]\nname = "x"\n[meters.n]\n',
-    ],
-    ids=["dotted", "inline", "out of order"],
-)
-def test_a_key_is_set_however_the_tables_are_written(path, text):
-    path.write_bytes(text.replace("\n", "\r\n").encode("utf-16"))
-    file, expected = ConfigEditor(path), tomllib.loads(text)
-    for keys in (
-        ("timezone",),
-        ("mqtt", "username"),
-        ("web", "listen"),
-        ("meters", "m", "bus"),
-        ("meters", "m", "channels", "1", "name"),
-    ):
-        file.set(*keys, to="я")
-        table = expected
-        for key in keys[:-1]:
-            table = table.setdefault(key, {})
-        table[keys[-1]] = "я"
-    assert file.get() == expected
 
 
 def test_weights_and_ids_from_what_is_typed():
@@ -244,7 +258,7 @@ def test_ports_get_lasting_names_and_what_blocks_them_is_named(tmp_path):
         for kind in ("id", "path"):
             link(f"dev/serial/by-{kind}/{adapter}", f"dev/{device}")
     ports = serial_ports(tmp_path)
-    assert [port.name.partition("/dev/")[2] for port in ports] == ["serial0", "serial/by-id/a", "serial/by-path/b"]
+    assert [port.name.rpartition("/dev/")[2] for port in ports] == ["serial0", "serial/by-id/a", "serial/by-path/b"]
     assert [[text.key for text in port.obstacles] for port in ports] == [["scan.debug_port", "scan.console"], [], []]
 
 

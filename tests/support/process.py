@@ -33,10 +33,11 @@ def run_command(*arguments, timeout=TIMEOUT, env=None):
     return result
 
 
-def run_in_process(*arguments, env=None):
+def run_in_process(*arguments, env=None, has_terminal=False):
     """Do as `run_command` does, without the half second that a new process costs."""
     arguments = list(map(str, arguments))
     stdin, stdout, stderr = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(3))
+    stdin.isatty = lambda: has_terminal
     with (
         mock.patch.multiple(sys, stdin=stdin, stdout=stdout, stderr=stderr),
         mock.patch.dict(os.environ, env or {}),

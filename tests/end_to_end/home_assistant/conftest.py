@@ -9,12 +9,14 @@ import os
 import re
 import subprocess
 import urllib.request
+from datetime import UTC
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from agent.homeassistant.api import HomeAssistant
+from agent.periods import to_iso
 from agent.settings import HomeAssistantSettings
 
 
@@ -47,6 +49,17 @@ class Home:
 
     def states(self):
         return {name: entity["state"] for name, entity in self.entities().items()}
+
+    def bars(self, statistic):
+        """The change in each hour of a statistic, by the hour's start."""
+        found = self.call(
+            "recorder/statistics_during_period",
+            statistic_ids=[statistic],
+            start_time=to_iso(0, UTC),
+            period="hour",
+            types=["change"],
+        )
+        return {int(hour["start"]) // 1000: hour["change"] for hour in found.get(statistic, ())}
 
     def control(self, variable):
         if variable not in os.environ:

@@ -1,12 +1,11 @@
 import contextlib
 import time
-from datetime import UTC
 from zoneinfo import ZoneInfo
 
 import pytest
 
 from agent.naming import statistic_id
-from agent.periods import DAY, HOUR, to_iso
+from agent.periods import DAY, HOUR
 from agent.service import Service
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800_4 import SimulatedUs8004
@@ -14,17 +13,6 @@ from agent.simulator.world import Pipe
 from tests.support.clocks import RunningClock
 from tests.support.configs import config, echo, us800_4
 from tests.support.waiting import wait_for
-
-
-def bars(home, statistic):
-    found = home.call(
-        "recorder/statistics_during_period",
-        statistic_ids=[statistic],
-        start_time=to_iso(0, UTC),
-        period="hour",
-        types=["change"],
-    )
-    return {int(hour["start"]) // 1000: hour["change"] for hour in found.get(statistic, ())}
 
 
 def test_every_bar_equals_the_meters_archive_after_five_hours_and_thirty_days_off(
@@ -54,12 +42,12 @@ def test_every_bar_equals_the_meters_archive_after_five_hours_and_thirty_days_of
         service.start()
         try:
             time.sleep(3)  # with nothing new, the import must change nothing
-            wait_for(lambda last=hours[-1]: all(last in bars(home, statistic) for statistic in channels), 90)
+            wait_for(lambda last=hours[-1]: all(last in home.bars(statistic) for statistic in channels), 90)
         finally:
             service.stop()
         for statistic, (meter, n) in channels.items():
             archive = {hour: (meter.metered(n, hour + HOUR) - meter.metered(n, hour)) / 1000 for hour in hours}
-            assert bars(home, statistic) == pytest.approx({hours[0] - HOUR: 0, **archive}, abs=1e-6)
+            assert home.bars(statistic) == pytest.approx({hours[0] - HOUR: 0, **archive}, abs=1e-6)
 
     sources = [{"type": "water", "stat_energy_from": statistic} for statistic in channels]
     home.call("energy/save_prefs", energy_sources=sources)
@@ -84,7 +72,7 @@ def test_a_corrected_weight_and_zone_and_a_deleted_statistic_are_put_right(home,
 
     def await_bars(factor, shift):
         wanted = pytest.approx({hour + shift: factor * bar for hour, bar in exact.items()}, abs=1e-6)
-        wait_for(lambda: {h: bar for h, bar in bars(home, statistic).items() if bar} == wanted, 60)
+        wait_for(lambda: {h: bar for h, bar in home.bars(statistic).items() if bar} == wanted, 60)
 
     start(0.01, "Asia/Vladivostok")
     await_bars(10, -7 * HOUR)
@@ -93,7 +81,7 @@ def test_a_corrected_weight_and_zone_and_a_deleted_statistic_are_put_right(home,
     start(0.001, "Europe/Moscow")
     await_bars(1, 0)
     home.call("recorder/clear_statistics", statistic_ids=[statistic])
-    wait_for(lambda: not bars(home, statistic))
+    wait_for(lambda: not home.bars(statistic))
     home.control("HA_RESTART")
     await_bars(1, 0)
 

@@ -24,7 +24,9 @@ def test_the_entity_and_the_blueprint_in_russian(home, real_wire, agent):
 
     line = real_wire(meter := SimulatedEcho(pipes=[Pipe(50, weight=0.1)], over_modbus=True))
     meters = {"m": echo(1, name="Выпуск {{ 1 + 1 }}")}
-    settings = config(line, meters, interval=1, mqtt=home.mqtt, language="ru", incidents={"after": 1})
+    settings = config(
+        line, meters, interval=1, mqtt=home.mqtt, language="ru", incidents={"after": 1}, bus={"timeout": 1}
+    )
     running = agent(settings)
     wait_for(
         lambda: [home.states().get(f"m_{key}") for key in ("incident", "1_fault", "warning")] == ["off", "нет", "нет"]

@@ -1,8 +1,7 @@
 import time
 
 from agent.naming import statistic_id
-from tests.cli.test_setup import PASSWORD, guarded_broker, plant
-from tests.end_to_end.home_assistant.test_energy import bars
+from tests.support.first_run import PASSWORD, guarded_broker, two_lines
 from tests.support.process import Agent
 from tests.support.terminal import Person
 from tests.support.waiting import wait_for
@@ -19,7 +18,7 @@ def test_from_a_terminal_to_bars_in_the_energy_dashboard(home, real_wire, stack,
             {"type": kind, "stat_energy_from": own} for kind, own in zip(("gas", "water"), theirs, strict=True)
         ],
     )
-    (line, outfall), broker = plant(real_wire), stack.enter_context(guarded_broker(tmp_path))
+    (line, outfall), broker = two_lines(real_wire), stack.enter_context(guarded_broker(tmp_path))
     path = tmp_path / "config.toml"
     path.write_text(f'state_dir = "state"\nmqtt.base_topic = "{home.base}"\nhistory.backfill_days = 1\n')
     options = ("--config", path, "--broker", f"127.0.0.1:{broker.port}")
@@ -40,8 +39,8 @@ def test_from_a_terminal_to_bars_in_the_energy_dashboard(home, real_wire, stack,
 
     stack.enter_context(Agent(path))
     hour = (int(time.time()) // 3600 - 2) * 3600
-    wait_for(lambda: hour in bars(home, statistic), 120)
-    assert round(bars(home, statistic)[hour] * 1000) == line.meters[0].counts(1, hour + 3600) - line.meters[0].counts(
+    wait_for(lambda: hour in home.bars(statistic), 120)
+    assert round(home.bars(statistic)[hour] * 1000) == line.meters[0].counts(1, hour + 3600) - line.meters[0].counts(
         1, hour
     )
     assert home.call("energy/validate")["energy_sources"][-1] == []
