@@ -16,9 +16,9 @@ from agent.polling.weighing import weigh_from_archives
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
-from tests.support.clocks import MovableClock, RunningClock, instant
+from tests.support.clocks import MovableClock, instant
 from tests.support.configs import config, echo, us800_4
-from tests.support.process import run_command
+from tests.support.process import run_in_process
 from tests.support.waiting import wait_for
 
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -26,8 +26,8 @@ BERLIN = ZoneInfo("Europe/Berlin")
 
 @pytest.mark.parametrize(("model", "settings"), [(SimulatedUs8004, us800_4()), (SimulatedEcho, echo())])
 @pytest.mark.parametrize("start", ["2038-01-19T00:20Z", "2041-03-30T22:20Z"])
-def test_history_goes_on_through_2038_and_a_later_change_of_daylight_saving(real_wire, site, model, settings, start):
-    line = real_wire(model(pipes=[Pipe(12)], clock=RunningClock(start), zone=BERLIN))
+def test_history_goes_on_through_2038_and_a_later_change_of_daylight_saving(wire, site, model, settings, start):
+    line = wire(model(pipes=[Pipe(12)], clock=MovableClock(start), zone=BERLIN))
     site(line, settings, days=1, timezone="Europe/Berlin").live(5)
     restarted = site(line, settings, days=1, timezone="Europe/Berlin")
     restarted.live(1)
@@ -50,21 +50,21 @@ def test_the_agent_lives_with_far_dates_from_meters_users_and_its_ledger(real_wi
     stops = [(time.time() - 4 * HOUR, time.time() - 4 * HOUR + 60)]
     sewer = SimulatedEcho(address=4, over_modbus=True, outages=stops, **showing("2099-12-15T12:00Z"))
     meters = {"well": us800_4(), "sewer": echo(4)}
-    options = {"timezone": "Europe/Berlin", "history": {"backfill_days": 1}, "interval": 1, "bus": {"timeout": 1}}
+    options = {"timezone": "Europe/Berlin", "history": {"backfill_days": 1}, "interval": 1}
     settings = config(real_wire(well, sewer), meters, **options)
 
     for _ in ("first start", "on the ledger of the first"):
         mqtt.messages.clear()
         running = agent(settings)
-        assert mqtt.state("well/state", lambda state: state["clock"], timeout=60)["clock"].startswith("2042-12-15")
+        assert mqtt.state("well/state", lambda state: state["clock"])["clock"].startswith("2042-12-15")
         for name in meters:
             assert mqtt.state(f"{name}/1/state")["flow"] == 12
-            assert "ahead" in mqtt.state(f"{name}/state", lambda state: state["warning"] != "none", 60)["warning"]
-            wait_for(lambda name=name: mqtt.states(f"{name}/state")[-1]["history_until"], 60)
+            assert "ahead" in mqtt.state(f"{name}/state", lambda state: state["warning"] != "none")["warning"]
+            wait_for(lambda name=name: mqtt.states(f"{name}/state")[-1]["history_until"])
             answer = mqtt.ask(name, "archive", period="month", to="2199-12-31", **{"from": "1970-01-01"})
             assert answer["status"] == "ok", answer
         assert mqtt.ask("sewer", "interruptions")["data"]["rows"][0]["start"].startswith("2099-12-15")
-        report = run_command("archive", "well", "--month", "2199-11", "--excel", "--config", running.config_path)
+        report = run_in_process("archive", "well", "--month", "2199-11", "--excel", "--config", running.config_path)
         assert report.returncode == 0, report.stderr
         assert running.stop() == 0
 
@@ -80,7 +80,7 @@ def test_a_clock_at_the_end_of_the_frames_years_is_that_meters_warning(wire, sit
     running.step(20 * 60)
     meter.set_drift(instant(shown) - meter.clock.now())
     running = site(line, us800_4(), days=1)
-    assert "its clock is" in running.meter.state()["warning"]
+    assert "its clock is" in running.state()["warning"]
     running.stop()
 
     ask = connect(line, us800_4())

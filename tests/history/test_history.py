@@ -213,32 +213,34 @@ def test_the_archive_command_serves_the_ledger(wire, site, connect):
     assert volumes("month") == [31 * 240]
 
 
-def test_the_running_agent_reads_on_the_hour_and_fetches_after_it(real_wire, service, mqtt):
-    clock = RunningClock(NOON - 3)
+def test_the_running_agent_reads_on_the_hour_and_fetches_after_it(wire, site):
+    clock = MovableClock(NOON - 100)
     meters = [
         SimulatedUs8004(address=n, pipes=[Pipe(3600)], clock=clock, dcon=n == 3, installed=NOON - DAY) for n in (1, 3)
     ]
-    service(config(real_wire(*meters), {"a": us800_4(), "b": dcon()}, interval=600), clock)
-    (own,), (archived,) = (wait_for(lambda meter=meter: mqtt.history(meter)) for meter in "ba")
+    running = site(wire(*meters), meters={"a": us800_4(), "b": dcon()}, interval=600, steps=False)
+    running.run_for(104)
+    (own,) = site.consumers.messages
     assert (own["end"], own["source"], own["volume"]) == ("2026-06-15T12:00:00+00:00", "agent", None)
     assert own["total"] == pytest.approx(86400, abs=3)
-    assert archived == own | {"source": "meter", "volume": 3600, "total": 86400}
-    assert mqtt.state("b/state", lambda state: state["history_until"])["history_until"] == own["end"]
+    running.run_for(4)
+    assert site.consumers.messages[1:] == [own | {"source": "meter", "volume": 3600, "total": 86400}]
+    assert running.state("b")["history_until"] == own["end"]
 
 
 def test_rows_from_a_broker_outage_arrive_after_it_and_only_once(real_wire, service, broker, mqtt):
-    meter = make_meter("us800-4", now=NOON + 600)
+    meter = SimulatedUs8004(pipes=[Pipe(10, 8)], clock=RunningClock(NOON + 600))
     settings = config(real_wire(meter), {"m": us800_4()}, history={"backfill_days": 1})
     broker.kill()
     first = service(settings, meter.clock)
-    wait_for(lambda: first.plant.meters["m"].history_until == NOON)
+    wait_for(lambda: first.bookkeeper.statuses["m"].until == NOON)
     first.stop()
     broker.start()
-    wait_for(mqtt.client.is_connected)
+    wait_for(lambda: mqtt.client.publish("probe", "x") and mqtt.on("/probe"))  # The listener is subscribed again.
     for count in (24, 25):
         running = service(settings, meter.clock)
         wait_for(lambda count=count: len(mqtt.history("m")) >= count)
-        mqtt.ask("m", "read")
+        wait_for(lambda running=running: not running.bookkeeper.books.unsent(("m", 1), 1, None))
         running.stop()
         meter.clock.advance(HOUR)
     assert [instant(row["end"]) for row in mqtt.history("m")] == list(range(NOON - 23 * HOUR, NOON + 2 * HOUR, HOUR))

@@ -22,7 +22,7 @@ NOON = instant("2026-06-15T12:00Z")
 MIDNIGHT = NOON + 12 * HOUR
 KINDS = {"us800-4": (SimulatedUs8004, us800_4()), "echo": (SimulatedEcho, echo()), "us800": (SimulatedUs800, us800(1))}
 with_an_archive = pytest.mark.parametrize("kind", ["us800-4", "echo"])
-LIVE = 0.03  # m³ that pass in the seconds which a test takes
+LIVE = 0.03  # m³ that pass in the seconds which polls and rests take
 
 
 def make_meter(kind, now=NOON + 10, pipe=None, **more):

@@ -11,7 +11,7 @@ import pytest
 from agent.clock import host_zone, kernel_is_synchronised
 from agent.history.collect.recorder import HostTime
 from agent.util.files import StateFile
-from tests.support.clocks import RunningClock
+from tests.support.clocks import MovableClock
 
 TIME_ERROR = 5
 BERLIN = next(path for folder in TZPATH if (path := Path(folder, "Europe/Berlin")).exists())
@@ -35,7 +35,7 @@ def test_the_kernel_is_judged_by_its_maximum_error(monkeypatch, state, max_error
 
 
 def test_a_clock_that_was_synchronised_stays_trusted_until_it_is_set_or_the_host_restarts(tmp_path, monkeypatch):
-    clock, state_file = RunningClock(is_trusted=False), StateFile(tmp_path / "notes.json")
+    clock, state_file = MovableClock(is_trusted=False), StateFile(tmp_path / "notes.json")
     host = HostTime(clock, state_file)
     assert not host.is_trusted()
     clock.trusted = True

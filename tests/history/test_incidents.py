@@ -1,13 +1,16 @@
 """The log of incidents: what opens one, that it opens once, and that it survives."""
 
+import contextlib
 import sqlite3
 import time
 
 import pytest
 
+from agent.history.incidents import monitor
 from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.ledger import Ledger
+from agent.history.store.logbook import Logbook, Told
 from agent.periods import HOUR
 from agent.reports.evidence import Evidence
 from agent.simulator.echo import SimulatedEcho
@@ -30,8 +33,9 @@ def told(site):
 
 
 def live_minutes(running, count):
+    """Poll on each whole minute after noon. A doubted reading takes seconds to confirm, which must not add up."""
     for _ in range(count):
-        running.step(60)
+        running.step(60 - (running.clock.now() - NOON) % 60)
 
 
 def set_fault(meter, is_failing):
@@ -146,7 +150,7 @@ def test_an_alarm_does_not_wait_for_the_disk(wire, site, tmp_path):
     (tmp_path / "state").unlink()
     state.rename(tmp_path / "state")
     running.live(1)
-    assert [incident[:2] for incident in running.sheet(MAY).incidents] == [("fault", 1)]
+    assert [incident.subject for incident in running.sheet(MAY).incidents] == [("fault", 1)]
 
 
 def test_a_ledger_in_format_2_opens_whole(wire, site):
@@ -162,7 +166,11 @@ def test_a_ledger_in_format_2_opens_whole(wire, site):
     assert db.execute("PRAGMA user_version").fetchone() == (3,)
 
 
-def test_the_topics_in_russian_through_a_kill(real_wire, agent, mqtt):
+def test_the_topics_in_russian_through_a_kill(real_wire, agent, mqtt, make_settings):
+    def is_saved_as_told():
+        with contextlib.suppress(LedgerUnavailable):
+            return list(logbook.unfinished("m").values()) == [Told.START]
+
     line = real_wire(meter := SimulatedEcho(pipes=[Pipe(50, weight=0.1)], clock=RunningClock(time.time())))
     settings = config(line, {"m": echo(name="Выпуск")}, language="ru", incidents={"after": 1})
     running = agent(settings)
@@ -178,7 +186,8 @@ def test_the_topics_in_russian_through_a_kill(real_wire, agent, mqtt):
     assert incident["text"].startswith("Выпуск: нет эхо-сигнала, с ")
     assert (mqtt.state("m/1/state")["fault"], mqtt.state("m/incident")) == ("нет эхо-сигнала", incident)
     running.await_log("incident opened: no echo")
-    time.sleep(1)
+    logbook = Logbook(Ledger(make_settings(settings), only_reading="m"))
+    wait_for(is_saved_as_told)
     running.kill()
     meter.fault_code = 0
     agent(settings)
@@ -201,3 +210,53 @@ def test_a_fetch_is_still_looked_through_after_the_ledger_failed(wire, site, mon
     running.skip(60)
     running.work()
     assert told(site) == [("power", 330, 450)]
+
+
+def test_an_incident_that_is_saved_before_the_old_ones_could_be_read_stays_open(wire, site, tmp_path):
+    line = wire(meter := make_meter("us800-4", NOON))
+    set_fault(meter, True)
+    (tmp_path / "state").touch()
+    running = site(line, us800_4(), interval=1, incidents={"after": 10}, steps=False)
+    running.run_for(35)  # The second search has failed, and the second save is due before the third.
+    assert site.consumers.open_incidents() == ["fault"]
+    (tmp_path / "state").unlink()
+    running.run_for(60)
+    (stored,) = Logbook(running.books.ledger).incidents("m", NOON - HOUR, NOON + HOUR)
+    assert (stored.kind, stored.end) == ("fault", None)
+
+
+def test_an_open_incident_is_carried_into_a_ledger_that_replaces_a_damaged_one(wire, site):
+    running = site(wire(meter := make_meter("us800-4", NOON)), us800_4())
+    set_fault(meter, True)
+    live_minutes(running, 7)
+    with pytest.raises(LedgerUnavailable), running.books.ledger.database.transaction():
+        raise sqlite3.DatabaseError("malformed")
+    live_minutes(running, 1)
+    (stored,) = Logbook(running.books.ledger).incidents("m", NOON - HOUR, NOON + HOUR)
+    assert (stored.kind, stored.end) == ("fault", None)
+    assert told(site) == [("fault", 1, None)]
+
+
+def test_a_loss_of_power_is_told_although_the_meter_goes_before_its_archive_is_read(wire, site):
+    line = wire(meter := make_meter("us800-4", NOON, outages=[(may(10, 14), may(10, 16))]))
+    site(line, us800_4()).skip(8 * HOUR)
+    running = site(line, us800_4(), steps=False)
+    running.poll()
+    meter.is_dead = True
+    running.step(60)
+    running.step(HOUR / 2)
+    assert [kind for kind, *_ in told(site)] == ["silent"]
+    running.step(HOUR / 2)
+    assert told(site)[1:] == [("power", 0, 480)]
+
+
+def test_between_two_ticks_only_a_meter_with_news_is_looked_at(wire, site, monkeypatch):
+    line = wire(*(make_meter("us800-4", NOON, address=address) for address in (1, 2)))
+    running = site(line, meters={"a": us800_4(1), "b": us800_4(2)})
+    incidents, looked_at = running.service._incidents, []
+    monkeypatch.setattr(monitor, "_conditions", lambda meter, history: looked_at.append(meter.id) or ())
+    running.skip(1)
+    assert (incidents.run(), looked_at) == (pytest.approx(1), ["a", "b"])
+    running.skip(0.25)
+    incidents.note_readings("b")
+    assert (incidents.run(), looked_at) == (pytest.approx(0.75, abs=0.01), ["a", "b", "b"])

@@ -1,13 +1,12 @@
 """The ledger's file under damage, a newer format, a bad disk and kills."""
 
 import contextlib
+import importlib.util
 import itertools
-import resource
 import shutil
 import sqlite3
 import subprocess
 import sys
-import time
 
 import pytest
 from hypothesis import given
@@ -18,15 +17,14 @@ from agent.history.store.format import pack, unpack
 from agent.history.store.ledger import Ledger
 from agent.observation import Observation, Source
 from agent.periods import HOUR
+from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
 from tests.support.clocks import MovableClock, instant
-from tests.support.configs import config, us800_4
+from tests.support.configs import config, us800, us800_4
 from tests.support.process import write_config
-from tests.support.waiting import wait_for
 
 FIELDS = {
-    **dict.fromkeys(Observation._fields, st.none()),
     **dict.fromkeys(("date", "counts", "powered_time"), st.none() | st.integers(-(2**40), 2**40)),
     "serial": st.none() | st.text(),
     "flow": st.none() | st.floats(allow_nan=False, allow_infinity=False),
@@ -35,8 +33,13 @@ FIELDS = {
 
 
 @pytest.fixture
-def settings(real_wire):
-    return config(real_wire(SimulatedUs8004(pipes=[Pipe(10, 8)])), {"well": us800_4()}, history={"backfill_days": 1})
+def line(wire):
+    return wire(SimulatedUs8004(pipes=[Pipe(10, 8)], clock=MovableClock()))
+
+
+@pytest.fixture
+def settings(line):
+    return config(line, {"well": us800_4()})
 
 
 @pytest.fixture
@@ -46,47 +49,56 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("damage", [slice(0, 100), slice(4096, None), slice(12288, 12400)], ids=str)
-def test_a_damaged_ledger_is_set_aside_and_refilled(settings, path, agent, mqtt, damage):
-    first = agent(settings)
-    wait_for(lambda: len(mqtt.history("well")) >= 24)
-    first.stop()
+def test_a_damaged_ledger_is_set_aside_and_refilled(line, site, path, caplog, damage):
+    site(line, us800_4(), days=1).stop()
+    assert len(site.consumers.messages) == 24
     content = bytearray(path.read_bytes())
     content[damage] = b"\xa5" * len(content[damage])
     path.write_bytes(content)
-    second = agent(settings)
-    wait_for(lambda: len(mqtt.history("well")) >= 48)
+    site(line, us800_4(), days=1).run_for(60)
+    assert site.consumers.messages[24:] == site.consumers.messages[:24]
     (aside,) = path.parent.glob("*.damaged-*")
     assert aside.read_bytes() == content
-    assert second.log.count("was damaged") == 1
+    assert caplog.text.count("was damaged") == 1
 
 
-def test_a_newer_releases_ledger_is_left_untouched(settings, path, agent, mqtt):
+def test_a_newer_releases_ledger_is_left_untouched(line, site, path, caplog):
     with contextlib.closing(sqlite3.connect(path)) as db:
         db.executescript("CREATE TABLE future (x); PRAGMA user_version = 99")
     content = path.read_bytes()
-    running = agent(settings)
-    running.await_log("from a newer release")
-    assert mqtt.state("well/1/state")["flow"]
+    running = site(line, us800_4(), days=1)
+    running.run_for(100)
+    assert site.consumers.state("m/1/state")["flow"]
     running.stop()
-    assert (path.read_bytes(), running.log.count("newer release")) == (content, 1)
+    assert (path.read_bytes(), caplog.text.count("from a newer release")) == (content, 1)
 
 
-def test_a_state_folder_that_cannot_be_made_stops_no_reading(settings, agent, mqtt):
-    agent(settings | {"state_dir": "/proc/nowhere"}).await_log("Live readings go on")
-    assert mqtt.ask("well", "read")["status"] == "ok"
+def test_a_state_folder_that_cannot_be_made_stops_no_reading(line, site, tmp_path, caplog):
+    (tmp_path / "file").touch()
+    running = site(line, us800_4(), days=1, state_dir=str(tmp_path / "file/state"))
+    assert "Live readings go on" in caplog.text
+    assert running.ask("read")["status"] == "ok"
 
 
-def test_a_full_disk_keeps_the_ledger_whole_and_the_readings_going(settings, path, agent, mqtt):
-    def fill_the_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (45_000, 45_000))  # room for the empty tables
-
-    full = agent(settings | {"history": {"backfill_days": 20}}, preexec_fn=fill_the_disk)
-    full.await_log("Live readings go on")
-    assert mqtt.ask("well", "read")["status"] == "ok"
-    full.stop()
-    agent(settings | {"history": {"backfill_days": 20}})
-    wait_for(lambda: len(mqtt.history("well")) >= 480)
+def test_a_full_disk_keeps_the_ledger_whole_and_the_readings_going(line, site, path, caplog, full_disk):
+    with full_disk(45_000):  # That leaves room for the empty tables.
+        full = site(line, us800_4(), days=20)
+        assert "Live readings go on" in caplog.text
+        assert full.ask("read")["status"] == "ok"
+        full.stop()
+    site(line, us800_4(), days=20)
+    assert len(site.consumers.latest_rows()) == 480
     assert not list(path.parent.glob("*.damaged-*"))
+
+
+def test_readings_from_a_full_disk_are_booked_once_there_is_room(wire, site, full_disk):
+    meter = SimulatedUs800(pipes=[Pipe(10)], clock=MovableClock("2026-06-15T12:00:10Z"))
+    running = site(wire(meter), us800(1))
+    with full_disk(0):
+        running.live(3)
+    assert len(running.rows()) == 1
+    running.run_for(35)
+    assert [row.is_whole for row in running.rows()] == [False, True, True, True]
 
 
 def test_a_thread_that_outlives_the_stop_leaves_a_removed_folder_alone(settings, path, make_settings, caplog):
@@ -105,24 +117,31 @@ def test_a_thread_that_outlives_the_stop_leaves_a_removed_folder_alone(settings,
     assert (path.parent.exists(), caplog.text) == (False, "")
 
 
-def test_a_kill_in_mid_write_leaves_every_observation_in_its_place(settings, path, tmp_path, make_settings):
-    writer = """
-import pathlib, sys
+# Each writer is a fork, which spares it the imports. It is killed a moment after its first write.
+KILLED_WRITERS = """
+import os, pathlib, signal, sys, time
 from agent.config.load import load
-from agent.history.ledger import Addition, Ledger
+from agent.history.store.ledger import Addition, Ledger
 from agent.observation import Observation, Source
-ledger = Ledger(load(pathlib.Path(sys.argv[1])))
-while True:
-    first = next((extent.last + 1 for extent in ledger.extents(("well", 1)).values()), 0)
-    ledger.add([Addition(("well", 1), Source.LIVE, [Observation(counts=n) for n in range(first, first + 500)])])
-    print(flush=True)
+settings = load(pathlib.Path(sys.argv[1]))
+for pause in (0.003, 0.011, 0.017, 0.029):
+    reading, writing = os.pipe()
+    if (writer := os.fork()) == 0:
+        ledger = Ledger(settings)
+        while True:
+            first = next((extent.last + 1 for extent in ledger.extents(("well", 1)).values()), 0)
+            ledger.add([Addition(("well", 1), Source.LIVE, [Observation(counts=n) for n in range(first, first + 500)])])
+            os.write(writing, b".")
+    os.close(writing)
+    assert os.read(reading, 1)
+    time.sleep(pause)
+    os.kill(writer, signal.SIGKILL)
+    os.waitpid(writer, 0)
 """
-    config_path = write_config(tmp_path, settings)
-    for pause in (0.003, 0.011, 0.017, 0.029):
-        with subprocess.Popen([sys.executable, "-c", writer, config_path], stdout=subprocess.PIPE) as process:
-            assert process.stdout.readline()
-            time.sleep(pause)
-            process.kill()
+
+
+def test_a_kill_in_mid_write_leaves_every_observation_in_its_place(settings, path, tmp_path, make_settings):
+    subprocess.run([sys.executable, "-c", KILLED_WRITERS, write_config(tmp_path, settings)], check=True)
     ledger = Ledger(make_settings(settings))
     count = ledger.extents(("well", 1))[Source.LIVE].last + 1
     stored = [
@@ -132,8 +151,9 @@ while True:
     assert (stored, count % 500) == ([(n, n) for n in range(count)], 0)
 
 
-@given(st.lists(st.builds(Observation, **FIELDS), min_size=1, max_size=20))
-def test_a_page_gives_back_what_it_was_given(observations):
+@given(st.lists(st.fixed_dictionaries(FIELDS), min_size=1, max_size=20))
+def test_a_page_gives_back_what_it_was_given(rows):
+    observations = [Observation(**fields) for fields in rows]
     assert unpack(pack(observations), Observation) == observations
 
 
@@ -141,11 +161,12 @@ def test_the_ledger_and_its_views_import_no_poller_and_no_driver():
     script = "import sys, agent.history.statement; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert "agent.history.store.ledger" in modules
-    assert not [name for name in modules if name.startswith(("agent.polling", "agent.meters", "agent.bus"))]
+    unwanted = ("agent.polling", "agent.meters", "agent.bus")
+    assert all(map(importlib.util.find_spec, unwanted))
+    assert not [name for name in modules if name.startswith(unwanted)]
 
 
-@pytest.mark.slow
-def test_it_may_be_set_aside_between_any_two_transactions_of_a_download(wire, site, monkeypatch):
+def test_the_ledger_may_be_set_aside_between_any_two_transactions_of_a_download(wire, site, monkeypatch):
     meter = SimulatedUs8004(pipes=[Pipe(12)], clock=MovableClock())
     meter.installed = meter.clock.now() - 4 * HOUR
     running = site(wire(meter), us800_4(), days=1)
@@ -160,10 +181,11 @@ def test_it_may_be_set_aside_between_any_two_transactions_of_a_download(wire, si
         return transaction(**options)
 
     monkeypatch.setattr(database, "transaction", after_another_thread_found_damage)
+    (sync,) = running.service._archive_syncs
     for count in itertools.count(1):
-        running._catch_up._plans.clear()
-        running.meter.has_all_the_past, passing[0] = False, count
-        while running._catch_up.work():
+        sync._plans.clear()
+        running.history.has_all_the_past, passing[0] = False, count
+        while sync.run() == 0:
             pass
         if passing[0] > 0:
             break

@@ -1,5 +1,7 @@
 """Plants live through mishaps in any order, and their books must balance. `make lives` runs thousands."""
 
+from functools import cache
+
 import pytest
 from hypothesis import Phase, given, seed, settings
 
@@ -107,9 +109,16 @@ def test_another_pipes_hours_stay_out_although_the_old_meter_left_no_entry():
     live_through(US800_4, [*unread, ("swap", 2880, 10), ("configure", "backfill", 5)])
 
 
+@cache
+def live_with_all_rules(plant, *story):
+    """Some rules share their life, which need pass only once."""
+    live_through(plant, story)
+
+
 @pytest.mark.parametrize("rule", RULES)
-def test_they_do_not_without_any_one_rule(rule, monkeypatch):
-    live_through(*NEEDED_IN[rule])
+def test_the_books_do_not_balance_without_any_one_rule(rule, monkeypatch):
+    plant, story = NEEDED_IN[rule]
+    live_with_all_rules(plant, *story)
     monkeypatch.setattr(*RULES[rule])
     with pytest.raises((AssertionError, KeyError)):
         live_through(*NEEDED_IN[rule])

@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-import resource
+import logging
 import shutil
 import sqlite3
 import subprocess
@@ -12,18 +12,19 @@ from pathlib import Path
 import pytest
 
 from agent.history.rules.dating import FOREVER
+from agent.history.spec import channel_spec
 from agent.history.statement import booked
 from agent.history.store.books import Books
+from agent.history.store.database import LedgerUnavailable
 from agent.history.store.ledger import Ledger
+from agent.meters.info import MeterInfo
 from agent.periods import HOUR
-from agent.polling.plant import Plant
 from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.world import Pipe
-from tests.support.clocks import instant
+from tests.support.clocks import MovableClock, instant
 from tests.support.configs import config, us800, us800_4
 from tests.support.process import write_config
 from tests.support.released_plant import METERS, START, ZONE, hours_of_its_life
-from tests.support.waiting import wait_for
 
 NAME = "flowmeter2mqtt.history.sqlite3"
 TESTS = Path(__file__).parent
@@ -55,8 +56,7 @@ def values(rows):
 
 
 @pytest.mark.parametrize("name", METERS)
-def test_every_row_survives_and_its_consumers_notice_nothing(released, path, wire, site, name, monkeypatch):
-    monkeypatch.setattr("agent.meters.us800.driver.FRAME_SILENCE", 0)
+def test_every_row_survives_and_its_consumers_notice_nothing(released, path, wire, site, name):
     old, (*_, meter) = released[1][name], hours_of_its_life(name)
     line, meter.is_dead = wire(meter), True
     site.consumers.home.hours = {start: (state, total) for start, state, total in old["hours"]}
@@ -92,57 +92,82 @@ def test_the_command_line_reads_format_1_and_leaves_it(released, path, wire, con
     assert (values(rows), version(path)) == (values(released[1]["heating"]["rows"]), 1)
 
 
-# It dies before its nth call that changes the disk, or stores a page.
+# Each fork migrates a copy of its own, and dies before its nth call that changes the disk or stores a page.
 DYING = """
-import itertools, os, pathlib, sys
+import itertools, os, pathlib, shutil, sys
 from agent.config.load import load
-from agent.history import migration
-from agent.history.ledger import Ledger
-calls = itertools.count()
-def mortal(function):
-    return lambda *a, **k: os._exit(9) if next(calls) == int(sys.argv[2]) else function(*a, **k)
-for module, name in ((os, "fsync"), (os, "link"), (os, "replace"), (os, "unlink"), (migration, "store")):
-    setattr(module, name, mortal(getattr(module, name)))
-Ledger(load(pathlib.Path(sys.argv[1]))).extents(("well", 1))
+from agent.history.store import migration
+from agent.history.store.ledger import Ledger
+settings = load(pathlib.Path(sys.argv[1]))
+state = settings.state_path("history.sqlite3").parent
+original = state.rename(state.with_name("original"))
+for step in range(100):
+    shutil.copytree(original, state)
+    if os.fork() == 0:
+        calls = itertools.count()
+        def mortal(function):
+            return lambda *a, **k: os._exit(9) if next(calls) == step else function(*a, **k)
+        for module, name in ((os, "fsync"), (os, "link"), (os, "replace"), (os, "unlink"), (migration, "store")):
+            setattr(module, name, mortal(getattr(module, name)))
+        Ledger(settings).extents(("well", 1))
+        os._exit(0)
+    status = os.waitstatus_to_exitcode(os.wait()[1])
+    state.rename(state.with_name(f"step-{step}"))
+    if status != 9:
+        sys.exit(status)
+sys.exit("the migration never ended")
 """
 
 
+def all_bookings(settings, ledger):
+    spec = channel_spec(MeterInfo.of(settings, "well"), 1)
+    return list(booked(Books(ledger), ("well", 1), spec, -FOREVER, FOREVER))
+
+
 def test_a_kill_at_any_step_spoils_nothing(released, path, wire, tmp_path, make_settings):
-    settings = config(wire(), {"well": us800_4()}, timezone=ZONE)
-    config_path, terms = write_config(tmp_path, settings), Plant(make_settings(settings)).meters["well"].terms(1)
-    for step in range(100):
-        for stale in path.parent.iterdir():
-            stale.unlink()
-        shutil.copy(released[0], path)
-        status = subprocess.run([sys.executable, "-c", DYING, config_path, str(step)]).returncode
-        ledger = Ledger(make_settings(settings))
-        totals = [b.counts / 1000 for b in booked(Books(ledger), ("well", 1), terms, -FOREVER, FOREVER)]
+    own = config(wire(), {"well": us800_4()}, timezone=ZONE)
+    subprocess.run([sys.executable, "-c", DYING, write_config(tmp_path, own)], check=True)
+    folders = list(tmp_path.glob("step-*"))
+    assert len(folders) > 11
+    for folder in folders:
+        settings = make_settings(own | {"state_dir": str(folder)})
+        ledger = Ledger(settings)
+        totals = [booking.counts / 1000 for booking in all_bookings(settings, ledger)]
         ledger.database.close()
         assert totals[1:] == [row["total"] for row in released[1]["well"]["rows"]]
-        assert sorted(file.name for file in path.parent.iterdir()) == [NAME, f"{NAME}.format-1"]
-        assert path.with_name(f"{NAME}.format-1").read_bytes() == released[0].read_bytes()
-        if status == 0:
-            break
-    assert (status, step > 10) == (0, True)
+        assert sorted(file.name for file in folder.iterdir()) == [NAME, f"{NAME}.format-1"]
+        assert (folder / f"{NAME}.format-1").read_bytes() == released[0].read_bytes()
 
 
-def test_a_full_disk_leaves_format_1_whole_and_the_readings_going(released, path, real_wire, agent, mqtt):
-    def fill_the_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
-
-    settings = config(real_wire(SimulatedUs800(pipes=[Pipe(5)])), {"heating": us800(1)}, timezone=ZONE)
-    full = agent(settings, preexec_fn=fill_the_disk)
-    full.await_log("Live readings go on")
-    assert mqtt.ask("heating", "read")["status"] == "ok"
-    assert mqtt.ask("heating", "archive", period="hour", **{"from": "2026-10-24"})["status"] == "ok"
-    full.stop()
-    assert ([file.name for file in path.parent.glob("*sqlite3*")], path.read_bytes()) == (
-        [NAME],
-        released[0].read_bytes(),
-    )
-    agent(settings).await_log("is now in format 3")
+def test_a_full_disk_leaves_format_1_whole_and_the_readings_going(released, path, wire, site, caplog, full_disk):
+    caplog.set_level(logging.INFO, "agent.history")
+    line = wire(SimulatedUs800(pipes=[Pipe(5)], clock=MovableClock(START + 41 * HOUR)))
+    settings = {"meters": {"heating": us800(1)}, "timezone": ZONE}
+    with full_disk(30_000):
+        full = site(line, **settings)
+        assert "Live readings go on" in caplog.text
+        assert full.ask("read", "heating")["status"] == "ok"
+        assert full.ask("archive", "heating", period="hour", from_="2026-10-24")["status"] == "ok"
+        full.stop()
+    assert [file.name for file in path.parent.glob("*sqlite3*")] == [NAME]
+    assert path.read_bytes() == released[0].read_bytes()
+    site(line, **settings)
+    assert "is now in format 3" in caplog.text
     old = released[1]["heating"]
-    wait_for(lambda: len(mqtt.history("heating")) >= len(old["rows"]) - old["sent"])
+    assert len(site.consumers.messages) >= len(old["rows"]) - old["sent"] > 0
+
+
+def test_a_migration_that_met_a_full_disk_is_tried_again_only_after_a_pause(path, wire, make_settings, full_disk):
+    clock = MovableClock()
+    ledger = Ledger(make_settings(config(wire(), {"well": us800_4()}, timezone=ZONE)), clock)
+    with full_disk(30_000), pytest.raises(LedgerUnavailable):
+        ledger.extents(("well", 1))
+    clock.sleep(19)
+    with pytest.raises(LedgerUnavailable):
+        ledger.extents(("well", 1))
+    clock.sleep(2)
+    assert ledger.extents(("well", 1))
+    assert version(path) == 3
 
 
 def test_the_pinned_sample_opens_whole(wire, tmp_path, make_settings):
@@ -150,7 +175,7 @@ def test_the_pinned_sample_opens_whole(wire, tmp_path, make_settings):
     with contextlib.closing(sqlite3.connect(tmp_path / "state" / NAME)) as db:
         db.executescript((TESTS / "ledger_format_1.sql").read_text())
     settings = make_settings(config(wire(), {"well": us800_4()}))
-    bookings = booked(Books(Ledger(settings)), ("well", 1), Plant(settings).meters["well"].terms(1), -FOREVER, FOREVER)
+    bookings = all_bookings(settings, Ledger(settings))
     assert [(b.start, b.counts, b.is_whole and b.water, b.source) for b in bookings] == [
         (1781521200, 5000, False, 0),
         (1781524800, 5250, 250_000, 1),
