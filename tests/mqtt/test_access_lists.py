@@ -16,7 +16,7 @@ def test_one_meters_refused_hours_hold_up_nothing_and_come_once_allowed(scene, v
     site.await_new_reading()
     assert not site.hours()
     site.broker.allow(ALL)
-    site.await_hours()
+    site.await_hours(seconds_per_look=1)
     agent.await_log("takes messages on flowmeter2mqtt/well/history again")
     assert ["access list" in warning for warning in site.warnings()] == [True]
 
@@ -29,8 +29,10 @@ def test_all_that_was_refused_comes_once_allowed_even_after_a_restart(scene, ver
     site.start().await_log("homeassistant/device")
     site.agents[-1].await_log("/availability")
     site.broker.allow(ALL)
-    site.await_hours()
-    site.await_hours("other")
+    site.await_hours(seconds_per_look=1)
+    site.await_hours("other", seconds_per_look=1)
+    for topic in ("agent/availability", "/homeassistant/device/flowmeter2mqtt_well/config"):
+        site.agents[-1].until(lambda topic=topic: site.mqtt.on(topic), seconds_per_look=1)
     site.mqtt.await_payload("agent/availability", b"online")
     site.mqtt.state("/homeassistant/device/flowmeter2mqtt_well/config")
     assert len(site.warnings()) == len(set(site.warnings())) <= 4
@@ -48,8 +50,16 @@ def test_a_write_only_list_gets_each_hour_once_and_the_lost_commands_are_named(s
     assert len(site.hours()) == len(set(site.hours()))
 
 
+def test_a_topic_that_is_denied_later_is_noticed(scene):
+    site = scene(5)
+    agent = site.start()
+    site.mqtt.state("well/1/state")
+    site.broker.allow(ALL, "deny flowmeter2mqtt/well/1/state")
+    agent.await_log("refuses to let this user publish to flowmeter2mqtt/well/1/state", seconds_per_look=100)
+
+
 def test_a_refused_response_frees_its_lane(scene):
-    site = scene(access=[ALL, "deny flowmeter2mqtt/+/response/#"])
+    site = scene(5, access=[ALL, "deny flowmeter2mqtt/+/response/#"])
     agent = site.start()
     site.mqtt.await_payload("agent/availability", b"online")
     site.mqtt.send("well", "read", {"id": "unanswered"})

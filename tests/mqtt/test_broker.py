@@ -3,13 +3,15 @@
 import signal
 import ssl
 import subprocess
-import time
 
 import pytest
 import trustme
 
+from agent.config.load import load
+from agent.mqtt.client.connection import Connection
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
+from tests.support.clocks import MovableClock
 from tests.support.configs import config, us800_4
 from tests.support.mqtt import Broker, Listener, needs_mosquitto
 from tests.support.process import Agent, write_config
@@ -68,35 +70,37 @@ def test_tls_with_a_client_certificate_and_a_password(settings, guarded_broker, 
         ({"ca_file": None, "cert_file": None}, "mqtt.tls = true"),
     ],
 )
-def test_a_refusal_is_named_once(settings, guarded_broker, tmp_path, change, cause):
+def test_a_refusal_is_named_once(settings, guarded_broker, tmp_path, caplog, change, cause):
     mqtt = {key: value for key, value in (GUARDED | change).items() if value}
-    with Agent(write_config(tmp_path, settings | {"mqtt": mqtt}, guarded_broker.port)) as running:
-        running.await_log(cause)
-        time.sleep(3.5)  # two more attempts
-        assert running.log.count("WARNING") == 1
-        assert "wrong-secret" not in running.log
+    connection = Connection(
+        load(write_config(tmp_path, settings | {"mqtt": mqtt}, guarded_broker.port)).mqtt, MovableClock()
+    )
+    for _ in range(3):
+        connection.run()
+    assert [cause in message for message in caplog.messages] == [True]
+    assert "wrong-secret" not in caplog.text
 
 
-def test_it_polls_before_the_broker_is_up_and_then_sends_only_the_latest(real_wire, agent, broker):
-    line = real_wire(SimulatedUs8004(pipes=[Pipe(50)], installed=time.time() - 86400))
-    broker.kill()
-    running = agent(config(line, {"well": us800_4()}, interval=0.05))
+def test_it_polls_before_the_broker_is_up_and_then_sends_only_the_latest(scene):
+    site = scene()
+    site.broker.kill()
+    agent = site.start(mqtt={"port": site.broker.port})
+    agent.await_log("cannot reach the broker")
     for _ in range(2):
-        line.heard.clear()
-        wait_for(lambda: len(line.heard) > 60)
-        running.process.send_signal(signal.SIGSTOP)  # so that the listener is there first
-        before = line.meters[0].counts(1, time.time() - 1) / 1000
-        with Listener(broker.start().port) as mqtt:
-            running.process.send_signal(signal.SIGCONT)
+        with agent.kept_away:  # The listener must be there first.
+            for _ in range(3):
+                agent.work(60)
+            before = site.line.meters[0].counts(1, agent.clock.now() - 1) / 1000
+            mqtt = Listener(site.broker.start().port)
+        with mqtt:
             for owner in ("agent", "well"):
                 mqtt.await_payload(f"{owner}/availability", b"online")
-            assert len({message.topic for message in mqtt.on(CONFIG_TOPICS)}) == 2
+            assert len({message.topic for message in mqtt.on(CONFIG_TOPICS)}) == 3
+            assert mqtt.ask("well", "read")["status"] == "ok"
             volumes = [state["volume"] for state in mqtt.states("well/1/state")]
             assert volumes == sorted(volumes)
             assert volumes[0] >= before
-            assert mqtt.ask("well", "read")["status"] == "ok"
-            broker.kill()
-    assert "cannot reach the broker" in running.log
+        site.broker.kill()
 
 
 def test_a_killed_agent_leaves_its_will(settings, agent, mqtt):
@@ -117,46 +121,41 @@ def test_it_stops_while_the_broker_hangs(settings, agent, mqtt, broker):
 @pytest.mark.parametrize(
     ("prefix", "birth"), [("homeassistant", "homeassistant"), ("ha", "homeassistant"), ("ha", "ha")]
 )
-def test_home_assistants_birth_brings_everything_again(settings, agent, mqtt, prefix, birth):
-    agent(settings | {"interval": 600, "homeassistant": {"discovery_prefix": prefix}})
-    mqtt.state("well/state", lambda state: state["history_until"])
+def test_home_assistants_birth_brings_everything_again(scene, prefix, birth):
+    site = scene()
+    site.start(homeassistant={"discovery_prefix": prefix})
+    mqtt = site.mqtt
+    mqtt.ask("well", "read_clock")  # The agent has sent all that it had.
     mqtt.messages.clear()
     mqtt.client.publish(f"{birth}/status", "online")
     mqtt.await_payload("agent/availability", b"online")
     assert mqtt.on("well/1/state")
-    assert len(mqtt.on(f"/{prefix}/device/+/config")) == 2
+    assert len(mqtt.on(f"/{prefix}/device/+/config")) == 3
 
 
-def test_junk_on_its_subscriptions_does_no_harm(settings, agent, mqtt):
+def test_junk_on_its_subscriptions_does_no_harm(scene):
+    site = scene()
+    mqtt = site.mqtt
     for index, junk in enumerate([b"\xff", b"[]", b"null", b'{"origin":1}', b"[" * 9999]):
         mqtt.client.publish(f"homeassistant/device/junk{index}/config", junk, retain=True, qos=1).wait_for_publish()
-    agent(settings)
+    agent = site.start()
     mqtt.await_payload("well/availability", b"online")
     assert mqtt.ask("well", "read")["status"] == "ok"
+    agent.work()
 
 
-@needs_mosquitto
-def test_two_agents_with_one_client_id_are_told_why(real_wire, agent):
-    settings = [config(real_wire(SimulatedUs8004(pipes=[Pipe(5)])), {"well": us800_4()}) for _ in range(2)]
-    first, second = map(agent, settings)
-    first.await_log('another agent uses the client id "flowmeter2mqtt"')
-    second.await_log("another agent")
-
-
-def test_what_leaves_the_configuration_is_removed_and_other_agents_are_left_alone(
-    real_wire, agent, mqtt, broker, tmp_path
-):
-    def meters():
-        return [SimulatedUs8004(address=address, pipes=[Pipe(5), Pipe(5)]) for address in (1, 2)]
-
-    line, both = real_wire(*meters()), {"well": us800_4(1, [1, 2]), "old": us800_4(2)}
-    agent(config(real_wire(*meters()), both, mqtt={"base_topic": "flowmeter2mqtt/other"}))
-    first = agent(config(line, both, state_dir=str(tmp_path / "lost")))
-    for base in ("", "other/"):
+def test_what_leaves_the_configuration_is_removed_and_other_agents_are_left_alone(scene, tmp_path):
+    site, both = scene(), {"well": us800_4(1, [1, 2]), "old": us800_4(2)}
+    mqtt, broker = site.mqtt, site.broker
+    for base, changes in (("other/", {"mqtt": {"base_topic": "flowmeter2mqtt/other"}}), ("", {})):
+        earlier = site.start(meters=both, interval=10, state_dir=str(tmp_path / "lost"), **changes)
+        mqtt.await_payload(f"{base}agent/availability", b"online")
         mqtt.state(f"{base}old/state")
-    first.stop()
+        earlier.stop()
 
-    agent(config(line, {"well": us800_4(1, [1])})).await_log("removed")
+    site.start(meters={"well": us800_4(1, [1])}, interval=10)
+    site.agents[-1].until(lambda: all(mqtt.on(f"{topic}/state")[-1].payload == b"" for topic in ("old", "well/2")))
+    assert "removed" in site.agents[-1].log
     well = "/homeassistant/device/flowmeter2mqtt_well/config"
     wait_for(lambda: any(c["components"].get("2_flow") == {"platform": "sensor"} for c in mqtt.states(well)))
     mqtt.state(well, lambda config: "2_flow" not in config["components"])

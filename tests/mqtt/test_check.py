@@ -4,13 +4,16 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.relay import Laggard
+
 ALL = "readwrite #"
-SHIPPED = Path("config/mosquitto.acl").read_text().partition("user flowmeter2mqtt\n")[2].partition("\n\n")[0]
+SHIPPED = Path(__file__).parents[2] / "config/mosquitto.acl"
 
 
 @pytest.mark.parametrize("version", [5, 3])
 def test_the_shipped_list_passes_and_nobody_is_disturbed(scene, version):
-    site = scene(version, access=[line.removeprefix("topic ") for line in SHIPPED.splitlines()])
+    agents_part = SHIPPED.read_text().partition("user flowmeter2mqtt\n")[2].partition("\n\n")[0]
+    site = scene(version, access=[line.removeprefix("topic ") for line in agents_part.splitlines()])
     assert site.check()[0] == "ok"
     heard = {m.topic: m.payload for m in site.mqtt.messages if "check" not in m.topic}
     empty_histories = {f"flowmeter2mqtt/{meter}/history": b'{"rows":[]}' for meter in ("well", "other")}
@@ -37,11 +40,17 @@ def test_the_shipped_list_passes_and_nobody_is_disturbed(scene, version):
     ],
 )
 def test_what_is_denied_is_named(scene, version, access, named):
-    verdict, observation = scene(version, access=access).check()
-    assert (verdict, [words for words in named if words not in observation]) == ("FAIL", []), observation
+    verdict, detail = scene(version, access=access).check()
+    assert (verdict, [words for words in named if words not in detail]) == ("FAIL", []), detail
+
+
+@pytest.mark.parametrize("version", [5, 3])
+def test_a_slow_broker_passes(scene, version):
+    verdict, detail = scene(version, relay=Laggard).check()
+    assert verdict == "ok", detail
 
 
 @pytest.mark.parametrize(("version", "limit"), [(5, "message_size_limit"), (3, "max_packet_size")])
 def test_a_limit_below_the_discovery_message_is_named(scene, version, limit):
-    verdict, observation = scene(version, f"{limit} 4000").check()
-    assert (verdict, "flowmeter2mqtt_well/config has" in observation) == ("FAIL", True), observation
+    verdict, detail = scene(version, f"{limit} 4000", is_real=True).check()
+    assert (verdict, "flowmeter2mqtt_well/config has" in detail) == ("FAIL", True), detail

@@ -27,7 +27,7 @@ def test_history_and_archives_come_in_smaller_messages(scene, version, limit):
     site.await_new_reading()
     assert "too large for the broker" in agent.log
     assert "client id" not in agent.log
-    assert len(site.relay.levels) <= (1 if version == 5 else 5)
+    assert site.relay.sessions <= (1 if version == 5 else 5)
     if "16384" in limit:
         assert site.mqtt.states(f"/{WELLS_CONFIG}")
     else:
@@ -48,14 +48,14 @@ def test_what_cannot_be_made_smaller_is_named_and_left_out(scene, version):
 @pytest.mark.parametrize("version", [5, 3])
 def test_a_broker_with_the_least_of_everything(scene, version):
     limits = "max_qos 0\nretain_available false\nmax_keepalive 10\nmax_inflight_messages 1"
-    site = scene(version, limits, days=1)
-    agent = site.start()
-    site.await_hours()
+    site = scene(version, limits, days=1, is_real=True)
+    agent = site.start_process()
+    wait_for(site.has_all_hours)
     wait_for(lambda: site.mqtt.on("agent/availability"))
     site.mqtt.send("well", "read", {"id": "plain"}, qos=0)
     assert site.mqtt.final("plain")["status"] == "ok"
-    verdict, observation = site.check()
-    assert (verdict, "max_qos" in observation, "retain_available" in observation) == ("note", True, True)
+    verdict, detail = site.check()
+    assert (verdict, "max_qos" in detail, "retain_available" in detail) == ("note", True, True)
     assert site.mqtt.on("other/command/read"), "check has found the agent"
     assert [agent.log.count(words) for words in ("max_qos", "retain_available", "lost the")] == [1, 1, 0]
     agent.kill()

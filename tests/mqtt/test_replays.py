@@ -5,32 +5,25 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from agent.simulator.us800_4 import SimulatedUs8004
-from agent.simulator.world import Pipe
-from tests.support.configs import config, us800_4
-from tests.support.mqtt import BASE, needs_mosquitto
-from tests.support.process import Agent, write_config
+from tests.support.mqtt import BASE
 from tests.support.relay import Replayer
 from tests.support.waiting import wait_for
 
-pytestmark = needs_mosquitto
+NOW = datetime(2026, 6, 15, 12, 20, tzinfo=UTC)
 
 
 def request(minutes_ahead, **more):
     """A time with whole minutes is written at once."""
-    time = datetime.now(UTC) + timedelta(minutes=minutes_ahead)
-    return {"time": f"{time:%Y-%m-%dT%H:%M}+00:00", "force": True, **more}
+    return {"time": (NOW + timedelta(minutes=minutes_ahead)).isoformat(timespec="minutes"), "force": True, **more}
 
 
 class Site:
-    def __init__(self, stack, folder, wire, broker, mqtt, version):
-        self.meter, self.mqtt = SimulatedUs8004(pipes=[Pipe(5)]), mqtt
-        self.broker = stack.enter_context(Replayer(broker.port, version))
-        self._path = write_config(folder, config(wire(self.meter), {"well": us800_4()}), self.broker.port)
-        self._stack = stack
+    def __init__(self, scene):
+        self.meter, self.mqtt, self.broker = scene.line.meters[0], scene.mqtt, scene.relay
+        self._scene = scene
 
     def start(self):
-        return self.until_online(lambda: self._stack.enter_context(Agent(self._path)))
+        return self.until_online(self._scene.start)
 
     def until_online(self, action):
         self.mqtt.messages.clear()
@@ -40,6 +33,12 @@ class Site:
 
     def send(self, body):
         self.broker.publish(f"{BASE}/well/command/set_clock", json.dumps(body).encode())
+
+    def cut_off_and_send(self, body):
+        """Send a command before the agent can connect again."""
+        with self.broker.lock:
+            self.broker.cut_all()
+            self.send(body)
 
     def finals(self):
         return [r["status"] for r in self.mqtt.states("well/response/set_clock") if r["status"] != "accepted"]
@@ -52,15 +51,15 @@ class Site:
 
 
 @pytest.fixture(params=[5, 3])
-def site(request, stack, tmp_path, wire, broker, mqtt):
-    return Site(stack, tmp_path, wire, broker, mqtt, request.param)
+def site(request, scene):
+    return Site(scene(request.param, relay=Replayer))
 
 
 def test_a_command_from_while_the_agent_was_away_writes_nothing(site):
     site.send(request(5, id="before the start"))
     site.start()
     site.broker.replay()
-    site.until_online(lambda: site.broker.cut_all() or site.send(request(6)))
+    site.until_online(lambda: site.cut_off_and_send(request(6)))
     site.broker.replay()
     assert site.writes() == 0
 

@@ -108,12 +108,8 @@ def cells(workbook):
 
 
 def run(arguments):
-    """Repeats a command that missed the agent: the embedded broker may drop a new client, and a busy one be late."""
-    for _ in range(3):
-        with contextlib.redirect_stdout(io.StringIO()) as stdout, contextlib.redirect_stderr(io.StringIO()) as stderr:
-            status = main(arguments)
-        if not re.search("the connection to the broker was lost|no agent is online", stderr.getvalue()):
-            break
+    with contextlib.redirect_stdout(io.StringIO()) as stdout, contextlib.redirect_stderr(io.StringIO()) as stderr:
+        status = main(arguments)
     return status, stdout.getvalue(), stderr.getvalue()
 
 

@@ -7,7 +7,9 @@ import threading
 from paho.mqtt.client import topic_matches_sub
 
 OLD_REFUSAL, NEW_REFUSAL, HANG_UP, SILENCE = b"\x20\x02\x00\x01", b"\x20\x03\x00\x84\x00", b"", None
-_PUBLISH, _SUBSCRIBE, _QOS, _SUBSCRIPTION_ID = 3, 8, 0b110, b"\x02\x0b\x01"
+_PUBLISH, _SUBSCRIBE, _UNSUBACK, _QOS, _SUBSCRIPTION_ID = 3, 8, 11, 0b110, b"\x02\x0b\x01"
+_HAS_WILL = 0b100
+_OLD_WELCOME_SIZE = 4
 
 
 class Relay:
@@ -17,6 +19,7 @@ class Relay:
         self.mishaps = []  # answers for the next connections, whatever their level
         self.hangs_up_on = lambda packets: False
         self.levels = []  # of the connections that were let through
+        self.sessions = 0  # those connections that had a will, as a probe has none
         self._broker_port = broker_port
         self._clients = []
         self._server = socket.create_server(("127.0.0.1", 0))
@@ -44,15 +47,16 @@ class Relay:
                 threading.Thread(target=self._serve, args=self._server.accept()[:1], daemon=True).start()
 
     def _serve(self, client):
-        with client, contextlib.suppress(OSError, IndexError):
+        with client, contextlib.suppress(OSError, IndexError, ValueError):
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             connect = client.recv(4096)
-            level = connect.partition(b"MQTT")[2][0]
+            level, flags = connect.partition(b"MQTT")[2][:2]
             if self.mishaps or level in self.answers:
                 answer = self.mishaps.pop() if self.mishaps else self.answers[level]
                 client.recv(4096) if answer is SILENCE else client.sendall(answer)
                 return
             self.levels.append(level)
+            self.sessions += bool(flags & _HAS_WILL)
             self._clients.append(client)
             with socket.create_connection(("127.0.0.1", self._broker_port)) as broker:
                 broker.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -75,44 +79,44 @@ class Replayer(Relay):
         self._is_5 = version == 5
         self._last = {}
         self._client, self._filters = None, set()
-        self._lock = threading.RLock()
+        self.lock = threading.RLock()
         super().__init__(broker_port, {} if self._is_5 else None)
 
     def publish(self, topic, payload):
         """As another client would."""
-        with self._lock:
+        with self.lock:
             self._last[topic] = payload
             if any(topic_matches_sub(wanted, topic) for wanted in self._filters):
                 replay = self._message(topic, is_replay=True) if self.replays_at_once else b""
                 self._send(self._message(topic, is_replay=False) + replay)
 
     def replay(self):
-        with self._lock:
+        with self.lock:
             for topic in self._last:
                 if any(topic_matches_sub(wanted, topic) for wanted in self._filters if "+" in wanted):
                     self._send(self._message(topic, is_replay=True))
 
     def _pass_on(self, client, broker):
-        with self._lock:
-            self._client, self._filters = client, set()
         threading.Thread(target=self._pass_back, args=(broker, client), daemon=True).start()
         for header, body in _packets(client):
-            self._note(header, body)
+            self._note(client, header, body)
             broker.sendall(_packet(header, body))
         _cut(broker)
 
     def _pass_back(self, broker, client):
         with contextlib.suppress(OSError):
             for header, body in _packets(broker):
-                with self._lock:
+                with self.lock:
                     client.sendall(_packet(header, body))
 
-    def _note(self, header, body):
-        with self._lock:
+    def _note(self, client, header, body):
+        with self.lock:
             if header >> 4 == _PUBLISH:
                 topic, rest = _split_topic(body)
                 self._last[topic] = self._after_properties(rest[2:] if header & _QOS else rest)
             elif header >> 4 == _SUBSCRIBE:
+                if client is not self._client:
+                    self._client, self._filters = client, set()
                 self._filters.add(wanted := _split_topic(self._after_properties(body[2:]))[0])
                 if "+" in wanted:
                     self.replay()
@@ -128,6 +132,44 @@ class Replayer(Relay):
     def _send(self, packets):
         with contextlib.suppress(OSError):
             self._client.sendall(packets)
+
+
+class Laggard(Relay):
+    """As slow as a broker can be: it passes a message on only just before its answer to a later unsubscription."""
+
+    def __init__(self, broker_port, version):
+        super().__init__(broker_port, {} if version == 5 else None)
+
+    def _pass_on(self, client, broker):
+        threading.Thread(target=_copy, args=(client, broker, lambda _: False), daemon=True).start()
+        held = b""
+        for header, body in _packets(broker):
+            if header >> 4 == _PUBLISH:
+                held += _packet(header, body)
+            elif header >> 4 == _UNSUBACK:
+                client.sendall(held + _packet(header, body))
+                held = b""
+            else:
+                client.sendall(_packet(header, body))
+        _cut(client)
+
+
+class LateWelcomer(Relay):
+    """Holds back its welcome on MQTT 5 until a client on 3.1.1 has come, and then serves them in order."""
+
+    def __init__(self, broker_port):
+        self._has_company, self._has_welcomed = threading.Event(), threading.Event()
+        super().__init__(broker_port, {})
+
+    def _pass_on(self, client, broker):
+        welcome = broker.recv(4096)
+        if len(welcome) == _OLD_WELCOME_SIZE:
+            self._has_company.set()
+            self._has_welcomed.wait()
+        self._has_company.wait()
+        client.sendall(welcome)
+        self._has_welcomed.set()
+        super()._pass_on(client, broker)
 
 
 def _split_topic(body):
