@@ -8,6 +8,7 @@ import json
 import logging
 import re
 import threading
+from collections.abc import Iterable
 from typing import Any
 
 from paho.mqtt.client import MQTTMessage
@@ -128,10 +129,10 @@ class DiscoveryPublisher:
             return
         for device, text in leftovers.items():  # Home Assistant only removes what it has loaded since its start.
             self._connection.send(self._topic(device), text.encode())
-        self._plant.clock.wait(self._stopping, SETTLE)
+        self._settle(leftovers)
         for device, text in leftovers.items():
             self._remove(device, json.loads(text))
-        self._plant.clock.wait(self._stopping, SETTLE)
+        self._settle(leftovers)
         with self._lock:
             self._removed.update(leftovers.values())
             for device, text in leftovers.items():
@@ -144,6 +145,12 @@ class DiscoveryPublisher:
                     self._ever[device] = current
                 elif forget:
                     del self._ever[device]
+
+    def _settle(self, devices: Iterable[str]) -> None:
+        """Give Home Assistant time for the devices' last messages, from the moment when those have left the queue."""
+        for device in devices:
+            self._connection.await_sent(self._topic(device))
+        self._plant.clock.wait(self._stopping, SETTLE)
 
     def _has_leftovers(self, device: str, text: str) -> bool:
         if device not in self._current:

@@ -12,8 +12,9 @@ def finds_an_agent(site):
         return client.agent_is_online
 
 
-def test_a_slow_broker_hides_no_agent(scene):
-    site = scene(relay=Laggard)
+@pytest.mark.parametrize("version", [5, 3])
+def test_a_slow_broker_hides_no_agent(scene, version):
+    site = scene(version, relay=Laggard)
     assert not finds_an_agent(site)
     site.start(mqtt={"port": site.broker.port})
     site.mqtt.await_payload("agent/availability", b"online")

@@ -150,6 +150,7 @@ def test_what_leaves_the_configuration_is_removed_and_other_agents_are_left_alon
     for base, changes in (("other/", {"mqtt": {"base_topic": "flowmeter2mqtt/other"}}), ("", {})):
         earlier = site.start(meters=both, interval=10, state_dir=str(tmp_path / "lost"), **changes)
         mqtt.await_payload(f"{base}agent/availability", b"online")
+        earlier.connection.offer("flush", b"")  # All that was queued before this has been sent.
         mqtt.state(f"{base}old/state")
         earlier.stop()
 

@@ -130,6 +130,9 @@ class MemoryConnection:
     def await_round_trip(self):
         """Nothing is ever on its way."""
 
+    def await_sent(self, topic):
+        """Nothing is ever queued."""
+
     def gets_through(self):
         return True
 

@@ -80,6 +80,13 @@ class Connection:
         if self._session:
             self._session.is_responsive()
 
+    def await_sent(self, topic: str) -> None:
+        """Wait until no message of a topic is queued, so that the next value cannot take the last one's place."""
+        outbox = self._outbox
+        while outbox and (message := outbox.waiting_on(topic)):
+            if not _await_answer(message, outbox.session):
+                return
+
     def retain(self, topic: str, payload: bytes, *, must_verify: bool = False) -> None:
         """Keep a topic at this value. `must_verify` is for a value that no later one would make up for."""
         with self._lock:
@@ -120,12 +127,10 @@ class Connection:
         if (outbox := self._outbox) is None:
             return False
         outbox.post(message := Message(topic, payload))
-        while not message.is_answered.wait(_LOOK_UP):
-            if outbox.session.ended.is_set() or (abandon and abandon.is_set()):
-                break
+        is_answered = _await_answer(message, outbox.session, abandon)
         if message.failure:
             raise message.failure
-        return message.is_answered.is_set()
+        return is_answered
 
     def run(self) -> float | None:
         """Connect, and serve one session to its end. Return the seconds until the next is to begin."""
@@ -198,6 +203,14 @@ class Connection:
                 payload = ONLINE if topic == self._availability else self._retained.get(topic, b"")
                 if self._outbox:
                     self._outbox.retain(topic, payload, must_verify=True)
+
+
+def _await_answer(message: Message, session: Session, abandon: threading.Event | None = None) -> bool:
+    """Wait for the broker's answer to a queued message. Return False if the session ends or the caller gives up."""
+    while not message.is_answered.wait(_LOOK_UP):
+        if session.ended.is_set() or (abandon and abandon.is_set()):
+            return message.is_answered.is_set()
+    return True
 
 
 class DisconnectLog:

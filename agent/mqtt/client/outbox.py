@@ -55,6 +55,11 @@ class Outbox:
         if len(self._queue) < _MOST_WAITING:
             self.post(Message(topic, payload))
 
+    def waiting_on(self, topic: str) -> Message | None:
+        """The first message of a topic that is still in the queue."""
+        with self._lock:
+            return next((message for message in self._queue if message.topic == topic), None)
+
     def send_next(self, timeout: float) -> None:
         """Send the first message, or else wait for one or for the session's end. Raise ConnectionLost."""
         if not self._queue:
