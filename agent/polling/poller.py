@@ -132,14 +132,14 @@ class Poller:
         if schedule.failures >= _FAILURES_TO_OFFLINE and all(other.failures for other in self._schedules):
             for other in self._schedules:  # The whole line was dead, so the others may be back too.
                 other.due = min(other.due, other.tick)
+        schedule.note_answer()
+        schedule.failures = schedule.retries_after_rest = 0
         schedule.offline_log.clear(f"{meter.id} is online again")
         self._port_log.clear(f"{self._bus.port} works again")
         _warn_of_missed_channels(schedule, missed)
         if meter.device.is_due:
             meter.device.refresh(self._link(meter, attempts=1))
         meter.announce_state()
-        schedule.note_answer()
-        schedule.failures = schedule.retries_after_rest = 0
         schedule.polls += 1
         schedule.quickest = min(schedule.quickest, seconds)
 
