@@ -260,7 +260,8 @@ class Line:
             if isinstance(failure, Garbled):
                 late.note_damage(sent)
             raise failure
-        late.note_reply(sent, self._quiet_since, self._quiet_since - earliest)
+        reply = heard[frame.offset : frame.offset + exchange.reply_size]
+        late.note_reply(sent, self._quiet_since, self._quiet_since - earliest, reply)
         self.has_answered = True
         self.last_delay, self.last_surplus = self._quiet_since - sent.at, heard[frame.offset + exchange.reply_size :]
         if len(heard) > exchange.reply_size:

@@ -1,9 +1,3 @@
-import random
+from tests.bus.conftest import _seeded_pauses, cli_on, make_settings, no_broker
 
-import pytest
-
-
-@pytest.fixture(autouse=True)
-def _seeded_pauses():
-    """The pauses of proofs and retries are random, and every run of a test is to be the same."""
-    random.seed(0)
+__all__ = ["_seeded_pauses", "cli_on", "make_settings", "no_broker"]

@@ -1,14 +1,15 @@
 """Keeps a late reply from being credited to another request.
 
-While a reply is owed, no other request whose reply would look the same goes out. It is owed until it is heard, or
-until it is two timeouts late, or as late as an earlier reply has proved to be. With no configured timeout the line
-also holds out after mere silence, for as long as it takes to show that a meter is only slow.
+While a reply is owed, no other request whose reply would look the same goes out. It is owed until it is heard, whole
+or recognisably damaged, or until it is two timeouts late, or as late as an earlier reply has proved to be. With no
+configured timeout the line also holds out after mere silence, for as long as it takes to show that a meter is slow.
 """
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from agent.bus.replies.filters import IDLE_NOISE
 from agent.bus.replies.timeouts import LONGEST_LAG, AdaptiveTimeout
 from agent.bus.replies.unasked import reply_in
 from agent.clock import Clock
@@ -56,6 +57,15 @@ class _Debt:
     @property
     def if_slowest_until(self) -> float:
         return self.last.at + self.last.timeout + LONGEST_LAG
+
+    def came_as_damaged_copy_of(self, reply: bytes) -> bool:
+        """Whether the only reply that is owed has come after all, as half of its repeat's reply was heard then.
+
+        Noise makes no such half, unless an idle line or a damaged echo could make the same bytes.
+        """
+        middle, request = len(reply) // 2, self.last.exchange.request
+        halves = [half for half in (reply[:middle], reply[middle:]) if half.strip(IDLE_NOISE) and half not in request]
+        return len(self.sent_at) == 1 and any(half in self.heard for half in halves)
 
 
 class _LateRun(NamedTuple):
@@ -123,9 +133,12 @@ class LateReplies:
         """End the doubt about the meter's missing replies. It answers in order, so they would have come by now."""
         self._proved_at[meter] = self._clock.monotonic()
 
-    def note_reply(self, sent: Sent, now: float, lag: float) -> None:
+    def note_reply(self, sent: Sent, now: float, lag: float, reply: bytes = b"") -> None:
         """Note a reply that came within the timeout. After a repeat, another may still be owed."""
         self._silent_since.pop(sent.exchange.request, None)
+        debt = self._debts.get(sent.exchange.shape)
+        if debt and _is_repeat(debt, sent.exchange) and debt.came_as_damaged_copy_of(reply):
+            del self._debts[sent.exchange.shape]
         if self._debts and len((debt := self._charge(sent)).sent_at) > 1:
             # The reply may be an earlier request's. Then the next comes as much later as that request's repeat did.
             first, second = debt.sent_at[:2]
