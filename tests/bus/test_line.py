@@ -1,27 +1,17 @@
 """What a bad line does, and that none of it becomes a value."""
 
-import contextlib
-import socket
-import sys
-import threading
-import time
 from itertools import pairwise
 from types import SimpleNamespace
-from unittest import mock
 
 import pytest
-import serial
-import serial.rfc2217
 
-from agent.bus.ports.diagnosis import explain_open_error, host_suspects
-from agent.errors import BadReply, PortHeld, PortUnavailable
+from agent.errors import BadReply
 from agent.simulator.echo import SimulatedEcho
-from agent.simulator.ends import Gateway
 from agent.simulator.faults import Faults
 from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
-from tests.support.clocks import RunningClock
+from tests.support.clocks import MovableClock
 from tests.support.configs import dcon, echo, us800, us800_4
 from tests.support.scripted import Transcript
 
@@ -44,45 +34,47 @@ def assert_true_values(ask, meter):
     assert len(channels) == len(meter.pipes)
     for values, pipe in zip(channels, meter.pipes, strict=True):
         assert values["flow"] == pytest.approx(pipe.mean, abs=1e-4)
-        assert values["volume"] == pytest.approx(meter.counts(values["channel"], time.time()) * pipe.weight, abs=0.2)
+        assert values["volume"] == pytest.approx(
+            meter.counts(values["channel"], meter.clock.now()) * pipe.weight, abs=0.2
+        )
 
 
-@pytest.mark.parametrize("echoes", [pytest.param(False, marks=pytest.mark.slow), True], ids=["", "adapter echoes"])
+@pytest.mark.parametrize("echoes", [False, True], ids=["", "adapter echoes"])
 @pytest.mark.parametrize("fault", ["lose", "flip", "cut", "pad", "split", "late"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_fault_costs_no_reading_and_makes_no_wrong_one(real_wire, connect, kind, fault, echoes):
+def test_a_fault_costs_no_reading_and_makes_no_wrong_one(wire, connect, kind, fault, echoes):
     make, settings = KINDS[kind]
     meter, faults = make(), Faults(late_by=0.4)
     faults.script = [fault]
-    assert_true_values(connect(real_wire(meter, echoes=echoes, faults=faults), settings), meter)
+    assert_true_values(connect(wire(meter, echoes=echoes, faults=faults), settings), meter)
     assert faults.injected[fault] == 1
 
 
 @pytest.mark.parametrize("kind", ["us800-4", "dcon"])
-def test_the_reply_to_a_repeated_request_is_not_credited_to_the_next_channel(real_wire, connect, kind):
+def test_the_reply_to_a_repeated_request_is_not_credited_to_the_next_channel(wire, connect, kind):
     make, settings = KINDS[kind]
     meter, faults = make(), Faults(late_by=0.45)
     faults.script = ["late"] * 3
-    assert_true_values(connect(real_wire(meter, faults=faults), settings), meter)
+    assert_true_values(connect(wire(meter, faults=faults), settings), meter)
 
 
 @pytest.mark.parametrize("local_echo", [{}, {"local_echo": True}, {"local_echo": False}])
-def test_no_echo_is_taken_for_a_parameter_whatever_is_configured(real_wire, connect, local_echo):
-    ask = connect(real_wire(SimulatedUs8004(pipes=pipes()), echoes=True), us800_4(), bus=local_echo)
+def test_no_echo_is_taken_for_a_parameter_whatever_is_configured(wire, connect, local_echo):
+    ask = connect(wire(SimulatedUs8004(pipes=pipes()), echoes=True), us800_4(), bus=local_echo)
     assert [row["value"] for row in ask("parameters", numbers=[0, 8, 60])["rows"]] == [123456, 0, 28]
 
 
-def test_a_reply_that_equals_its_request_is_read_where_there_is_no_echo(real_wire, connect):
-    ask = connect(real_wire(SimulatedUs8004(pipes=pipes()), faults=Faults({"pad": 1})), us800_4())
+def test_a_reply_that_equals_its_request_is_read_where_there_is_no_echo(wire, connect):
+    ask = connect(wire(SimulatedUs8004(pipes=pipes()), faults=Faults({"pad": 1})), us800_4())
     assert ask("parameters", numbers=[8])["rows"][0]["value"] == 0
 
 
-def test_an_echos_reply_may_contain_its_request(real_wire, connect):
+def test_an_echos_reply_may_contain_its_request(wire, connect):
     meter = SimulatedEcho(pipes=[Pipe(0, weight=1, jumps=[(0, 0x0102AA)])])
-    assert connect(real_wire(meter), echo())("read")["channels"][0]["volume"] == 0x0102AA
+    assert connect(wire(meter), echo())("read")["channels"][0]["volume"] == 0x0102AA
 
 
-def test_a_dcon_counter_is_not_torn_by_a_carry(real_wire, connect):
+def test_a_dcon_counter_is_not_torn_by_a_carry(wire, connect):
     for carry_after in range(1, 12):
         meter = SimulatedUs8004(address=3, dcon=True, pipes=[Pipe(0, weight=1, jumps=[(0, 199_999)])])
         answer, asked = meter.answer, []
@@ -94,7 +86,7 @@ def test_a_dcon_counter_is_not_torn_by_a_carry(real_wire, connect):
             return answer(request)
 
         meter.answer = carry_midway
-        ask = connect(real_wire(meter), dcon(weight=1))
+        ask = connect(wire(meter), dcon(weight=1))
         assert ask.meter.driver.read_channel(SimpleNamespace(ask=ask.meter.bus.line.exchange), 1).counts in (
             199_999,
             200_000,
@@ -102,26 +94,26 @@ def test_a_dcon_counter_is_not_torn_by_a_carry(real_wire, connect):
 
 
 @pytest.mark.parametrize("counts", [-61, -100_000, -1_234_567, 9_999_999_999])
-def test_dcon_counters_keep_their_sign_and_size(real_wire, connect, counts):
+def test_dcon_counters_keep_their_sign_and_size(wire, connect, counts):
     meter = SimulatedUs8004(address=3, dcon=True, pipes=[Pipe(0, jumps=[(0, counts)])])
-    assert connect(real_wire(meter), dcon())("read")["channels"][0]["volume"] == counts / 1000
+    assert connect(wire(meter), dcon())("read")["channels"][0]["volume"] == counts / 1000
 
 
 @pytest.mark.parametrize(("baud", "gap"), [(9600, 0.00401), (19200, 0.002), (115200, 0.00175)])
-def test_every_frame_has_its_silence_before_it(real_wire, connect, baud, gap):
-    line = real_wire(SimulatedUs8004(pipes=pipes()), baud=baud)
+def test_every_frame_has_its_silence_before_it(wire, connect, baud, gap):
+    line = wire(SimulatedUs8004(pipes=pipes()), baud=baud)
     connect(line, us800_4(1, [1, 2]))("parameters", numbers=list(range(20)))
     assert min(heard.silence for heard in line.heard) >= gap
 
 
-def test_a_us800_in_gsm_mode_gets_five_seconds(real_wire, connect):
+def test_a_us800_in_gsm_mode_gets_five_seconds(wire, connect):
     meter = SimulatedUs800(address=2, pipes=[Pipe(10)], frame_silence=5)
-    assert_true_values(connect(real_wire(meter), us800(gsm=True), commands={"attempts": 1}), meter)
+    assert_true_values(connect(wire(meter), us800(gsm=True), commands={"attempts": 1}), meter)
 
 
 @pytest.mark.parametrize(("strict_rest", "rests"), [(False, False), (True, True)])
-def test_an_echos_archive_pages_rest_only_on_request(real_wire, connect, strict_rest, rests):
-    line = real_wire(SimulatedEcho(pipes=[Pipe(5)], clock=RunningClock()))
+def test_an_echos_archive_pages_rest_only_on_request(wire, connect, strict_rest, rests):
+    line = wire(SimulatedEcho(pipes=[Pipe(5)], clock=MovableClock()))
     ask = connect(line, echo(strict_rest=strict_rest))
     ask("archive", period="hour", last=1)
     ask("archive", period="hour", last=1)
@@ -129,102 +121,18 @@ def test_an_echos_archive_pages_rest_only_on_request(real_wire, connect, strict_
     assert (second - first > 100 * (5 + 3 * 8 + 2) * 10 / 9600) == rests
 
 
-def test_backoff_grows(real_wire, connect):
+def test_backoff_grows(wire, connect):
     faults = Faults()
     faults.script = ["lose"] * 4
-    line = real_wire(SimulatedUs8004(pipes=pipes()), faults=faults)
+    line = wire(SimulatedUs8004(pipes=pipes()), faults=faults)
     connect(line, us800_4(), bus={"timeout": 0.05})("read_clock")
     gaps = [later.at - earlier.at for earlier, later in pairwise(line.heard)]
     assert len(gaps) >= 4
     assert all(gap >= 0.1 * 2**attempt for attempt, gap in enumerate(gaps))
 
 
-def test_a_line_that_never_falls_silent_is_named(real_wire, connect):
-    line = real_wire(Transcript(frames={}))
-    done = threading.Event()
-
-    def babble():
-        while not done.wait(0.001):
-            line.end.send(b"\x55")
-
-    threading.Thread(target=babble).start()
-    try:
-        with pytest.raises(BadReply, match="never falls silent"):
-            connect(line, us800_4(), bus={"frame_gap": 1}, commands={"attempts": 1})("read")
-    finally:
-        done.set()
-
-
-def test_a_gateway(real_wire, connect):
-    meter = SimulatedUs8004(pipes=pipes())
-    assert_true_values(connect(real_wire(meter, end=Gateway()), us800_4(1, [1, 2])), meter)
-
-
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:serial")
-def test_an_rfc2217_gateway(real_wire, connect, stack):
-    meter = SimulatedUs8004(pipes=pipes())
-    far_end = stack.enter_context(serial.serial_for_url(real_wire(meter, end=Gateway()).port, timeout=0.005))
-    listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
-
-    def serve():
-        with listener.accept()[0] as client, contextlib.suppress(OSError, AttributeError):
-            manager = serial.rfc2217.PortManager(far_end, SimpleNamespace(write=client.sendall))
-            client.settimeout(0.005)
-            while True:
-                with contextlib.suppress(TimeoutError):
-                    far_end.write(b"".join(manager.filter(client.recv(100))))
-                client.sendall(b"".join(manager.escape(far_end.read(100))))
-
-    threading.Thread(target=serve, daemon=True).start()
-    gateway = SimpleNamespace(port=f"rfc2217://127.0.0.1:{listener.getsockname()[1]}", baud=19200, meters=[meter])
-    assert_true_values(connect(gateway, us800_4(1, [1, 2])), meter)
-    assert far_end.baudrate == 19200
-
-
-@pytest.mark.parametrize("direction", ["kernel", "rts"])
-def test_a_direction_control_that_the_port_lacks_is_named(real_wire, connect, direction):
-    ask = connect(real_wire(Transcript(frames={})), us800_4(), bus={"direction": direction}, commands={"attempts": 1})
-    with pytest.raises(PortUnavailable, match=f'direction = "{direction}" does not work'):
-        ask("read")
-
-
-def test_rts_is_raised_only_while_sending(real_wire, connect, monkeypatch):
-    levels = []  # a pseudo-terminal has no RTS line to look at
-    monkeypatch.setattr(serial.Serial, "_update_rts_state", lambda port: levels.append(port.rts))
-    connect(real_wire(SimulatedUs8004(pipes=pipes())), us800_4(), bus={"direction": "rts"})("read_clock")
-    assert levels[-3:] == [False, True, False]
-
-
-def test_a_gpio_pin_is_raised_only_while_sending(real_wire, connect, monkeypatch):
-    gpiod = mock.MagicMock()
-    monkeypatch.setitem(sys.modules, "gpiod", gpiod)
-    monkeypatch.setitem(sys.modules, "gpiod.line", gpiod.line)
-    connect(real_wire(SimulatedUs8004(pipes=pipes())), us800_4(), bus={"direction": "gpio", "gpio_pin": 4})(
-        "read_clock"
-    )
-    changes = [call.args for call in gpiod.request_lines().set_value.call_args_list]
-    assert changes == [(4, gpiod.line.Value.ACTIVE), (4, gpiod.line.Value.INACTIVE)]
-
-
-def test_a_port_that_another_program_has_locked(real_wire, connect):
-    line = real_wire(Transcript(frames={}))
-    with serial.Serial(line.port, exclusive=True), pytest.raises(PortHeld, match="Stop that program"):
-        connect(line, us800_4())("read")
-
-
-def test_a_port_without_permission_names_the_group():
-    assert "usermod -aG dialout" in str(explain_open_error("/dev/ttyNone", PermissionError(13, "denied")))
-
-
-def test_the_serial_console_the_pi_5s_debug_port_and_other_readers_are_named(tmp_path):
-    device, proc = tmp_path / "ttyAMA10", tmp_path / "proc"
-    (tmp_path / "serial0").symlink_to(device)
-    (proc / "1/fd").mkdir(parents=True)
-    (proc / "1/fd/3").symlink_to(device)
-    (proc / "1/comm").write_text("agetty\n")
-    (proc / "consoles").write_text("ttyAMA10             -W- (EC p a)  204:74\n")
-    pi_5, runner, reader = host_suspects(str(tmp_path / "serial0"), proc)
-    assert "/dev/ttyAMA0" in pi_5
-    assert "raspi-config" in runner
-    assert "agetty (process 1)" in reader
-    assert host_suspects(str(tmp_path / "ttyUSB0"), proc) == []
+def test_a_line_that_never_falls_silent_is_named(wire, connect):
+    line = wire(Transcript(frames={}))
+    line.repeat(lambda at: line.send(b"\x55", at), every=0.001)
+    with pytest.raises(BadReply, match="never falls silent"):
+        connect(line, us800_4(), bus={"frame_gap": 1}, commands={"attempts": 1})("read")

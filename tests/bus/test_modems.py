@@ -1,4 +1,7 @@
-"""Modems that dial in, from the listening socket up to the bus's port."""
+"""Modems that dial in, from the listening socket up to the bus's port.
+
+The sockets are real. The listener's time moves only while a test waits for its verdict.
+"""
 
 import contextlib
 import os
@@ -7,19 +10,21 @@ import select
 import socket
 import threading
 import time
+from urllib.parse import urlsplit
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent.bus.connector import Connector
+from agent.bus.connector import Connector, open_port
 from agent.bus.modems import listener
 from agent.bus.modems.greeting import IRZ_HEARTBEAT as BEAT
 from agent.bus.modems.greeting import Greeting, GreetingFilter
 from agent.errors import PortUnavailable
 from agent.settings import BusSettings
 from agent.simulator.broker import free_port
-from tests.support.waiting import wait_for
+from tests.support.clocks import MovableClock
+from tests.support.waiting import TIMEOUT, wait_for
 
 IMEI = "860000000000001"
 IRZ = f"AT$IMEI={IMEI},TYP=ATM,PSW=hunter2,VER=2,\n".encode()
@@ -34,7 +39,9 @@ def number():
 @pytest.fixture
 def bus(stack, number):
     def listen(greeting=IMEI, host="127.0.0.1", **keys):
-        connector = Connector(BusSettings(port=f"listen://{host}:{number}", greeting=greeting, **keys))
+        connector = Connector(
+            BusSettings(port=f"listen://{host}:{number}", greeting=greeting, **keys), MovableClock(), open_port
+        )
         stack.callback(connector.close)
         connector.dial_in.await_call(0, print)
         return connector
@@ -45,7 +52,9 @@ def bus(stack, number):
 @pytest.fixture
 def dial(stack, number):
     def dial(*packets, host="127.0.0.1", pause=0.02):
-        modem = stack.enter_context(socket.create_connection((host, number), 20))
+        """The pause lets the packets arrive one by one."""
+        modem = stack.enter_context(socket.create_connection((host, number), TIMEOUT))
+        modem.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         for packet in packets:
             modem.sendall(packet)
             time.sleep(pause)
@@ -54,14 +63,31 @@ def dial(stack, number):
     return dial
 
 
+def wake_listener(connector):
+    """Make the listener look at its clock, with a call that ends at once."""
+    url = urlsplit(connector.dial_in.settings.port)
+    socket.create_connection((url.hostname, url.port), TIMEOUT).close()
+
+
+def let_time_pass(connector, until):
+    def has_happened():
+        if until():
+            return True
+        MovableClock().sleep(0.6)
+        wake_listener(connector)
+        return False
+
+    wait_for(has_happened)
+
+
 def answered(connector):
-    wait_for(lambda: connector.dial_in.has_call)
+    let_time_pass(connector, until=lambda: connector.dial_in.has_call)
     return connector.open()
 
 
 def read(port, size):
     heard = b""
-    while len(heard) < size and (chunk := port.read(10)):
+    while len(heard) < size and (chunk := port.read(TIMEOUT)):
         heard += chunk
     return heard
 
@@ -156,44 +182,49 @@ def test_a_bus_alone_on_its_port_needs_no_greeting(bus, dial):
 def test_a_redial_ends_an_exchange_and_is_taken_with_no_backoff(bus, dial):
     connector, old = bus(), dial(IRZ)
     port, new = answered(connector), dial(IRZ)
+    let_time_pass(connector, until=lambda: connector.dial_in.has_call)
     with pytest.raises(PortUnavailable, match="dialled in again") as lost:
-        port.read(20)
+        port.read(TIMEOUT)
     connector.fail(lost.value)
-    assert connector.retry_at <= time.monotonic()
+    assert connector.retry_at <= MovableClock().monotonic()
     assert_joined(connector.open(), new)
-    assert is_dropped(old)
+    wait_for(lambda: is_dropped(old))
 
 
-def test_strangers_get_nothing_evict_nobody_and_fill_no_log(bus, dial, caplog, monkeypatch):
-    monkeypatch.setattr(listener, "_GREETING_TIMEOUT", 1.0)
+def test_strangers_get_nothing_evict_nobody_and_fill_no_log(bus, dial, caplog):
     connector, _, modem = bus(), bus("well-7"), dial(IRZ)
     port = answered(connector)
+    ambiguous = dial(b"well-7 " + IRZ)
+    let_time_pass(connector, until=lambda: is_dropped(ambiguous))
     strangers = [dial(IRZ.replace(b"001,", b"%03d," % n), pause=0) for n in range(2, 22)]
-    strangers += [dial(), dial(b"x" * 5000 + IRZ), dial(b"well-7 " + IRZ)]
-    wait_for(lambda: all(map(is_dropped, strangers)))
+    strangers += [dial(), dial(b"x" * 5000 + IRZ)]
+    let_time_pass(connector, until=lambda: all(map(is_dropped, strangers)))
     assert_joined(port, modem)
     assert len(caplog.records) == 5
     assert "IMEI 860000000000002" in caplog.text
     assert "fits both" in caplog.text
     assert "hunter2" not in caplog.text
+    MovableClock().sleep(3600)
+    mute = dial()
+    let_time_pass(connector, until=lambda: is_dropped(mute))
+    assert "sent no greeting" in caplog.records[5].message
 
 
-def test_a_flood_is_capped_and_locks_no_modem_out(bus, dial, monkeypatch):
-    monkeypatch.setattr(listener, "_GREETING_TIMEOUT", 60.0)
+def test_a_flood_is_capped_and_locks_no_modem_out(bus, dial):
     connector, flood = bus(), [dial() for _ in range(100)]
     modem = dial(IRZ[:10], pause=0.2)
     flood += [dial() for _ in range(100)]
     modem.sendall(IRZ[10:])
+    wait_for(lambda: sum(not is_dropped(stranger) for stranger in flood) <= listener.MOST_PENDING + 1)
     assert_joined(answered(connector), modem)
-    assert sum(not is_dropped(stranger) for stranger in flood) <= listener.MOST_STRANGERS + 1
 
 
 def test_a_port_that_is_taken_is_named_and_tried_again(stack, number, dial):
-    connector = Connector(BusSettings(port=f"listen://127.0.0.1:{number}"))
+    connector = Connector(BusSettings(port=f"listen://127.0.0.1:{number}"), MovableClock(), open_port)
     stack.callback(connector.close)
     with socket.create_server(("127.0.0.1", number)), pytest.raises(PortUnavailable, match="another port number"):
         connector.open()
-    time.sleep(0.3)
+    MovableClock().sleep(0.3)
     with pytest.raises(PortUnavailable, match="no modem has dialled in"):
         connector.open()
     modem = dial()

@@ -1,60 +1,52 @@
 """Two meters trade places at the worst moment: between one exchange and the next."""
 
 import contextlib
+import random
 import threading
-import time
+from collections import Counter
 from itertools import cycle
 
 import pytest
-from agent.polling.poll_link import ATTEMPTS, PollLink, Resting
 
 from agent.bus.bus import Priority
 from agent.commands.catalogue import COMMANDS
 from agent.commands.context import Context
-from agent.errors import MixUp, Unproved
+from agent.errors import ExchangeFailure, MixUp, Unproved
+from agent.polling.link import POLL_ATTEMPTS, PollLink, Resting
 from agent.polling.plant import Plant
-from agent.simulator.ends import Gateway, Terminal
-from agent.simulator.wire import Wire
+from agent.protocols import modbus
 from agent.simulator.world import Pipe
-from tests.support.clocks import RunningClock
+from tests.support.clocks import instant
 from tests.support.configs import config, echo, us800_4
+from tests.support.memory_wire import MemoryWire, opener
 from tests.support.scripted import numbered_meter
 
 OWN, OTHER = 5000, 900_000
 
 
-class Place(Wire):
+class Place(MemoryWire):
     """Where `north` belongs. Its script says who is there as each request arrives.
 
     `o` is its own meter and `x` the other. With a capital letter, the port goes away and takes the request with it.
     """
 
-    def __init__(self, kind, adapter):
+    def __init__(self, kind, is_gateway):
         self.own, self.other = numbered_meter(kind, 1111, OWN), numbered_meter(kind, 2222, OTHER)
-        self._adapter, self._script = adapter, iter(())
-        end = self._plug_in() if adapter else Gateway()
-        super().__init__([self.own], end, baud=9600, is_paced=False, echoes=True)  # a known echo needs no probes
-        self.port = str(adapter or self.port)
+        super().__init__([self.own], is_gateway=is_gateway, is_paced=False, echoes=True)  # A known echo needs no probe.
+        for meter in (self.own, self.other):
+            meter.clock, meter.installed = self.clock, self.clock.now() - 86400
+        self._script = iter(())
 
     def follow(self, script):
         self._script = iter(script)
 
-    def _plug_in(self):
-        terminal, link = Terminal(), self._adapter.with_suffix(".new")
-        link.symlink_to(terminal.port)
-        link.replace(self._adapter)
-        return terminal
-
     def _hear(self, data, now):
         step = next(self._script, "")
         self.meters = {"o": [self.own], "x": [self.other]}.get(step.lower(), self.meters)
-        if not step.isupper():
-            super()._hear(data, now)
-        elif self._adapter:
-            unplugged, self.end = self.end, self._plug_in()
-            unplugged.close()
+        if step.isupper():
+            self.hang_up()
         else:
-            self.end._hang_up()
+            super()._hear(data, now)
 
 
 class North:
@@ -63,7 +55,7 @@ class North:
     def __init__(self, place, plant):
         self.place, self.meter, self._settings = place, plant.meters["north"], plant.settings
         self.readings = []
-        self.meter.on_reading.append(lambda _meter, _channel, reading, _at: self.readings.append(reading))
+        self.meter.reading_taken.connect(lambda _meter, _channel, reading, _at: self.readings.append(reading))
 
     @property
     def volumes(self):
@@ -73,38 +65,44 @@ class North:
         return self.meter.link(Priority.BACKGROUND, 3, threading.Event())
 
     def poll_link(self):
-        return PollLink(self.meter, ATTEMPTS, lambda _: True)
+        return PollLink(
+            self.meter.bus, self.meter.identity, POLL_ATTEMPTS, threading.Event(), Counter(), lambda _: None
+        )
 
     def poll(self):
         for _ in range(20):
             try:
                 return self.meter.poll(self.poll_link())
             except Resting as resting:
-                time.sleep(max(0.0, resting.until - time.monotonic()))
+                self.place.clock.sleep(max(0.0, resting.until - self.place.clock.monotonic()))
         raise AssertionError("the poll never ends")
 
     def fetch(self):
-        """As history does, with no plausible counter to go by."""
+        """Read as history does, with no plausible counter to go by."""
         self.readings.append(self.meter.driver.read_channel(self.link(), 1))
 
     def run(self, name, **body):
         command = COMMANDS[name]
-        context = Context(self.meter, self.link(), self._settings, time.monotonic(), lambda *_: None)
+        context = Context(self.meter, self.link(), self._settings, self.place.clock.monotonic(), lambda *_: None)
         return command.run(context, command.prepare(self.meter, self._settings, body))
+
+    def meet_a_second_master(self):
+        """Let frames come that would pass for the meter's replies, so that each value needs a proof."""
+        theirs = modbus.read_registers(1, 0x210, 7, bytes).request
+        self.place.repeat(lambda at: self.place.send(theirs, at), every=4)
+        self.meter.bus.line.open()
+        self.meter.bus.line.listen(5)
 
 
 @pytest.fixture
-def north(stack, tmp_path, make_settings, monkeypatch):
-    monkeypatch.setattr("agent.bus.attribution.FIRST_LISTENING", 0)
-    monkeypatch.setattr("agent.bus.line._REST_FACTOR", 10)
-
-    def start(kind="us800-4", port="adapter", clock=None):
-        place = stack.enter_context(Place(kind, tmp_path / "north" if port == "adapter" else None))
+def north(stack, make_settings):
+    def start(kind="us800-4", port="adapter"):
+        place = Place(kind, is_gateway=port == "gateway")
         model = echo if kind == "echo" else us800_4
         meters = {"north": model(bus="line", serial=1111), "south": model(bus="far", serial=2222)}
         settings = config(place, meters, bus={"timeout": 0.5, "local_echo": True})
-        settings["buses"]["far"] = {"port": str(tmp_path / "south")}
-        plant = Plant(make_settings(settings), clock)
+        settings["buses"]["far"] = {"port": "/dev/south"}
+        plant = Plant(make_settings(settings), place.clock, opener(place))
         stack.callback(plant.close)
         return North(place, plant)
 
@@ -156,8 +154,8 @@ def test_another_meters_clock_is_not_shown(north):
     meter.place.other.drift = 7200
     meter.poll()
     meter.place.follow("XxO")
-    meter.meter.device.refresh_if_due(meter.poll_link())
-    assert abs(meter.state()["clock_drift"]) <= 60
+    meter.meter.device.refresh(meter.poll_link())
+    assert abs(meter.meter.device.values()["clock_drift"]) <= 60
 
 
 @pytest.mark.parametrize("kind", ["echo", "us800-4"])
@@ -168,6 +166,14 @@ def test_an_archive_is_withheld_if_wires_are_traded_while_the_port_stays_open(no
     meter.place.follow(script)
     with pytest.raises(MixUp):
         meter.run("archive", period="hour", last=3)
+
+
+def test_a_download_asks_who_is_there_though_a_poll_has_just_done_so(north):
+    meter = north()
+    meter.poll()
+    meter.place.follow("x")
+    with pytest.raises(MixUp):
+        meter.fetch()
 
 
 def test_what_a_meter_gave_before_it_fell_silent_stands(north):
@@ -193,11 +199,49 @@ def test_level_meters_are_told_apart_though_no_counter_jumps(north):
 @pytest.mark.parametrize("port", ["adapter", "gateway"])
 @pytest.mark.parametrize(("script", "own_writes"), [("ooX", 0), ("ooO", 1)], ids=["another meter", "the same one"])
 def test_the_clock_is_written_only_to_the_meter_that_was_read(north, port, script, own_writes):
-    clock = RunningClock("2026-06-15T12:20:57Z")
-    meter = north(port=port, clock=clock)
-    meter.place.own.clock = meter.place.other.clock = clock
+    meter = north(port=port)
+    meter.place.clock.set("2026-06-15T12:20:57Z")
     meter.place.own.drift = -600
     meter.place.follow(script)
     with contextlib.suppress(MixUp):
         meter.run("set_clock")
     assert (len(meter.place.own.clock_writes), meter.place.other.clock_writes) == (own_writes, [])
+    assert meter.place.clock.now() < instant("2026-06-15T12:21:30Z")  # It has not waited for another minute.
+
+
+@pytest.mark.parametrize("port", ["adapter", "gateway"])
+@pytest.mark.parametrize("way", [North.poll, North.fetch])
+def test_a_proof_that_began_with_the_other_meter_does_not_count(north, way, port):
+    meter = north(port=port)
+    meter.meet_a_second_master()
+    meter.place.follow("xxxxO")  # Four of the five values that make the proof are the other meter's.
+    way(meter)
+    assert meter.volumes == {OWN}
+
+
+@pytest.mark.parametrize("way", [North.poll, North.fetch])
+def test_a_proof_is_made_only_once_on_a_port_that_was_closed_before_it(north, way):
+    meter = north(port="gateway")
+    meter.meet_a_second_master()
+    line, heard = meter.meter.bus.line, meter.place.heard
+    line.close()
+    way(meter)
+    live = modbus.read_registers(1, 0x200, 7, bytes).request
+    assert (meter.volumes, meter.meter.identity.connection) == ({OWN}, line.connections)
+    assert 5 <= [own.request for own in heard].count(live) < 10
+
+
+@pytest.mark.parametrize("is_shared", [False, True], ids=["alone", "beside a second master"])
+@pytest.mark.parametrize("kind", ["echo", "us800-4"])
+def test_no_order_of_replugging_gives_the_other_meters_value(north, kind, is_shared):
+    """A dot is a request that the meter in place answers."""
+    meter, chance = north(kind), random.Random(1)
+    if is_shared:
+        meter.meet_a_second_master()
+    meter.place.follow("".join("." * chance.choice([0, 1, 1, 2, 4, 12]) + chance.choice("OX") for _ in range(1000)))
+    for _ in range(600):
+        with contextlib.suppress(ExchangeFailure):
+            chance.choice([meter.poll, meter.fetch])()
+        meter.place.clock.sleep(5)  # A port that has failed is not opened before then.
+    assert meter.volumes == {OWN}
+    assert len(meter.readings) >= 10
