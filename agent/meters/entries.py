@@ -1,11 +1,11 @@
-"""A meter's archives as they are, entry by entry. Nothing here judges them."""
+"""`Entries`: a meter's archives as they are, entry by entry. Nothing here judges them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta, tzinfo
 from itertools import dropwhile
 
-from agent.observation import OLD_DATA_HOURS, TICKS_IN_AN_HOUR, Observation, may_be_one_meter
+from agent.observation import OLD_DATA_HOURS, Observation, may_be_one_meter, to_hours
 from agent.periods import HOUR, Period, from_seconds
 
 # What one place in an archive holds, by channel.
@@ -18,7 +18,7 @@ _CHUNK = 24  # periods of the older past that are read in one go
 
 
 class Entries(ABC):
-    """Made for one download. The defaults suit an archive that is asked by the date."""
+    """A meter's archives, opened for one download. The defaults suit an archive that is asked by the date."""
 
     periods: Sequence[Period] = tuple(Period)  # finest first
     has_rising_stamps = True
@@ -28,9 +28,9 @@ class Entries(ABC):
         self.zone = zone
         self.serial = serial
         self.fields = fields
-        self.powered_time: int | None = None  # now, where the entries have one too
+        self.powered_time: int | None = None  # the meter's own now, if its entries have one too
         self.notes: list[str] = []
-        self.ran_out_at: datetime | None = None  # where it began, if that is later than `earliest` promised
+        self.ran_out_at: datetime | None = None  # where the archive began, if that is later than `earliest` promised
         self.on_progress: Callable[[float], None] = lambda share: None
 
     @abstractmethod
@@ -38,51 +38,39 @@ class Entries(ABC):
         """The oldest stamp that may be asked for."""
 
     def begins(self, period: Period, first: datetime, last: datetime) -> datetime:
-        """Where the entries of a range begin, if that can be found quicker than by reading. After `last` if none do."""
+        """Find where a range's entries begin, if that is quicker than reading. Give a time after `last` if none do."""
         return first
 
     def latest(self, period: Period) -> datetime:
+        """The stamp of the newest entry."""
         return period.floor(self.now)
 
     @abstractmethod
     def between(
         self, period: Period, first: datetime, last: datetime, channels: Sequence[int], fields: Sequence[str] = ()
     ) -> Iterator[Entry]:
-        """At least those stamped from `first` to `last`, in the order of writing. With no fields, only counters."""
+        """Read at least the entries from `first` to `last`, in the order of writing. No fields means only counters."""
 
     def after(self, period: Period, tails: Mapping[int, Known]) -> Iterator[Entry]:
-        """Those written since the known ones."""
-        tail, latest = [observation for _, observation in next(iter(tails.values()))], self.latest(period)
-        first = period.shift(from_seconds(tail[-1].date or 0), 1)
-        timed = [
-            observation
-            for observation in tail
-            if not observation.is_blank and (observation.powered_time or 0) <= (self.powered_time or 0)
-        ]
-        known = max(timed, key=lambda observation: observation.powered_time or 0, default=Observation())
-        if known.powered_time and self.powered_time:
-            # If the clock was set back, more was written since than the stamps have room for.
-            ago = timedelta(hours=(self.powered_time - known.powered_time) / TICKS_IN_AN_HOUR)
-            resumed = period.shift(period.floor(self.now - ago + timedelta(seconds=HOUR // 2)), 1)
-            stamp = from_seconds(known.date or 0)
-            is_recent = ago - max(self.now - stamp, timedelta(0)) < _MOST_SET_BACK
-            first = resumed if resumed <= stamp and is_recent and may_be_one_meter(known.serial, self.serial) else first
+        """Read the entries written since the known ones."""
+        tail = [observation for _, observation in next(iter(tails.values()))]
+        last_stamp, latest = _stamp(tail[-1]), self.latest(period)
+        last_written = self._last_written(tail)
+        first = self._set_back_to(period, last_written) or period.shift(last_stamp, 1)
         if first > period.shift(latest, 1):
             first = latest
 
         def is_known(entry: Entry) -> bool:
-            observation = next(iter(entry.values()), Observation())
-            return (observation.date or 0) <= (tail[-1].date or 0) and 0 < (observation.powered_time or 0) <= (
-                known.powered_time or 0
-            )
+            observation = _any_channel(entry)
+            return _stamp(observation) <= last_stamp and 0 < _powered(observation) <= _powered(last_written)
 
         return dropwhile(is_known, self.between(period, max(first, self.earliest(period)), latest, list(tails)))
 
     def before(
         self, period: Period, head: Known, count: int, since: datetime, channels: Sequence[int]
     ) -> Iterator[Entry]:
-        """Those written before the `count` known ones, which begin with `head`. Newest first."""
-        end = from_seconds(head[0][1].date or 0)
+        """Read the entries written before the `count` known ones, which begin with `head`. The newest comes first."""
+        end = _stamp(head[0][1])
         while end > since:
             first = max(since, period.shift(end, -_CHUNK))
             for entry in reversed(list(self.between(period, first, period.shift(end, -1), channels))):
@@ -90,17 +78,50 @@ class Entries(ABC):
             end = first
 
     def again(self, period: Period, around: Known, position: int, channels: Sequence[int]) -> Entry | None:
-        """The one at a known position. None if the archive holds it no more."""
-        stamp = from_seconds(dict(around)[position].date or 0)
+        """Read the entry at a known position once more. Return None if the archive no longer holds it."""
+        stamp = _stamp(dict(around)[position])
         if not self.earliest(period) <= stamp <= self.latest(period):
             return None
         entry = next(self.between(period, stamp, stamp, channels), None)
         return entry and self._unless_rewritten(entry, [slot for slot in around if slot[0] > position])
 
+    def _last_written(self, known: Sequence[Observation]) -> Observation:
+        """The known entry with the most powered time that this meter can have had. It is empty if there is none."""
+        possible = [own for own in known if not own.is_blank and _powered(own) <= _powered(self)]
+        return max(possible, key=_powered, default=Observation())
+
+    def _set_back_to(self, period: Period, last_written: Observation) -> datetime | None:
+        """Find the stamp at which writing went on, if the clock has been set back since an entry.
+
+        Then more was written than the later stamps have room for, and the powered time shows how much.
+        """
+        if not (last_written.powered_time and self.powered_time):
+            return None
+        ago = timedelta(hours=to_hours(self.powered_time - last_written.powered_time))
+        resumed = period.shift(period.floor(self.now - ago + timedelta(seconds=HOUR // 2)), 1)
+        stamp = _stamp(last_written)
+        is_recent = ago - max(self.now - stamp, timedelta(0)) < _MOST_SET_BACK
+        is_this_meter = may_be_one_meter(last_written.serial, self.serial)
+        return resumed if resumed <= stamp and is_recent and is_this_meter else None
+
     def _unless_rewritten(self, entry: Entry, following: Known) -> Entry:
-        """A clock that was set back writes over old entries. What stands there now does not belong in their place."""
-        powered = next(iter(entry.values()), Observation()).powered_time or 0
-        newest = max((observation.powered_time or 0 for _, observation in following[:2]), default=0)
-        if not 0 < newest < powered <= (self.powered_time or 0):
+        """Blank an entry that is newer than those that follow it. A clock that was set back writes over old entries."""
+        powered_after = max((_powered(observation) for _, observation in following[:2]), default=0)
+        if not 0 < powered_after < _powered(_any_channel(entry)) <= _powered(self):
             return entry
         return {channel: Observation(observation.date, observation.serial) for channel, observation in entry.items()}
+
+
+def _any_channel(entry: Entry) -> Observation:
+    """One channel's part of an entry, for the date and the powered time that all of them share."""
+    return next(iter(entry.values()), Observation())
+
+
+def _stamp(observation: Observation) -> datetime:
+    """An entry's date. One with none counts as older than all others."""
+    return from_seconds(observation.date or 0)
+
+
+def _powered(owner: Observation | Entries) -> int:
+    """The powered time of an entry, or of the meter now. It is 0 where that is not known."""
+    return owner.powered_time or 0

@@ -16,6 +16,7 @@ from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
 from tests.support.configs import us800_4
+from tests.support.waiting import TIMEOUT
 
 
 def words(data):
@@ -45,13 +46,13 @@ def test_the_driver_reads_pymodbus(pymodbus_server, connect):
     ask = connect(pymodbus_server, us800_4(7, channels=[2], weight=0.1))
     (values,) = ask("read")["channels"]
     assert [values[key] for key in ("flow", "volume", "signal", "run_time")] == [12.5, 28006.4, 75, 1.2345]
-    assert str(ask.state()["powered_time"]) == "9.9999"
+    assert str(ask.meter.powered_time) == "9.9999"
 
 
 @pytest.mark.parametrize(("model", "second_channel"), [(SimulatedUs8004, 0x210), (SimulatedUs800, 0x220)])
 def test_pymodbus_reads_the_simulator(real_wire, model, second_channel):
     meter = model(address=5, pipes=[Pipe(1), Pipe(-2.5, weight=1)])
-    with ModbusSerialClient(real_wire(meter, baud=9600).port, baudrate=9600) as client:
+    with ModbusSerialClient(real_wire(meter, baud=9600).port, baudrate=9600, timeout=TIMEOUT) as client:
         registers = client.read_holding_registers(second_channel, count=7, device_id=5).registers
     flow, counts = struct.unpack_from("<fi", struct.pack(">7H", *registers))
     assert flow == -2.5

@@ -106,12 +106,12 @@ def test_an_echos_tables(entries, is_level):
 
     fields, weight = (["level"], None) if is_level else (["volume", "total", "mean_flow"], 10**6)
     archive = EchoEntries(read_page, None, UTC, NOW, Observation(own_weight=weight), fields)
-    observation = [entry[1] for entry in archive.between(Period.HOUR, datetime(2001, 1, 1), NOW, [1])]
-    evidence = ChannelHistory(
-        ChannelSpec(UTC, 1, False, True), lambda source: enumerate(observation * (source is Source.HOURLY)), None
+    observations = [entry[1] for entry in archive.between(Period.HOUR, datetime(2001, 1, 1), NOW, [1])]
+    history = ChannelHistory(
+        ChannelSpec(UTC, 1, False, True), lambda source: enumerate(observations * (source is Source.HOURLY)), None
     )
-    stamped = in_order(as_stamped(enumerate(observation), Source.HOURLY, evidence.terms, None))
-    for rows in (list(stamped), list(reconcile(evidence, survey(evidence)))):
+    stamped = in_order(as_stamped(enumerate(observations), Source.HOURLY, history.spec, None))
+    for rows in (list(stamped), list(reconcile(history, survey(history)))):
         assert [row.end for row in rows] == sorted({row.end for row in rows})
         assert all((row.water or 0) >= 0 and encode(as_row(1, row, fields, UTC)) for row in rows)
     assert len(read_interruptions(read_page)) <= len(entries)

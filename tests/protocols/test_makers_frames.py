@@ -1,4 +1,4 @@
-"""The makers' example frames, through a pseudo-terminal and the real drivers."""
+"""The makers' example frames, through a line in memory and the real drivers."""
 
 import pytest
 
@@ -28,26 +28,24 @@ def live(ask):
 
 
 @pytest.mark.parametrize("crc", ["1B 47", "47 1B"])
-def test_us800_in_either_crc_order(real_wire, connect, crc):
-    ask = connect(
-        real_wire(Transcript(frames={CHANNEL_1: US800_REPLY + crc}, frame_silence=0.1)), us800(1, weight=0.01)
-    )
+def test_us800_in_either_crc_order(wire, connect, crc):
+    ask = connect(wire(Transcript(frames={CHANNEL_1: US800_REPLY + crc}, frame_silence=0.1)), us800(1, weight=0.01))
     assert live(ask) == {"flow": 10.46429, "volume": 6.09, "run_time": 0.58, "problem": False}
 
 
-def test_us800_4(real_wire, connect):
-    ask = connect(real_wire(Transcript(frames={CHANNEL_1: US800_4_REPLY + "D0 69"})), us800_4(), **ONCE)
+def test_us800_4(wire, connect):
+    ask = connect(wire(Transcript(frames={CHANNEL_1: US800_4_REPLY + "D0 69"})), us800_4(), **ONCE)
     assert live(ask) == {"flow": -1.580415, "volume": -0.061, "run_time": 0.1154, "signal": 100, "problem": False}
 
 
-def test_only_the_us800_may_swap_its_crc(real_wire, connect):
-    ask = connect(real_wire(Transcript(frames={CHANNEL_1: US800_4_REPLY + "69 D0"})), us800_4(), **ONCE)
+def test_only_the_us800_may_swap_its_crc(wire, connect):
+    ask = connect(wire(Transcript(frames={CHANNEL_1: US800_4_REPLY + "69 D0"})), us800_4(), **ONCE)
     with pytest.raises(BadReply):
         ask("read")
 
 
-def test_a_us800_is_not_taken_for_a_us800_4(real_wire, connect):
-    ask = connect(real_wire(Transcript(frames={CHANNEL_1: US800_REPLY + "47 1B"})), us800_4(), **ONCE)
+def test_a_us800_is_not_taken_for_a_us800_4(wire, connect):
+    ask = connect(wire(Transcript(frames={CHANNEL_1: US800_REPLY + "47 1B"})), us800_4(), **ONCE)
     with pytest.raises(BadReply, match='model = "us800"'):
         ask("read")
 
@@ -59,12 +57,12 @@ def test_dcon():
     assert exchange.find(b">+1.234597\r") is None
 
 
-def test_echo_point_to_point(real_wire, connect):
+def test_echo_point_to_point(wire, connect):
     frames = {
         "AA 01": with_crc("01 31 34 37 31 31"),
         "AA 02": "04 47 3C 3E 13 A1 AF 3C 00 46 04 00 E0 7E 00 00 02 00 FF DD",
     }
-    assert live(connect(real_wire(Transcript(frames=frames)), echo())) == {
+    assert live(connect(wire(Transcript(frames=frames)), echo())) == {
         "level": pytest.approx(0.18386, abs=1e-5),
         "flow": pytest.approx(77.18, abs=0.005),
         "volume": 28006.4,
@@ -75,12 +73,12 @@ def test_echo_point_to_point(real_wire, connect):
     }
 
 
-def test_echo_over_modbus(real_wire, connect):
+def test_echo_over_modbus(wire, connect):
     frames = {
         with_crc("01 65"): with_crc("01 65 06 07 04 39 30 00 00"),
         "01 66 80 0A": "01 66 12 9A 99 99 3E 54 DF 4B 3D 6D 00 04 00 7A 7C 00 00 02 00 81 18",
     }
-    ask = connect(real_wire(Transcript(frames=frames)), echo(1))
+    ask = connect(wire(Transcript(frames=frames)), echo(1))
     values = live(ask)
     assert (values["level"], round(values["flow"], 1), values["volume"], values["run_time"]) == (
         0.3,
@@ -118,28 +116,28 @@ def test_other_instruments_of_the_echos_maker_are_refused(kind):
         echo_records.decode_identity(bytes([kind, 0x31]) + b"4711")
 
 
-def test_read_clock(real_wire, connect):
-    ask = connect(real_wire(Transcript(frames=CLOCK)), us800_4(), timezone="Europe/Moscow")
+def test_read_clock(wire, connect):
+    ask = connect(wire(Transcript(frames=CLOCK)), us800_4(), timezone="Europe/Moscow")
     assert ask("read_clock")["clock"] == "2012-09-18T11:14:00+04:00"
 
 
-def test_set_clock(real_wire, connect):
+def test_set_clock(wire, connect):
     write = "23 00 00 00 00 F1 1E 55 3C D0 0D"
-    line = real_wire(
+    line = wire(
         Transcript(frames={write: write, "23 00 01 00 00 00 00 00 00 31 0D": "23 00 01 1B 00 F1 1E 55 3C EC 0D"})
     )
     assert connect(line, us800_4(0))("set_clock", time="21.12.2010 14:41")["clock"] == "2010-12-21T14:41:00+00:00"
     assert [heard.request for heard in line.heard].count(bytes.fromhex(write)) == 1
 
 
-def test_parameter(real_wire, connect):
+def test_parameter(wire, connect):
     frames = {**CLOCK, "23 01 05 00 00 00 00 00 00 36 0D": "23 01 05 00 00 00 20 F1 47 8E 0D"}
-    ask = connect(real_wire(Transcript(frames=frames)), us800_4())
+    ask = connect(wire(Transcript(frames=frames)), us800_4())
     assert ask("parameters", numbers=[0])["rows"] == [{"number": 0, "name": "serial number", "value": 123456}]
 
 
-def test_an_adapters_echo_alone_sets_no_clock_and_reads_no_parameter(real_wire, connect):
-    ask = connect(real_wire(Transcript(frames={}), echoes=True), us800_4(), **ONCE)
+def test_an_adapters_echo_alone_sets_no_clock_and_reads_no_parameter(wire, connect):
+    ask = connect(wire(Transcript(frames={}), echoes=True), us800_4(), **ONCE)
     with pytest.raises(NoReply):
         ask("set_clock", time="2026-01-01 10:00", force=True)
     with pytest.raises(NoReply):

@@ -1,13 +1,12 @@
-"""The ЭХО's hourly and daily archives.
+"""Reads an ЭХО's tables: its hourly and daily archives, and its log of when it was not metering.
 
 An entry is the counter at its stamp. Rows come newest first in the order they were written, which is not the order
 of their stamps once the clock has been set back. None are written while metering is stopped.
-
-When an ЭХО was not metering, and why, from its three tables of stops, starts and reasons.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import datetime, tzinfo
+from typing import NamedTuple
 
 from agent.errors import BadReply
 from agent.meters.entries import Entries, Entry, Known
@@ -18,41 +17,18 @@ from agent.protocols import echo_records as records
 from agent.protocols.echo import TABLES, Read, page_rows
 from agent.protocols.numbers import ALL_ONES
 
+# Reads some rows of a table, given the number of the first and their count.
 ReadPage = Callable[[Read, int, int], list[bytes]]
 
-_ROWS_TO_STOP = 2  # one misdated entry must not end the paging
+_ROWS_TO_STOP = 2  # One misdated entry must not end the paging.
 _ORDINARY_ROWS = 4  # enough for an ordinary hour
-
-_UNWRITTEN = 0xFF
-_ATTEMPTS = 3
-
-
-class _Table:
-    """Read page by page as far as it is needed. Row 0 is the one that was the newest at first."""
-
-    def __init__(self, read_page: ReadPage, command: Read, address: int | None) -> None:
-        self._read_page = read_page
-        self._command = command
-        self._rows: list[bytes] = []
-        self._next = 1
-        self.expected = _ORDINARY_ROWS
-        self._page_rows, self.depth = page_rows(address, command), TABLES[command].depth
-
-    def row(self, index: int) -> bytes | None:
-        while len(self._rows) <= index and self._next <= self.depth:
-            count = min(self._page_rows, self.depth if self._rows else self.expected, self.depth - self._next + 1)
-            page = self._read_page(self._command, self._next, count)
-            # An entry that is written meanwhile shifts the rest down, so a page may begin with a repeat.
-            overlaps = (n for n in range(1, min(len(self._rows), count) + 1) if self._rows[-n:] == page[:n])
-            self._rows += page[max(overlaps, default=0) if records.decode_stamp(page[0][4:]) else 0 :]
-            self._next += count
-        return self._rows[index] if 0 <= index < len(self._rows) else None
-
-    def has_ended(self, index: int) -> bool:
-        return all(records.is_unwritten(self.row(index + n) or b"") for n in range(_ROWS_TO_STOP))
+_UNWRITTEN_REASON = 0xFF
+_LOG_ATTEMPTS = 3
 
 
 class EchoEntries(Entries):
+    """One download. An ЭХО is asked by the row and not by the date, so known entries are found by their content."""
+
     periods = (Period.HOUR, Period.DAY)
     has_rising_stamps = False
 
@@ -65,10 +41,10 @@ class EchoEntries(Entries):
         common: Observation,
         fields: Sequence[str],
     ) -> None:
-        """`common` has what the meter says of all its entries. One with no weight is a level meter's."""
+        """Take `common` for what the meter says of all its entries. One with no weight is a level meter's."""
         super().__init__(now, zone, common.serial, fields)
         self._common = common
-        self._tops: dict[Period, int] = {}
+        self._tops: dict[Period, int] = {}  # what `_locate` last found
         commands = {Period.HOUR: Read.HOURLY, Period.DAY: Read.DAILY}
         self._tables = {period: _Table(read_page, command, address) for period, command in commands.items()}
 
@@ -77,14 +53,14 @@ class EchoEntries(Entries):
         return datetime(2001, 1, 1)
 
     def latest(self, period: Period) -> datetime:
-        date = self._said(period, 0).date
+        date = self._observation(period, 0).date
         return period.floor(self.now) if date is None else from_seconds(date)
 
     def between(
         self, period: Period, first: datetime, last: datetime, channels: Sequence[int], fields: Sequence[str] = ()
     ) -> Iterator[Entry]:
         oldest = self._oldest_needed(period, to_seconds(first))
-        dates = [date for index in range(oldest + 1) if (date := self._said(period, index).date)]
+        dates = [date for index in range(oldest + 1) if (date := self._observation(period, index).date)]
         if dates and min(dates) > to_seconds(first):
             self.ran_out_at = from_seconds(min(dates))
         yield from self._entries(period, oldest)
@@ -94,11 +70,12 @@ class EchoEntries(Entries):
         if (top := self._locate(period, tail)) is not None:
             yield from self._entries(period, top - tail[-1][0] - 1)
             return
+        # No known entry is in the archive any more, so the dates must do.
         last = next((observation.date for _, observation in reversed(tail) if observation.date), 0)
         oldest = self._oldest_needed(period, last)
-        if (self._said(period, oldest).date or 0) <= last:
+        if (self._observation(period, oldest).date or 0) <= last:
             oldest -= 1
-            is_cut_off = oldest >= 0 and self._said(period, oldest).is_blank
+            is_cut_off = oldest >= 0 and self._observation(period, oldest).is_blank
         else:
             is_cut_off = set(self._tables[period].row(oldest + 1) or b"") == {0}
         if is_cut_off:
@@ -114,7 +91,7 @@ class EchoEntries(Entries):
         blanks: list[Entry] = []
         index = top - head[0][0] + 1
         while not table.has_ended(index):
-            observation = self._said(period, index)
+            observation = self._observation(period, index)
             blanks.append({1: observation})
             if not observation.is_blank:
                 yield from blanks
@@ -130,19 +107,20 @@ class EchoEntries(Entries):
         # In the midst of many blank rows there is nothing to go by but the place that was found before.
         if top is None and all(observation.is_blank for _, observation in around):
             top = self._tops.get(period)
-        return None if top is None else {1: self._said(period, top - position)}
+        return None if top is None else {1: self._observation(period, top - position)}
 
     def _entries(self, period: Period, oldest: int) -> Iterator[Entry]:
+        """Yield the entries from row `oldest` up to the newest."""
         for index in range(oldest, -1, -1):
-            yield {1: self._said(period, index)._replace(is_newest=index == 0 or None)}
+            yield {1: self._observation(period, index)._replace(is_newest=index == 0 or None)}
 
     def _oldest_needed(self, period: Period, first: int) -> int:
-        """The row that reaches back to `first`, or the oldest that holds anything. -1 in an empty archive."""
+        """Find the row that reaches back to `first`, or the oldest that holds anything. An empty archive gives -1."""
         table, oldest, index = self._tables[period], -1, 0
         periods = (to_seconds(self.now) - first) // ARCHIVES[period].longest_period
         table.expected = min(table.depth, max(0, periods) + _ORDINARY_ROWS)
         while not table.has_ended(index):
-            if not self._said(period, index).is_blank:
+            if not self._observation(period, index).is_blank:
                 oldest = index
             if self._are_beyond(period, index, first):
                 break
@@ -151,28 +129,30 @@ class EchoEntries(Entries):
         return oldest
 
     def _are_beyond(self, period: Period, index: int, date: int) -> bool:
-        dates = (self._said(period, index + n).date for n in range(_ROWS_TO_STOP))
+        """Whether the rows from this one on are no newer than the date."""
+        dates = (self._observation(period, index + n).date for n in range(_ROWS_TO_STOP))
         return all(own is not None and own <= date for own in dates)
 
     def _locate(self, period: Period, known: Known) -> int | None:
-        """The position that row 0 has among the known entries."""
+        """Find the position that row 0 has among the known entries. Return None if no row is one of them."""
         table = self._tables[period]
         positions = {_content(observation): position for position, observation in known if not observation.is_blank}
-        oldest = min((date or 0 for date, *_ in positions), default=0)
+        oldest = min((content.date or 0 for content in positions), default=0)
         # A page of ones looks like the archive's end, so the search goes as far as the dates make likely.
         likely = (to_seconds(self.latest(period)) - oldest) // ARCHIVES[period].longest_period
         index = 0
         while positions and table.row(index) and (index <= likely or not table.has_ended(index)):
-            if (position := positions.get(_content(self._said(period, index)))) is not None:
+            if (position := positions.get(_content(self._observation(period, index)))) is not None:
                 self._tops[period] = position + index
                 return position + index
             index += 1
         return None
 
     def _is_at(self, period: Period, index: int, observation: Observation) -> bool:
-        return not observation.is_blank and _content(self._said(period, index)) == _content(observation)
+        return not observation.is_blank and _content(self._observation(period, index)) == _content(observation)
 
-    def _said(self, period: Period, index: int) -> Observation:
+    def _observation(self, period: Period, index: int) -> Observation:
+        """Decode one row. It is blank if the row is unwritten, or lies beyond the table."""
         row = self._tables[period].row(index) or b""
         stamp, counts = records.decode_stamp(row[4:]), int.from_bytes(row[:4], "little")
         observation = self._common._replace(date=to_seconds(stamp) if stamp else None)
@@ -181,19 +161,59 @@ class EchoEntries(Entries):
         if observation.own_weight:
             return observation._replace(counts=counts)
         value = records.decode_float(row[:4])
-        return (
-            observation._replace(level=value) if "level" in self.fields else observation._replace(stored_volume=value)
-        )
+        if "level" in self.fields:
+            return observation._replace(level=value)
+        return observation._replace(stored_volume=value)
 
 
-def _content(observation: Observation) -> tuple[int | None, int | None, float | None, float | None]:
-    return observation.date, observation.counts, observation.level, observation.stored_volume
+class _Table:
+    """One archive's rows, read page by page as far as they are needed. Row 0 was the newest at first."""
+
+    def __init__(self, read_page: ReadPage, command: Read, address: int | None) -> None:
+        self._read_page = read_page
+        self._command = command
+        self._rows: list[bytes] = []
+        self._next = 1
+        self.expected = _ORDINARY_ROWS  # rows that will be needed, which is the size of the first page
+        self._page_rows, self.depth = page_rows(address, command), TABLES[command].depth
+
+    def row(self, index: int) -> bytes | None:
+        while len(self._rows) <= index and self._next <= self.depth:
+            count = min(self._page_rows, self.depth if self._rows else self.expected, self.depth - self._next + 1)
+            page = self._read_page(self._command, self._next, count)
+            self._rows += page[self._count_repeats(page) :]
+            self._next += count
+        return self._rows[index] if 0 <= index < len(self._rows) else None
+
+    def _count_repeats(self, page: list[bytes]) -> int:
+        """Count the rows at a page's top that were read before. An entry that is written meanwhile shifts all down."""
+        if not records.decode_stamp(page[0][4:]):  # Rows with no date may well be alike.
+            return 0
+        sizes = range(1, min(len(self._rows), len(page)) + 1)
+        return max((size for size in sizes if self._rows[-size:] == page[:size]), default=0)
+
+    def has_ended(self, index: int) -> bool:
+        """Whether nothing is written from this row on."""
+        return all(records.is_unwritten(self.row(index + n) or b"") for n in range(_ROWS_TO_STOP))
+
+
+class _Content(NamedTuple):
+    """What a row itself holds, by which it is known again."""
+
+    date: int | None
+    counts: int | None
+    level: float | None
+    stored_volume: float | None
+
+
+def _content(observation: Observation) -> _Content:
+    return _Content(observation.date, observation.counts, observation.level, observation.stored_volume)
 
 
 def read_interruptions(read_page: ReadPage) -> list[Interruption]:
-    """Oldest first."""
+    """Read when an ЭХО was not metering and why, oldest first, from its tables of stops, starts and reasons."""
     starts = _read_table(read_page, Read.STARTS)
-    for _ in range(_ATTEMPTS):
+    for _ in range(_LOG_ATTEMPTS):
         stops, reasons = _read_table(read_page, Read.STOPS), _read_table(read_page, Read.STOP_REASONS)
         # A restart shifts all three tables, and would pair every stop with the wrong start.
         before, starts = starts, _read_table(read_page, Read.STARTS)
@@ -206,7 +226,7 @@ def read_interruptions(read_page: ReadPage) -> list[Interruption]:
     # Stop k goes with reason k + 1. That leaves out the last stop, which belongs to no interruption.
     for stop, start, (code,) in zip(stops, starts, reasons[1:], strict=False):
         if began := records.decode_stamp(stop):
-            reason = (None, None) if code == _UNWRITTEN else (code, records.stop_reason(code))
+            reason = (None, None) if code == _UNWRITTEN_REASON else (code, records.stop_reason(code))
             interruptions.append(Interruption(began, records.decode_stamp(start), *reason))
     interruptions.reverse()
     return sorted(interruptions, key=lambda interruption: interruption.start)

@@ -1,4 +1,4 @@
-"""What is assumed of an ЭХО."""
+"""What is assumed of an ЭХО, for `verify`."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -16,11 +16,11 @@ from agent.protocols.echo import Read
 from agent.protocols.numbers import measured
 
 _NEWEST_ROWS = 8
-_HEADROOM = 2  # a value may pass its maximum, but not by this factor
-_TRACE = 1e-6  # of the maximum. A whole number that is read as a float comes out far smaller
-_FILLED = 0.1  # of the highest level. From there up, any channel carries more than 1/3600 of its most
+_HEADROOM = 2  # A value may pass its maximum, but not by this factor.
+_TRACE = 1e-6  # of the maximum. A whole number that is read as a float comes out far smaller.
+_FILLED = 0.1  # of the highest level. From there up, any channel carries more than 1/3600 of its most.
 
-Page = Callable[[Read], list[bytes]]
+Page = Callable[[Read], list[bytes]]  # gives a table's newest rows that are written
 
 
 def echo_checks(driver: EchoDirect, link: CheckLink, reading: Reading) -> Iterator[Check]:

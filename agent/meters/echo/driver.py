@@ -1,4 +1,4 @@
-"""The ЭХО-Р (open-channel flow) and the ЭХО-АС (level). The meter says which of the two it is."""
+"""The drivers of the ЭХО-Р (open-channel flow) and the ЭХО-АС (level). The meter says which of the two it is."""
 
 from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime, tzinfo

@@ -8,7 +8,8 @@ from agent.errors import Undecided
 from agent.meters.checks import Check, CheckLink, Outcome, Verdict, as_assumed, negative_counter
 from agent.meters.us800_4.archive import Us8004Entries
 from agent.meters.us800_4.dcon import Us8004Dcon
-from agent.meters.us800_4.firmware import ARCHIVE_NAMES, UNITS, Filing, Firmware, Increase, describe, describe_naming
+from agent.meters.us800_4.firmware import ARCHIVE_NAMES, UNITS, Filing, Firmware, describe, describe_naming
+from agent.meters.us800_4.increases import Increase
 from agent.meters.values import TICK, Reading
 from agent.observation import ARCHIVES, TICKS_IN_AN_HOUR, to_hours, wrapped
 from agent.periods import HOUR, Period
@@ -43,8 +44,8 @@ def _filing(opener: Opener, period: Period) -> Outcome:
         latest = entries.latest(period)
         # It takes a day's record to date the hours whatever the power and the clock have done.
         seconds = _ENOUGH_PERIODS * max(ARCHIVES[period].longest_period, ARCHIVES[Period.DAY].longest_period)
-        newest = (entries.records.powered(period, period.shift(latest, -back)) or 0 for back in (1, 2))
-        if _powered_seconds(entries) < seconds or min(newest) <= 0:
+        newest = (entries.records.held_time(period, period.shift(latest, -back)) for back in (1, 2))
+        if _powered_seconds(entries) < seconds or None in list(newest):
             raise
         return Verdict.DIFFERS, "its powered times fit no known way of dating and no known unit, so it is not read"
     return as_assumed(

@@ -1,13 +1,9 @@
-"""What is known of one meter's way with its archives.
+"""Measures how one US800-4's firmware files its archives, which the maker's text leaves open.
 
-Finds a period's increase, which the meter may file under the period's start or under its end.
-
-Measures which moment an archived counter belongs to, and in what unit archived times count.
-
-Powered time shows both, because it is a clock that nobody can set.
+Powered time shows which moment an archived counter belongs to, and in what unit archived times count, because it is a
+clock that nobody can set. Only running water shows how increases are named, and `increases` collects that evidence.
 """
 
-import math
 from collections import Counter
 from collections.abc import Iterator
 from datetime import datetime
@@ -17,10 +13,10 @@ from typing import NamedTuple
 from agent.errors import Undecided
 from agent.meters.driver import Findings
 from agent.meters.us800_4.records import Records
-from agent.observation import ARCHIVES, TICKS_IN_AN_HOUR
+from agent.observation import ARCHIVES, TICKS_IN_AN_HOUR, to_hours
 from agent.periods import HOUR, Period
 
-# By how many of them make an hour.
+# The units in which an archive may count time, by how many of them make an hour.
 UNITS = {
     TICKS_IN_AN_HOUR: "0.0001 h",
     3600: "seconds",
@@ -36,110 +32,32 @@ _SAME_MOMENT = 1 / 60  # hours
 _MOST_LANDMARKS = 3
 
 ARCHIVE_NAMES = {Period.HOUR: "hourly", Period.DAY: "daily", Period.MONTH: "monthly"}
-# In counts by which one naming fits better than the other. A single period cannot decide.
+# These are counts by which one naming fits better than the other. A single period cannot decide.
 _MOST_FOR_A_PERIOD, _DECISIVE = 3, 6
-
-_ROUNDING = 1  # counts
 
 
 class Filing(NamedTuple):
+    """How one archive dates its counters, and in what unit it counts time."""
+
     is_closing: bool  # whether a stamp names the start of the period that the counters close, and not their moment
-    per_hour: int
+    per_hour: int  # one of UNITS
 
     def to_ticks(self, time: int) -> int:
         return time * TICKS_IN_AN_HOUR // self.per_hour
 
 
-def still_fits(filing: Filing, records: Records, period: Period) -> bool:
-    """It does not after a loss of power or a setting of the clock either, so this is only a reason to measure."""
-    return _fits_the_present(filing, records, period, period.shift(period.floor(records.now), -filing.is_closing))
-
-
-def measure(records: Records, period: Period) -> dict[Period, Filing]:
-    """Of this archive and perhaps another. Empty while the records cannot decide."""
-    return _by_landmark(records, Period.MONTH if period is Period.MONTH else Period.DAY) or _by_age(records, period)
-
-
-def _by_landmark(records: Records, coarse: Period) -> dict[Period, Filing]:
-    """Finds a daily or monthly record's powered time in the hourly archive. What happened since cannot disturb that."""
-    for stamp, time in islice(_held(records, coarse), _MOST_LANDMARKS):
-        found = [
-            {coarse: Filing(is_closing, per_hour), Period.HOUR: hourly}
-            for is_closing in (False, True)
-            for hourly, hours in _hourly_readings(records, coarse.shift(stamp, is_closing))
-            for per_hour in UNITS
-            if abs(time / per_hour - hours) < max(1 / min(per_hour, hourly.per_hour), _SAME_MOMENT)
-        ]
-        # In place of a record that it lacks, a meter may repeat the one before.
-        is_first = time <= found[0][coarse].per_hour * ARCHIVES[coarse].longest_period / HOUR if found else True
-        if len(found) == 1 and (is_first or records.powered(coarse, coarse.shift(stamp, -1)) != time):
-            return found[0]
-    return {}
-
-
-def _hourly_readings(records: Records, moment: datetime) -> Iterator[tuple[Filing, float]]:
-    """The powered hours at that moment, by each way in which the hourly archive may be filed."""
-    hour_before = Period.HOUR.shift(moment, -1)
-    is_in_reach = records.oldest(Period.HOUR) <= hour_before and moment < Period.HOUR.floor(records.now)
-    if not (is_in_reach and _may_have_run(records, hour_before)):
-        return
-    if (later := records.powered(Period.HOUR, moment) or 0) <= 0:
-        return
-    if (earlier := records.powered(Period.HOUR, hour_before) or 0) <= 0:
-        return
-    for per_hour in UNITS:
-        is_an_hour = abs(later - earlier - per_hour) <= _SLACK * per_hour
-        if is_an_hour and later / per_hour <= records.powered_time / TICKS_IN_AN_HOUR + _SAME_MOMENT:
-            yield Filing(False, per_hour), later / per_hour
-            yield Filing(True, per_hour), earlier / per_hour
-
-
-def _by_age(records: Records, period: Period) -> dict[Period, Filing]:
-    """Sets the newest record's powered time against the live one."""
-    for stamp, _ in islice(_held(records, period, most_back=1), 1):
-        filings = (Filing(*kind) for kind in product((False, True), UNITS))
-        if len(found := [filing for filing in filings if _fits_the_present(filing, records, period, stamp)]) == 1:
-            return {period: found[0]}
-    return {}
-
-
-def _fits_the_present(filing: Filing, records: Records, period: Period, stamp: datetime) -> bool:
-    if (time := records.powered(period, stamp) or 0) <= 0:
-        return False
-    elapsed = (records.now - period.shift(stamp, filing.is_closing)).total_seconds() / HOUR
-    ran, slack = (
-        records.powered_time / TICKS_IN_AN_HOUR - time / filing.per_hour,
-        _SLACK * ARCHIVES[period].longest_period / HOUR,
-    )
-    return elapsed >= 0 and -slack <= ran - elapsed <= slack + 1 / filing.per_hour
-
-
-def _held(records: Records, period: Period, most_back: int = 64) -> Iterator[tuple[datetime, int]]:
-    """Recent records, ever further back. The latest stamp may name an unfinished period, so it comes only in need."""
-    latest, has_found = period.floor(records.now), False
-    for back in (1, 0, *(2**power for power in range(1, most_back.bit_length()))):
-        stamp = period.shift(latest, -back)
-        is_in_reach = stamp >= records.oldest(period) and _may_have_run(records, period.shift(stamp, min(back, 1)))
-        if is_in_reach and (back or not has_found) and (time := records.powered(period, stamp) or 0) > 0:
-            has_found = True
-            yield stamp, time
-
-
-def _may_have_run(records: Records, moment: datetime) -> bool:
-    """A new meter is not asked about times before its first start."""
-    return (records.now - moment).total_seconds() / HOUR <= records.powered_time / TICKS_IN_AN_HOUR
-
-
 class Firmware:
+    """What is known of one meter's way with its archives. It is kept in the driver's findings."""
+
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
         self._lead_of_the_end: Counter[Period] = Counter()
 
     def filing(self, records: Records, period: Period) -> Filing:
-        """It is measured unless it is known and still fits."""
+        """Return an archive's filing, which is measured unless it is known and still fits. It may raise Undecided."""
         known = self._known_filing(period)
-        if known is None or not still_fits(known, records, period):
-            for measured, filing in measure(records, period).items():
+        if known is None or not _still_fits(known, records, period):
+            for measured, filing in _measure(records, period).items():
                 values = {f"{measured} closing": int(filing.is_closing), f"{measured} unit": filing.per_hour}
                 name, unit = ARCHIVE_NAMES[measured], UNITS[filing.per_hour]
                 self._findings.note(values, f"its {name} archive {describe(filing)}, and counts time in {unit}")
@@ -155,9 +73,10 @@ class Firmware:
         known = self._findings.number(f"{period} by end")
         return None if known is None else bool(known)
 
-    def note_naming(self, period: Period, counts_for_the_end: int) -> None:
-        """By how much one period's increase fits its counters better if it is named by the end."""
-        lead = self._lead_of_the_end[period] + max(-_MOST_FOR_A_PERIOD, min(counts_for_the_end, _MOST_FOR_A_PERIOD))
+    def note_naming(self, period: Period, counts_for_the_end: float) -> None:
+        """Count by how much one increase fits its counters better if it is named by the end. Enough settles it."""
+        vote = int(max(-_MOST_FOR_A_PERIOD, min(counts_for_the_end, _MOST_FOR_A_PERIOD)))
+        lead = self._lead_of_the_end[period] + vote
         self._lead_of_the_end[period] = 0 if abs(lead) >= _DECISIVE else lead
         if abs(lead) >= _DECISIVE:
             news = f"its {ARCHIVE_NAMES[period]} archive {describe_naming(lead > 0)}"
@@ -178,51 +97,91 @@ def describe_naming(is_by_end: bool) -> str:
     return f"names an increase and a mean by the period's {'end' if is_by_end else 'start'}"
 
 
-class Increase(NamedTuple):
-    counts: int | None
-    # Where this period's values are filed. There are two while the namings cannot be told apart.
-    stamps: tuple[datetime, ...] = ()
-
-    def fits(self, step: int) -> bool:
-        return _error(self.counts, step) <= _ROUNDING
+def _still_fits(filing: Filing, records: Records, period: Period) -> bool:
+    """Whether the newest record fits. A power cut or a set clock spoils that too, so a misfit proves nothing."""
+    moment = period.floor(records.now)
+    return _fits_the_present(filing, records, period, period.shift(moment, -1) if filing.is_closing else moment)
 
 
-def find_increase(
-    records: Records,
-    firmware: Firmware,
-    counter: int,
-    period: Period,
-    start: datetime,
-    step: int | None,
-    step_before: int | None = None,
-) -> Increase:
-    """The steps are the counters' differences over this period and the one before, where they are known."""
-    end, is_by_end = period.shift(start, 1), firmware.names_by_end(period)
-    likelier = end if is_by_end else start
-    found = Increase(records.increase(counter, period, likelier), (likelier,))
-    if is_by_end is not None and (step is None or found.fits(step)):
-        return found
-    if is_by_end:
-        by_start, by_end = records.increase(counter, period, start), found.counts
-    elif step_before is not None and not found.fits(step_before):  # so it does not name the period before
-        if step is not None and found.fits(step):
-            firmware.note_naming(period, -abs(step - step_before))
-        return found
-    elif end < period.floor(records.now) or (step is not None and not found.fits(step)):
-        by_start, by_end = found.counts, records.increase(counter, period, end)
-    else:  # the end may name an unfinished period, and nothing speaks for it
-        return Increase(None) if step is None else found
-
-    if step is not None and min(errors := (_error(by_start, step), _error(by_end, step))) <= _ROUNDING:
-        if errors[0] == errors[1]:
-            return found if is_by_end is not None else Increase(by_start, (start, end))
-        firmware.note_naming(period, int(max(-9, min(errors[0] - errors[1], 9))))
-        return Increase(by_end, (end,)) if errors[1] < errors[0] else Increase(by_start, (start,))
-    # The counters prove neither, as after a reset.
-    if is_by_end is not None or (end == period.floor(records.now) and by_end in (0, -1, None)):
-        return found
-    return Increase(by_start, (start, end)) if by_end is not None and found.fits(by_end) else Increase(None)
+def _measure(records: Records, period: Period) -> dict[Period, Filing]:
+    """Measure the filing of this archive, and perhaps of another. Return none while the records cannot decide."""
+    return _by_landmark(records, Period.MONTH if period is Period.MONTH else Period.DAY) or _by_age(records, period)
 
 
-def _error(increase: int | None, step: int) -> float:
-    return math.inf if increase is None else abs(increase - step)
+def _by_landmark(records: Records, coarse: Period) -> dict[Period, Filing]:
+    """Find a daily or monthly record's powered time in the hourly archive. Later events cannot disturb that."""
+    for stamp, time in islice(_held(records, coarse), _MOST_LANDMARKS):
+        found = [
+            {coarse: Filing(is_closing, per_hour), Period.HOUR: hourly}
+            for is_closing in (False, True)
+            for hourly, hours in _hourly_readings(records, _moment(coarse, stamp, is_closing))
+            for per_hour in UNITS
+            if abs(time / per_hour - hours) < max(1 / min(per_hour, hourly.per_hour), _SAME_MOMENT)
+        ]
+        if len(found) != 1:
+            continue
+        # In place of a record that it lacks, a meter may repeat the one before.
+        is_first = time <= found[0][coarse].per_hour * ARCHIVES[coarse].longest_period / HOUR
+        if is_first or records.powered(coarse, coarse.shift(stamp, -1)) != time:
+            return found[0]
+    return {}
+
+
+def _hourly_readings(records: Records, moment: datetime) -> Iterator[tuple[Filing, float]]:
+    """Yield the powered hours at that moment, by each way in which the hourly archive may be filed."""
+    hour_before = Period.HOUR.shift(moment, -1)
+    is_in_reach = records.oldest(Period.HOUR) <= hour_before and moment < Period.HOUR.floor(records.now)
+    if not (is_in_reach and _may_have_run(records, hour_before)):
+        return
+    if (later := records.held_time(Period.HOUR, moment)) is None:
+        return
+    if (earlier := records.held_time(Period.HOUR, hour_before)) is None:
+        return
+    for per_hour in UNITS:
+        is_an_hour = abs(later - earlier - per_hour) <= _SLACK * per_hour
+        if is_an_hour and later / per_hour <= to_hours(records.powered_time) + _SAME_MOMENT:
+            yield Filing(False, per_hour), later / per_hour
+            yield Filing(True, per_hour), earlier / per_hour
+
+
+def _by_age(records: Records, period: Period) -> dict[Period, Filing]:
+    """Set the newest record's powered time against the live one."""
+    for stamp, _ in islice(_held(records, period, most_back=1), 1):
+        filings = (Filing(*kind) for kind in product((False, True), UNITS))
+        found = [filing for filing in filings if _fits_the_present(filing, records, period, stamp)]
+        if len(found) == 1:
+            return {period: found[0]}
+    return {}
+
+
+def _fits_the_present(filing: Filing, records: Records, period: Period, stamp: datetime) -> bool:
+    """Whether, by this filing, the meter has been powered since a record for as long as its clock has run."""
+    if (time := records.held_time(period, stamp)) is None:
+        return False
+    elapsed = (records.now - _moment(period, stamp, filing.is_closing)).total_seconds() / HOUR
+    ran = to_hours(records.powered_time) - time / filing.per_hour
+    slack = _SLACK * ARCHIVES[period].longest_period / HOUR
+    return elapsed >= 0 and -slack <= ran - elapsed <= slack + 1 / filing.per_hour
+
+
+def _moment(period: Period, stamp: datetime, is_closing: bool) -> datetime:
+    """The time at which the counters had the values that are filed under a stamp."""
+    return period.shift(stamp, 1) if is_closing else stamp
+
+
+def _held(records: Records, period: Period, most_back: int = 64) -> Iterator[tuple[datetime, int]]:
+    """Yield the stamps and powered times of recent records, ever further back."""
+    latest, has_found = period.floor(records.now), False
+    for back in (1, 0, *(2**power for power in range(1, most_back.bit_length()))):
+        if back == 0 and has_found:  # The latest stamp may name an unfinished period, so it serves only in need.
+            continue
+        stamp = period.shift(latest, -back)
+        is_in_reach = stamp >= records.oldest(period) and _may_have_run(records, period.shift(stamp, min(back, 1)))
+        if is_in_reach and (time := records.held_time(period, stamp)) is not None:
+            has_found = True
+            yield stamp, time
+
+
+def _may_have_run(records: Records, moment: datetime) -> bool:
+    """Whether the powered time reaches back that far. A new meter is not asked about times before its first start."""
+    return (records.now - moment).total_seconds() / HOUR <= to_hours(records.powered_time)
