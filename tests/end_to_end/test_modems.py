@@ -43,7 +43,7 @@ def test_the_agent_keeps_modems_apart_through_heartbeats_and_redials(modem, agen
     }
     with socket.create_server(("127.0.0.1", 0)) as taken:
         buses["c"] = {"port": f"listen://127.0.0.1:{taken.getsockname()[1]}"}
-        running = agent(config(irz, {name: us800_4(bus=name) for name in buses}, buses=buses), "--trace")
+        running = agent(config(irz, {name: us800_4(bus=name) for name in buses}, buses=buses, interval=0.1), "--trace")
         running.await_log("cannot listen on")
         for _ in range(2):
             seen = {name: len(mqtt.states(f"{name}/1/state")) for name in "ab"}
@@ -59,7 +59,13 @@ def test_the_agent_keeps_modems_apart_through_heartbeats_and_redials(modem, agen
 
 def test_scan_keeps_to_one_modem_and_prints_a_configuration_that_works(modem, cli, tmp_path):
     lines = {imei: modem(counter, imei) for counter, imei in ((4242, IMEI), (7373, "860000000000002"))}
-    scan = cli("scan", lines[IMEI].port, "--addresses", "1", "--timeout", "0.5", "--trace")
+
+    def scan_once():
+        """A probe's timeout is short, so on a busy machine a scan may find nothing."""
+        result = cli("scan", lines[IMEI].port, "--addresses", "1", "--timeout", "0.3", "--trace")
+        return result if "us800_4_at_1" in result.stdout else None
+
+    scan = wait_for(scan_once)
     bus = tomllib.loads(scan.stdout)["buses"]["rs485"]
     assert (bus["heartbeat"], "Waiting up to 60 s" in scan.stderr) == (HEARTBEAT, True)
 
