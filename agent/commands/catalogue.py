@@ -33,7 +33,7 @@ class Command:
         """Parse a request, and refuse all that can be refused without touching the meter."""
         if self.needs and not meter.info.has(self.needs):
             raise meter.driver.lacks(self.needs)
-        request = self.request.parse(body, meter)
+        request = self.request.parse(body, meter.info)
         if self.check:
             self.check(settings, meter.clock, request)
         return request

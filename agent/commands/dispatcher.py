@@ -1,14 +1,14 @@
-"""Takes requests, queues them, and sees that each gets exactly one final response.
+"""The queue of commands, which sees that each request gets exactly one final response.
 
-Each meter has a lane for each kind of command, so a long download holds up neither another meter nor
-this one's `read`. Lanes take turns on the bus exchange by exchange, and have a thread only while busy.
+Each meter has a lane for each kind of command, so a long download holds up neither another meter nor this one's `read`.
+Lanes take turns on the bus exchange by exchange, and have a thread only while busy.
 """
 
 import contextlib
 import logging
+import math
 import threading
 from collections import deque
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -24,14 +24,15 @@ from agent.util.signal import Signal
 
 log = logging.getLogger(__name__)
 
-
-_MOST_WAITING = 16
-_REPEAT_SECONDS = 10.0
+_MOST_WAITING = 16  # for one bus
+_REPEAT_SECONDS = 10.0  # For this long after a command has ended, the same request with its id is a repeat.
 
 
 class Responder(Protocol):
+    """The way back to a request's sender."""
+
     def tell(self, response: Data) -> None:
-        """Must not block."""
+        """Send a small response without blocking."""
 
     def deliver(self, response: Data, abandon: threading.Event) -> Data:
         """Send a response, in several parts if need be. Return the last as it was sent, or raise Undelivered.
@@ -41,7 +42,9 @@ class Responder(Protocol):
 
 
 def response(request_id: RequestId | None, status: str, **rest: object) -> Data:
-    return {**({} if request_id is None else {"id": request_id}), "status": status, **rest}
+    """Make a response. It has an id only if its request had one."""
+    envelope: Data = {} if request_id is None else {"id": request_id}
+    return envelope | {"status": status, **rest}
 
 
 def error_response(request_id: RequestId | None, error: Failure) -> Data:
@@ -50,6 +53,8 @@ def error_response(request_id: RequestId | None, error: Failure) -> Data:
 
 @dataclass(eq=False)
 class _Job:
+    """A request from its arrival until its final response."""
+
     meter: Meter
     name: str
     command: Command
@@ -59,20 +64,26 @@ class _Job:
     received_at: float  # monotonic
     cancelled: threading.Event = field(default_factory=threading.Event)
     final: Data | None = None
-    ended_at: float = float("inf")
+    ended_at: float = math.inf
+
+    def repeats(self, other: "_Job") -> bool:
+        return (self.meter, self.name, self.id, self.request) == (other.meter, other.name, other.id, other.request)
 
 
 class Dispatcher:
+    """Runs commands in their lanes. An unexpected error in one ends only that command."""
+
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
         self._lock = threading.Condition()
-        self._lanes: dict[Hashable, deque[_Job]] = {}
-        self._recent: list[_Job] = []  # those with an id, while a repeat would still count as one
+        self._lanes: dict[tuple[str, str], deque[_Job]] = {}  # by the meter's id and the command's name
+        self._recent: list[_Job] = []  # the jobs with an id that can still be repeated
         self._stopping = threading.Event()
         self._bug_log = LogOnce(log)
         self.ended: Signal[[Meter, str, Data]] = Signal()  # with a command's name and its final response
 
     def submit(self, meter_id: str, name: str, payload: bytes, responder: Responder) -> None:
+        """Take a request as it has arrived. A bad one is refused at once, and nothing is raised."""
         request_id = meter = None
         try:
             request_id, body = parse_payload(payload)
@@ -96,15 +107,9 @@ class Dispatcher:
         request_id: RequestId | None,
         responder: Responder,
     ) -> None:
-        job = _Job(
-            meter,
-            name,
-            command,
-            command.prepare(meter, self._plant.settings, body),
-            request_id,
-            responder,
-            self._plant.clock.monotonic(),
-        )
+        """Queue a command, or answer a repeat as its original was. Raise Failure if the command is refused."""
+        request = command.prepare(meter, self._plant.settings, body)
+        job = _Job(meter, name, command, request, request_id, responder, self._plant.clock.monotonic())
         with self._lock:
             if original := self._original_of(job):
                 responder.tell(original.final or response(request_id, "accepted"))
@@ -120,9 +125,10 @@ class Dispatcher:
             if request_id is not None:
                 self._recent.append(job)
             if len(lane) == 1:
-                threading.Thread(target=self._work, args=(lane,), name=f"{name} {meter.id}", daemon=True).start()
+                threading.Thread(target=self._run_lane, args=(lane,), name=f"{name} {meter.id}", daemon=True).start()
 
     def stop(self, timeout: float) -> None:
+        """Cancel every command, and wait up to `timeout` real seconds for their final responses."""
         with self._lock:
             self._stopping.set()
             for job in self._unfinished():
@@ -133,12 +139,13 @@ class Dispatcher:
         return [job for lane in self._lanes.values() for job in lane]
 
     def _original_of(self, job: _Job) -> _Job | None:
+        """Find the recent job that this one repeats, and forget those that are too old."""
         self._recent = [other for other in self._recent if other.ended_at + _REPEAT_SECONDS > job.received_at]
-        same = (job.meter, job.name, job.id, job.request)
-        return next((o for o in self._recent if (o.meter, o.name, o.id, o.request) == same), None)
+        return next(filter(job.repeats, self._recent), None)
 
     def _cancel(self, meter: Meter, body: dict[str, Any]) -> Data:
-        target = CancelRequest.parse(body, meter).target
+        """Cancel the meter's commands with the target's id. A waiting one ends here, and a running one in its lane."""
+        target = CancelRequest.parse(body, meter.info).target
         with self._lock:
             jobs = [job for job in self._unfinished() if (job.meter, job.id, job.final) == (meter, target, None)]
             if not jobs:
@@ -148,15 +155,14 @@ class Dispatcher:
                 lane = self._lanes[meter.id, job.name]
                 if job is not lane[0]:
                     lane.remove(job)
-                    job.final, job.ended_at = (
-                        error_response(job.id, Cancelled("the command was cancelled")),
-                        self._plant.clock.monotonic(),
-                    )
-                    job.responder.tell(job.final)
-                    self.ended.emit(meter, job.name, job.final)
+                    final = error_response(job.id, Cancelled("the command was cancelled"))
+                    job.final, job.ended_at = final, self._plant.clock.monotonic()
+                    job.responder.tell(final)
+                    self.ended.emit(meter, job.name, final)
         return {"target": target}
 
-    def _work(self, lane: deque[_Job]) -> None:
+    def _run_lane(self, lane: deque[_Job]) -> None:
+        """Run a lane's jobs in order until it is empty. The running job stays at its head."""
         while True:
             job = lane[0]
             try:
@@ -176,6 +182,7 @@ class Dispatcher:
         job.final = job.responder.deliver(final, self._stopping)
 
     def _run(self, job: _Job) -> Data:
+        """Run a command, and return its final response."""
         settings, meter = self._plant.settings, job.meter
         link = meter.link(Priority.COMMAND, settings.commands.attempts, job.cancelled)
 
@@ -190,7 +197,7 @@ class Dispatcher:
             return error_response(job.id, self._as_failure(error))
 
     def _as_failure(self, error: Exception) -> Failure:
-        """An unexpected error ends only its own command, whose caller is told of it."""
+        """Return the failure that the sender is told of. An unexpected error is logged once, and becomes `internal`."""
         if isinstance(error, Failure):
             return error
         self._bug_log.report_bug("a command failed unexpectedly", error)

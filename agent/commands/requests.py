@@ -19,8 +19,8 @@ from pydantic import (
 
 from agent.config.mistakes import reworded, unknown
 from agent.errors import BadRequest
+from agent.meters.info import MeterInfo
 from agent.periods import Period, exists, is_repeated, to_instant, to_stamp
-from agent.polling.meter import Meter
 
 _LARGEST_PAYLOAD = 64 * 1024
 _LONGEST_ID = 256
@@ -74,13 +74,13 @@ def parse_time(text: object, zone: tzinfo) -> int:
     return to_instant(moment, zone)
 
 
-def _meter(info: ValidationInfo) -> Meter:
-    assert isinstance(info.context, Meter)
+def _meter(info: ValidationInfo) -> MeterInfo:
+    assert isinstance(info.context, MeterInfo)
     return info.context
 
 
 def _time_in_meters_zone(text: object, info: ValidationInfo) -> int:
-    return parse_time(text, _meter(info).info.zone)
+    return parse_time(text, _meter(info).zone)
 
 
 Instant = Annotated[int, PlainValidator(_time_in_meters_zone)]
@@ -93,7 +93,7 @@ class Request(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
     @classmethod
-    def parse(cls, body: dict[str, Any], meter: Meter) -> Self:
+    def parse(cls, body: dict[str, Any], meter: MeterInfo) -> Self:
         """Validate the keys against the meter. Raise BadRequest with the first few mistakes."""
         _refuse_surrogates(body)
         try:
@@ -120,8 +120,8 @@ class SetClockRequest(Request):
     @classmethod
     def _fits_the_clock(cls, time: int | None, info: ValidationInfo) -> int | None:
         meter = _meter(info)
-        years = meter.driver.clock_years
-        if time is not None and to_stamp(time, meter.info.zone).year not in years:
+        years = meter.model.clock_years
+        if time is not None and to_stamp(time, meter.zone).year not in years:
             raise ValueError(f"the meter's clock only holds the years {years[0]} to {years[-1]}")
         return time
 
@@ -137,12 +137,12 @@ class ArchiveRequest(Request):
     @field_validator("channels")
     @classmethod
     def _are_configured(cls, channels: list[int] | None, info: ValidationInfo) -> list[int] | None:
-        return chosen(channels, list(_meter(info).driver.channels), "channel")
+        return chosen(channels, list(_meter(info).channels), "channel")
 
     @field_validator("fields")
     @classmethod
     def _exist(cls, fields: list[str] | None, info: ValidationInfo) -> list[str] | None:
-        return chosen(fields, list(_meter(info).driver.row_fields), "field")
+        return chosen(fields, list(_meter(info).model.row_fields), "field")
 
     @model_validator(mode="after")
     def _names_one_range(self) -> Self:
@@ -168,7 +168,7 @@ class ParametersRequest(Request):
     @field_validator("numbers")
     @classmethod
     def _exist(cls, numbers: list[int] | None, info: ValidationInfo) -> list[int] | None:
-        return chosen(numbers, list(_meter(info).driver.parameter_numbers), "parameter")
+        return chosen(numbers, list(_meter(info).model.parameter_numbers), "parameter")
 
 
 class VerifyRequest(Request):
