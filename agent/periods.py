@@ -20,7 +20,7 @@ HOUR = 3600
 DAY = 24 * HOUR
 _EPOCH = datetime(1970, 1, 1)
 _EPOCH_IN_UTC = _EPOCH.replace(tzinfo=UTC)
-_SECOND = timedelta(seconds=1)
+_SECOND, _AN_HOUR, _A_DAY = timedelta(seconds=1), timedelta(hours=1), timedelta(days=1)
 
 
 class Period(StrEnum):
@@ -45,7 +45,7 @@ class Period(StrEnum):
         if self is Period.MONTH:
             year, month = divmod(boundary.year * 12 + boundary.month - 1 + count, 12)
             return boundary.replace(year=year, month=month + 1)
-        return boundary + count * timedelta(hours=1 if self is Period.HOUR else 24)
+        return boundary + count * (_AN_HOUR if self is Period.HOUR else _A_DAY)
 
     def previous(self, boundary: Stamp, zone: tzinfo) -> Stamp:
         """The last boundary before this one that occurs in the zone."""

@@ -8,6 +8,7 @@ import json
 import sqlite3
 import zlib
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from itertools import accumulate, repeat
 from operator import sub
 from typing import Any, NamedTuple, TypeVar
@@ -126,6 +127,11 @@ def pack(records: Sequence[NamedTuple]) -> bytes:
 
 def unpack(data: bytes, kind: type[Record]) -> list[Record]:
     """Read a page. One that is unreadable raises the error of a damaged database."""
+    return list(_unpack(data, kind))
+
+
+@lru_cache(maxsize=8)  # Each new hour has a channel's last few pages read many times over.
+def _unpack(data: bytes, kind: type[Any]) -> list[Any]:
     try:
         page = json.loads(zlib.decompress(data))
         columns: dict[str, Iterable[object]] = {name: accumulate(steps) for name, steps in page["steps"].items()}
