@@ -136,8 +136,8 @@ class LateReplies:
     def note_reply(self, sent: Sent, now: float, lag: float, reply: bytes = b"") -> None:
         """Note a reply that came within the timeout. After a repeat, another may still be owed."""
         self._silent_since.pop(sent.exchange.request, None)
-        debt = self._debts.get(sent.exchange.shape)
-        if debt and _is_repeat(debt, sent.exchange) and debt.came_as_damaged_copy_of(reply):
+        owed = self._debts.get(sent.exchange.shape)
+        if owed and _is_repeat(owed, sent.exchange) and owed.came_as_damaged_copy_of(reply):
             del self._debts[sent.exchange.shape]
         if self._debts and len((debt := self._charge(sent)).sent_at) > 1:
             # The reply may be an earlier request's. Then the next comes as much later as that request's repeat did.
