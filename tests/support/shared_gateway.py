@@ -1,4 +1,7 @@
-"""A gateway that takes any number of clients and copies every reply to all of them, and another program on it."""
+"""A gateway that takes any number of clients and copies every reply to all of them, and another program on it.
+
+They run in real time, for the soak. Tests use `MemoryGateway`.
+"""
 
 import contextlib
 import queue
@@ -18,7 +21,6 @@ class SharedGateway:
         """The line carries one exchange at a time. `lag` is the network's, which holds up nobody else."""
         self.meters, self.lag, self.faults = meters, lag, faults or Faults()
         self.heard = deque(maxlen=100_000)
-        self.serves_only_its_first_client = False
         self._exchange_time = exchange_time
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.address = self._listener.getsockname()
@@ -47,10 +49,10 @@ class SharedGateway:
                 elif not (request := _receive(end)):
                     self._clients.remove(end)
                     end.close()
-                elif end is self._clients[0] or not self.serves_only_its_first_client:
-                    self.carry(request)
+                else:
+                    self._carry(request)
 
-    def carry(self, request):
+    def _carry(self, request):
         self.heard.append(request)
         time.sleep(self._exchange_time)
         for meter in self.meters:
