@@ -1,1 +1,1 @@
-"""The configuration: its keys, its file, and what can be wrong with it."""
+"""Loads the configuration's file, and says what is wrong with it. Its keys are in `agent.settings`."""

@@ -1,8 +1,6 @@
-"""Mistakes that lie between keys, or that depend on the meter's model.
+"""Finds the mistakes that lie between keys, or that depend on what a meter's driver says of its model.
 
 These checks also run on a draft in which the keys with mistakes of their own are None.
-
-Two buses on one port. Only modems that dial in may share one, and only if no greeting can pass for another.
 """
 
 import os
@@ -24,7 +22,8 @@ _EVERY_ADDRESS = {"0.0.0.0", "::"}
 
 
 def find_conflicts(settings: Settings) -> Iterator[Mistake]:
-    yield from _credentials(settings)
+    """Yield each mistake that no single key shows."""
+    yield from _check_credentials(settings)
     if not settings.buses:
         yield Mistake("buses", 'there is no bus. Add [buses.rs485] with port = "/dev/serial0"')
     if not settings.meters:
@@ -32,16 +31,16 @@ def find_conflicts(settings: Settings) -> Iterator[Mistake]:
     if settings.clock.auto_sync and settings.clock.allow_set is False:
         yield Mistake("clock.auto_sync", "cannot work while allow_set = false. Change one of the two")
     for name, bus in settings.buses.items():
-        yield from _bus(f"buses.{name}", bus)
-    yield from find_port_conflicts(settings.buses)
+        yield from _check_bus(f"buses.{name}", bus)
+    yield from _check_ports(settings.buses)
     for meter_id, meter in settings.meters.items():
-        yield from _meter(settings, meter_id, meter)
+        yield from _check_meter(settings, meter_id, meter)
     for name in settings.buses:
-        yield from _neighbours(name, {i: m for i, m in settings.meters.items() if settings.bus_of(m) == name})
+        yield from _check_neighbours(name, {i: m for i, m in settings.meters.items() if settings.bus_of(m) == name})
 
 
 def find_doubts(settings: Settings) -> Iterator[Mistake]:
-    """What is allowed in a sound configuration, but most likely not meant."""
+    """Yield what is allowed in a sound configuration, but most likely not meant."""
     for meter_id, meter in settings.meters.items():
         driver, bus = find_driver(meter), settings.bus_of(meter) or ""
         if driver and not driver.addresses and meter.address is not None:
@@ -56,7 +55,7 @@ def find_doubts(settings: Settings) -> Iterator[Mistake]:
             yield Mistake(f"buses.{bus}.baud", f"meters.{meter_id} is documented for {rates} baud only")
 
 
-def _credentials(settings: Settings) -> Iterator[Mistake]:
+def _check_credentials(settings: Settings) -> Iterator[Mistake]:
     mqtt, home = settings.mqtt, settings.homeassistant
     if (mqtt.password or mqtt.password_file) and not mqtt.username:
         yield Mistake("mqtt.username", "is missing, and MQTT sends no password without one. Add it")
@@ -72,7 +71,7 @@ def _credentials(settings: Settings) -> Iterator[Mistake]:
         yield Mistake("web.password", 'is missing, and others can reach this address. Add it, or listen on "127.0.0.1"')
 
 
-def _bus(key: str, bus: BusSettings) -> Iterator[Mistake]:
+def _check_bus(key: str, bus: BusSettings) -> Iterator[Mistake]:
     if bus.direction == "gpio" and bus.gpio_pin is None:
         yield Mistake(f"{key}.gpio_pin", "is missing. Add the BCM number of the pin that drives DE and RE")
     if bus.direction not in ("gpio", None) and bus.gpio_pin is not None:
@@ -86,7 +85,7 @@ def _bus(key: str, bus: BusSettings) -> Iterator[Mistake]:
         yield Mistake(f"{key}.heartbeat", "has no effect, as only a modem or a gateway sends one. Remove it")
 
 
-def _meter(settings: Settings, meter_id: str, meter: MeterSettings) -> Iterator[Mistake]:
+def _check_meter(settings: Settings, meter_id: str, meter: MeterSettings) -> Iterator[Mistake]:
     key = f"meters.{meter_id}"
     if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", meter_id):
         if latin(meter_id) != meter_id:
@@ -102,13 +101,13 @@ def _meter(settings: Settings, meter_id: str, meter: MeterSettings) -> Iterator[
     if (model := find_model(meter.model)) is None:
         yield Mistake(f"{key}.model", f"is no known model. Choose from: {', '.join(MODELS)}")
     elif driver := find_driver(meter):
-        yield from _fit(key, meter, driver)
+        yield from _check_against_model(key, meter, driver)
     else:
         protocols = " or ".join(f'"{driver.protocol}"' for driver in MODELS[model])
         yield Mistake(f"{key}.protocol", f"must be {protocols} for this model")
 
 
-def _fit(key: str, meter: MeterSettings, driver: type[Driver]) -> Iterator[Mistake]:
+def _check_against_model(key: str, meter: MeterSettings, driver: type[Driver]) -> Iterator[Mistake]:
     if driver.addresses and meter.address not in driver.addresses:
         problem = "is missing" if meter.address is None else "is out of range"
         span = f"{driver.addresses[0]} to {driver.addresses[-1]}"
@@ -130,7 +129,8 @@ def _fit(key: str, meter: MeterSettings, driver: type[Driver]) -> Iterator[Mista
             yield Mistake(weight_key, f"the {driver.label} reports its own. Remove it")
 
 
-def _neighbours(bus: str, meters: dict[str, MeterSettings]) -> Iterator[Mistake]:
+def _check_neighbours(bus: str, meters: dict[str, MeterSettings]) -> Iterator[Mistake]:
+    """Check that the meters of one bus can share it, and that none can take another's frames for a write."""
     owners: dict[int | None, str] = {}
     for meter_id, meter in meters.items():
         key, driver = f"meters.{meter_id}", find_driver(meter)
@@ -148,31 +148,32 @@ def _neighbours(bus: str, meters: dict[str, MeterSettings]) -> Iterator[Mistake]
                     yield Mistake(f"{key}.address", f"{problem}. Give it any address but {meter.address}")
 
 
-def find_port_conflicts(buses: Mapping[str, BusSettings]) -> Iterator[Mistake]:
-    """The first for each key, since a hundred buses on one port make thousands of pairs."""
+def _check_ports(buses: Mapping[str, BusSettings]) -> Iterator[Mistake]:
+    """Check each pair of buses. Only a key's first mistake counts, as a hundred buses make thousands of pairs."""
     found: dict[str, Mistake] = {}
     for first, second in combinations([name for name, bus in buses.items() if bus.port], 2):
-        for mistake in _between(first, second, buses):
+        for mistake in _check_two_ports(first, second, buses):
             found.setdefault(mistake.key, mistake)
     yield from found.values()
 
 
-def _between(first: str, second: str, buses: Mapping[str, BusSettings]) -> Iterator[Mistake]:
+def _check_two_ports(first: str, second: str, buses: Mapping[str, BusSettings]) -> Iterator[Mistake]:
+    """Check two buses' ports. Only modems that dial in may share one, if no greeting can pass for another."""
     one, other = buses[first], buses[second]
     if not (one.is_dial_in and other.is_dial_in):
         if is_same_port(one.port, other.port):
             cure = "Keep one of the two buses, and put all their meters on it"
             yield Mistake(f"buses.{second}.port", f"is also the port of buses.{first}. {cure}")
     elif one.port == other.port:
-        yield from _greeting(second, first, buses)
+        yield from _check_greeting(second, first, buses)
         if one.greeting is None or one.greeting != other.greeting:
-            yield from _greeting(first, second, buses)
+            yield from _check_greeting(first, second, buses)
     elif _overlap(one.port, other.port):
         cure = "Write the same address in both, or give each its own port number"
         yield Mistake(f"buses.{second}.port", f"overlaps the port of buses.{first}. {cure}")
 
 
-def _greeting(name: str, neighbour: str, buses: Mapping[str, BusSettings]) -> Iterator[Mistake]:
+def _check_greeting(name: str, neighbour: str, buses: Mapping[str, BusSettings]) -> Iterator[Mistake]:
     key, own, others = f"buses.{name}.greeting", buses[name].greeting, buses[neighbour].greeting
     if own is None:
         cure = "Add text that only this bus's modem sends first, such as its IMEI, or give it a port of its own"
@@ -186,11 +187,13 @@ def _greeting(name: str, neighbour: str, buses: Mapping[str, BusSettings]) -> It
 
 
 def _overlap(one: str, other: str) -> bool:
+    """Whether two listening ports have one number, and one of them takes it on every address."""
     first, second = urlsplit(one), urlsplit(other)
     return first.port == second.port and bool({first.hostname, second.hostname} & _EVERY_ADDRESS)
 
 
 def is_same_port(one: str, other: str) -> bool:
+    """Whether two ports are one, whatever their scheme or the links that lead to them."""
     if "://" in one and "://" in other:
         return one.partition("://")[2].rstrip("/").lower() == other.partition("://")[2].rstrip("/").lower()
     return os.path.realpath(one) == os.path.realpath(other)

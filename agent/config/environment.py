@@ -1,4 +1,4 @@
-"""Settings from environment variables. Its library takes 3 MB, so this is imported only when there are some."""
+"""Reads settings from environment variables. The library takes 3 MB, so this is imported only when there are some."""
 
 from typing import Any, get_origin
 
@@ -15,12 +15,13 @@ class _Environment(BaseSettings, Settings):
 
 class _Source(EnvSettingsSource):
     def decode_complex_value(self, field_name: str, field: FieldInfo, value: Any) -> Any:
-        """Leaves a key whose type is a tuple as it was typed. The library would take it for JSON."""
+        """Leave a key whose type is a tuple as it was typed. The library would take it for JSON."""
         is_tuple = get_origin(getattr(field, "annotation", None)) is tuple
         return value if is_tuple else super().decode_complex_value(field_name, field, value)
 
 
 def read_environment() -> dict[str, Any]:
+    """Read the variables into nested tables, as a file would give them."""
     try:
         return _Source(_Environment)()
     except SettingsError as error:

@@ -1,4 +1,7 @@
-"""Keys under the wrong table, as when a line is added at the file's end: TOML gives it to the last table."""
+"""Knows which table each key belongs under, and moves general keys that stand under the wrong one.
+
+That happens when a line is added at the file's end, as TOML gives it to the last table.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -29,11 +32,12 @@ ALL_KEYS = [key for kind in _HOMES.values() for key in kind.model_fields]
 
 
 def homes_of(key: str) -> list[str]:
+    """List, in words, the places where a key may stand."""
     return [home for home, kind in _HOMES.items() if key in kind.model_fields]
 
 
 def lift_general_keys(data: Table) -> None:
-    """Moves them to the top where that is certain. One of several meters may have its own zone or interval."""
+    """Move general keys to the top where that is certain. One of several meters may have its own zone or interval."""
     is_alone = len(tables_under(data, "meters")) == 1
     for name, table, kind in list(_tables(data)):
         for key in [key for key in table if key in Settings.model_fields and key not in kind.model_fields]:
@@ -46,6 +50,7 @@ def lift_general_keys(data: Table) -> None:
 
 
 def _tables(data: Table) -> Iterator[tuple[str, Table, type[Section]]]:
+    """Yield each table below the top, with its dotted name and its kind."""
     yield from ((name, data[name], kind) for name, kind in SECTIONS.items() if isinstance(data.get(name), dict))
     yield from ((f"buses.{name}", bus, BusSettings) for name, bus in tables_under(data, "buses").items())
     for meter_id, meter in tables_under(data, "meters").items():
@@ -55,12 +60,13 @@ def _tables(data: Table) -> Iterator[tuple[str, Table, type[Section]]]:
 
 
 def tables_under(table: Table, key: str) -> dict[str, Table]:
+    """Give the tables under a key, by name. Whatever else stands there is left out."""
     entries = table.get(key)
     return {name: own for name, own in entries.items() if isinstance(own, dict)} if isinstance(entries, dict) else {}
 
 
 def _fits(table: Table, key: str, value: object) -> bool:
-    """Without replacing anything."""
+    """Whether a key can be put into a table without replacing anything."""
     if isinstance(value, dict) and isinstance(table.get(key), dict):
         return all(_fits(table[key], *own) for own in value.items())
     return key not in table

@@ -9,8 +9,9 @@ from typing import Any
 from pydantic import SecretStr, ValidationError
 
 from agent.config.conflicts import find_conflicts, find_doubts
-from agent.config.file import line_of, quote, read_file
+from agent.config.file import read_file
 from agent.config.keys import ALL_KEYS, lift_general_keys
+from agent.config.lines import line_of, quote
 from agent.config.mistakes import ConfigError, Mistake, describe, draft, keys_at, unknown_key, without_orphans
 from agent.meters.registry import find_driver, find_model
 from agent.settings import ENV_PREFIX, BusSettings, MqttSettings, Settings, spelling
@@ -24,12 +25,17 @@ _TLS_PORT = 8883
 
 
 def config_path(given: Path | None) -> Path:
+    """The configuration's path: the given one, the one in the environment, or else the service's."""
     return (given or Path(os.environ.get(_PATH_VARIABLE) or SERVICE_CONFIG)).absolute()
 
 
 def load(path: Path | None, *, as_visitor: bool = False) -> Settings:
-    """A visitor only reads state, so with the service's configuration it looks in the service's folder."""
-    source = read_file(path := config_path(path))
+    """Load the settings, and log what is doubtful in them. Raise ConfigError with all their mistakes.
+
+    A visitor only reads state, so with the service's configuration it looks in the service's folder.
+    """
+    path = config_path(path)
+    source = read_file(path)
     settings = interpret(source.data, path, source.typed, as_visitor=as_visitor)
     for key, message in find_doubts(settings):
         log.warning("%s: %s", key, message)
@@ -37,6 +43,7 @@ def load(path: Path | None, *, as_visitor: bool = False) -> Settings:
 
 
 def interpret(data: dict[str, Any], path: Path, lines: Sequence[str], *, as_visitor: bool) -> Settings:
+    """Make settings of a parsed file and the environment. `lines` are the file's, to be quoted with mistakes."""
     lift_general_keys(data)
     data = with_environment(data)
     if as_visitor and path == SERVICE_CONFIG and os.path.isdir(_SERVICE_STATE):
@@ -45,7 +52,9 @@ def interpret(data: dict[str, Any], path: Path, lines: Sequence[str], *, as_visi
 
 
 def with_environment(data: dict[str, Any]) -> dict[str, Any]:
-    if not (names := [name for name in os.environ if name.upper().startswith(ENV_PREFIX) and name != _PATH_VARIABLE]):
+    """Return a copy of a parsed file, with the environment's keys laid over it."""
+    names = [name for name in os.environ if name.upper().startswith(ENV_PREFIX) and name != _PATH_VARIABLE]
+    if not names:
         return dict(data)
     from agent.config.environment import read_environment
 
@@ -56,7 +65,7 @@ def with_environment(data: dict[str, Any]) -> dict[str, Any]:
 
 
 def validate(data: dict[str, Any], source: Path, lines: Sequence[str] = ()) -> Settings:
-    """Relative paths in `data` start from the folder of `source`."""
+    """Make settings of plain data, or raise ConfigError. Relative paths start from the folder of `source`."""
     known = {key: value for key, value in data.items() if key in Settings.model_fields}
     mistakes = [Mistake(key, unknown_key(key, Settings.model_fields)) for key in data if key not in known]
     known, renamed = without_orphans(known)
@@ -70,8 +79,15 @@ def validate(data: dict[str, Any], source: Path, lines: Sequence[str] = ()) -> S
     reported = tuple(f"{key}." for key, _ in mistakes)
     mistakes += [mistake for mistake in find_conflicts(settings) if not f"{mistake.key}.".startswith(reported)]
     settings = _resolve_files(settings, source.parent, mistakes)
-    if mistakes := [*renamed, *(own for own in mistakes if not (renamed and own.key.endswith(".channels")))]:
+    if renamed:  # That the renamed meter lacks its channels is the same mistake.
+        mistakes = [*renamed, *(own for own in mistakes if not own.key.endswith(".channels"))]
+    if mistakes:
         raise ConfigError(source, mistakes, lambda key: _place(key, lines))
+    return _completed(settings)
+
+
+def _completed(settings: Settings) -> Settings:
+    """Fill in what follows from other keys in sound settings, and call each model by its own name."""
     buses = {name: _with_framing(settings, name, bus) for name, bus in settings.buses.items()}
     meters = {name: own.model_copy(update={"model": find_model(own.model)}) for name, own in settings.meters.items()}
     return settings.model_copy(update={"buses": buses, "meters": meters, "mqtt": _with_tls_defaults(settings.mqtt)})
@@ -83,7 +99,7 @@ def _place(key: str, lines: Sequence[str]) -> str:
 
 def _merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     merged = dict(base)
-    spelt = {key.lower(): key for key in base}  # the environment's names arrive in lower case
+    spelt = {key.lower(): key for key in base}  # The environment's names arrive in lower case.
     for name, value in overrides.items():
         key = name if name in base else spelt.get(name, name)
         both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
@@ -92,7 +108,7 @@ def _merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, A
 
 
 def _resolve_files(settings: Settings, folder: Path, mistakes: list[Mistake]) -> Settings:
-    """Checks that the named files can be read, and reads the secrets out of theirs."""
+    """Check that the named files can be read, and read the secrets out of theirs."""
     changes: dict[str, Any] = {"state_dir": folder / os.path.expanduser(settings.state_dir or "")}
     for name, section in (("mqtt", settings.mqtt), ("homeassistant", settings.homeassistant), ("web", settings.web)):
         if section is None:
@@ -109,7 +125,7 @@ def _resolve_files(settings: Settings, folder: Path, mistakes: list[Mistake]) ->
                 if secret in type(section).model_fields and getattr(section, secret) is None:
                     text = content.decode("utf-8-sig").strip("\r\n")
                     found[secret] = SecretStr(spelling.token(text) if secret == "token" else text)
-                    if not found[secret] and name != "mqtt":  # a broker may take an empty password
+                    if not found[secret] and name != "mqtt":  # A broker may take an empty password.
                         mistakes.append(Mistake(f"{name}.{key}", f"is empty. Put the {secret} into that file"))
             except (OSError, ValueError) as error:
                 reason = getattr(error, "strerror", None) or "it is not UTF-8 text"
@@ -119,13 +135,14 @@ def _resolve_files(settings: Settings, folder: Path, mistakes: list[Mistake]) ->
 
 
 def _with_tls_defaults(mqtt: MqttSettings) -> MqttSettings:
+    """Switch TLS on where certificates are given, and then use its port unless another is set."""
     tls = mqtt.tls or bool(mqtt.ca_file or mqtt.cert_file)
     port = _TLS_PORT if tls and "port" not in mqtt.model_fields_set else mqtt.port
     return mqtt.model_copy(update={"tls": tls, "port": port})
 
 
 def _with_framing(settings: Settings, name: str, bus: BusSettings) -> BusSettings:
-    """A second stop bit for the meters that expect one. To the others it is just a pause."""
+    """Add a second stop bit for the meters that expect one. To the others it is just a pause."""
     if "stop_bits" in bus.model_fields_set or bus.parity != "none":
         return bus
     drivers = [find_driver(meter) for meter in settings.meters.values() if settings.bus_of(meter) == name]

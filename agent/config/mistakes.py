@@ -1,6 +1,6 @@
-"""Configuration mistakes, worded for the user. A message quotes no value, since any may be a misplaced secret.
+"""Words a configuration's mistakes for the user, and looks past each one so that all are named in one run.
 
-Looks into a configuration that has mistakes, so that all of them are named in one run.
+A message quotes no value, since any may be a misplaced secret.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -29,28 +29,33 @@ Model = TypeVar("Model", bound=BaseModel)
 
 
 class Mistake(NamedTuple):
+    """A dotted key, and what is wrong with it, with the cure."""
+
     key: str
     message: str
 
 
 class ConfigError(BadRequest):
+    """All the mistakes of one source, each with the line that `place_of` quotes for its key."""
+
     def __init__(
         self, source: object, mistakes: Iterable[Mistake], place_of: Callable[[str], str] = lambda key: ""
     ) -> None:
         self.mistakes = list(mistakes)
         lines = [f"  {key}: {message}\n      {place_of(key)}".rstrip() for key, message in self.mistakes]
-        count = f"{len(lines)} mistake{'s' * (len(lines) != 1)}"
+        count = "1 mistake" if len(lines) == 1 else f"{len(lines)} mistakes"
         super().__init__("\n".join([f"{source} has {count}:", *lines]))
 
 
 def unknown(word: str, known: Iterable[str]) -> str:
-    """The cure for a name that is not among `known`."""
+    """Word the cure for a name that is not among `known`."""
     known = list(known)
     close = get_close_matches(word.lower(), known, n=1, cutoff=0.7) or [k for k in known if word in k.split("_")]
     return f'Did you mean "{close[0]}"?' if close else f"Choose from: {', '.join(known)}"
 
 
 def unknown_key(key: str, known_keys: Iterable[str]) -> str:
+    """Word the cure for a key that its table does not have. It may belong under another."""
     if homes := homes_of(key):
         return (
             f"stands under the wrong table, as each line belongs to the [table] above it. Put it {' or '.join(homes)}"
@@ -59,6 +64,7 @@ def unknown_key(key: str, known_keys: Iterable[str]) -> str:
 
 
 def describe(error: ErrorDetails, known_keys: Iterable[str]) -> str:
+    """Word one of pydantic's errors, with its cure."""
     kind, key = error["type"], str(error["loc"][-1])
     if kind == "extra_forbidden":
         return unknown_key(key, known_keys)
@@ -70,11 +76,12 @@ def describe(error: ErrorDetails, known_keys: Iterable[str]) -> str:
 
 
 def reworded(error: ErrorDetails) -> str:
-    """Pydantic's message, made to follow a key's name."""
+    """Reword pydantic's message so that it can follow a key's name."""
     return error["msg"].removeprefix("Value error, ").replace("Input should", "must")
 
 
 def keys_at(location: tuple[int | str, ...]) -> Iterator[str]:
+    """Yield the keys that are allowed in the table at a location, as pydantic gives it."""
     kind: Any = Settings
     for part in location:
         if get_origin(kind) is dict:
@@ -85,7 +92,7 @@ def keys_at(location: tuple[int | str, ...]) -> Iterator[str]:
 
 
 def draft(model: type[Model], table: object) -> Model:
-    """All that is valid in `table`, with None for the rest, so that conflicts are found in the same run."""
+    """Make a model of all that is valid in `table`, with None for the rest, so that conflicts can be sought too."""
     table = table if isinstance(table, dict) else {}
     values: dict[str, Any] = {}
     for name, field in model.model_fields.items():
@@ -104,7 +111,7 @@ def draft(model: type[Model], table: object) -> Model:
 
 
 def without_orphans(data: dict[str, Any]) -> tuple[dict[str, Any], list[Mistake]]:
-    """Channels whose meter has no table are what a half-done rename leaves."""
+    """Take out the channels whose meter has no table, as a half-done rename leaves them, and name each mistake."""
     meters = data["meters"] if isinstance(data.get("meters"), dict) else {}
     tables = {name: own for name, own in meters.items() if isinstance(own, dict)}
     orphans = [name for name, own in tables.items() if list(own) == ["channels"]]
@@ -119,6 +126,7 @@ def without_orphans(data: dict[str, Any]) -> tuple[dict[str, Any], list[Mistake]
 
 
 def _valid(kind: Any, value: object) -> Any:
+    """Convert a value to its type, or give None if it does not fit."""
     try:
         return TypeAdapter(kind, config={"coerce_numbers_to_str": True}).validate_python(value)
     except ValidationError:

@@ -23,6 +23,7 @@ class MeterInfo:
 
     @classmethod
     def of(cls, settings: Settings, meter_id: str) -> Self:
+        """Describe one meter of settings that have been validated."""
         own = settings.meters[meter_id]
         model = find_driver(own)
         assert model is not None, "the configuration was validated"

@@ -11,7 +11,7 @@ _TABLE = tuple(map(_table_entry, range(256)))
 
 
 def crc16(data: bytes) -> bytes:
-    """The two bytes as they go on the wire, low one first."""
+    """Compute the CRC's two bytes as they go on the wire, low one first."""
     value = 0xFFFF
     for byte in data:
         value = (value >> 8) ^ _TABLE[(value ^ byte) & 0xFF]

@@ -11,12 +11,13 @@ _HALF = 100_000
 
 
 def read(address: int, item: int) -> Exchange[Decimal]:
-    """`item` is the group and the number as two hex digits, such as 0xB2."""
+    """Make the exchange that reads one number. `item` is its group and its index as two hex digits, such as 0xB2."""
     body = b"#%X%02X" % (address, item)
     return Exchange(body + _checksum(body) + b"\r", 11, _find, _decode, shape="dcon", rank=float)
 
 
 def join_halves(high: Decimal, low: Decimal) -> int:
+    """Join the high and the low five digits of a counter."""
     if high % 1 or low % 1 or high * low < 0:
         raise BadReply(f"{high} and {low} are not the halves of a counter")
     return int(high) * _HALF + int(low)

@@ -18,6 +18,8 @@ _MODBUS_FUNCTION_BASE = 100
 
 
 class Read(IntEnum):
+    """The only commands that may be sent, by their numbers on a point-to-point line."""
+
     IDENTITY = 1
     LIVE = 2
     MAXIMA = 3
@@ -29,6 +31,8 @@ class Read(IntEnum):
 
 
 class Table(NamedTuple):
+    """The bytes in a table's row, the most rows in a reply, and the rows that it holds."""
+
     row_size: int
     page_rows: int
     depth: int
@@ -45,13 +49,13 @@ _RECORD_SIZES = {Read.IDENTITY: 6, Read.LIVE: 18, Read.MAXIMA: 9}
 
 
 def read_record(address: int | None, command: Read, decode: Callable[[bytes], T]) -> Exchange[T]:
-    """`address` is None on a point-to-point line."""
+    """Make the exchange that reads one record. `address` is None on a point-to-point line."""
     exchange = _exchange(address, command, b"", _RECORD_SIZES[command], decode)
     return replace(exchange, rest_key=(address, command), is_unmistakable=True)
 
 
 def page_rows(address: int | None, command: Read) -> int:
-    """The most to ask for at once. The maker's 36 daily rows are a byte more than a Modbus frame may hold."""
+    """The most rows to ask for at once. The maker's 36 daily rows are a byte more than a Modbus frame may hold."""
     size, rows, _ = TABLES[command]
     return rows if address is None else min(rows, modbus.MOST_DATA // size)
 
@@ -59,7 +63,7 @@ def page_rows(address: int | None, command: Read) -> int:
 def read_page(
     address: int | None, command: Read, first: int, count: int, *, rest: bool = False
 ) -> Exchange[list[bytes]]:
-    """`count` rows from row `first`, where row 1 is the newest."""
+    """Make the exchange that reads `count` rows from row `first`, where row 1 is the newest."""
     size, most_rows, depth = TABLES[command]
     if not (1 <= count <= most_rows and 1 <= first <= depth - count + 1):
         raise ValueError(f"no {count} rows from row {first} in {command.name}")
@@ -83,7 +87,7 @@ def is_harmless(request: bytes) -> bool:
 def _exchange(
     address: int | None, command: Read, arguments: bytes, size: int, decode: Callable[[bytes], T]
 ) -> Exchange[T]:
-    code = Read(command).value  # raises for any number but the eight reads
+    code = Read(command).value  # This raises for any number but the eight reads.
     if address is not None:
         return modbus.call(address, _MODBUS_FUNCTION_BASE + code, arguments, size, decode)
 

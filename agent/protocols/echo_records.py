@@ -23,7 +23,7 @@ _FAULTS = {
 }
 _LEVEL_METER = 2
 _MODELS = {1: "ЭХО-Р", _LEVEL_METER: "ЭХО-АС", 7: "ЭХО-Р-03", 8: "ЭХО-Р-03", 9: "ЭХО-Р-03"}
-_UNSET_CLOCK_YEAR = 2000  # a clock that lost its time restarts there, years before this firmware
+_UNSET_CLOCK_YEAR = 2000  # A clock that lost its time restarts there, years before this firmware.
 
 
 class Identity(NamedTuple):
@@ -34,6 +34,8 @@ class Identity(NamedTuple):
 
 
 class Live(NamedTuple):
+    """The live record. Its `scale` gives the volume weight."""
+
     level: float
     flow_or_stored: float  # m³/s on an ЭХО-Р, m³ on an ЭХО-АС
     counts: int
@@ -43,6 +45,8 @@ class Live(NamedTuple):
 
 
 class Maxima(NamedTuple):
+    """The highest level, and the greatest flow or the tank's volume, that the meter was set up with."""
+
     level: float
     flow_or_stored: float
     scale: int
@@ -74,7 +78,7 @@ def decode_float(data: bytes) -> float | None:
 
 
 def decode_stamp(data: bytes) -> datetime | None:
-    """BCD [minute, [hour,]] day, month, year. None for an unwritten row or a junk date."""
+    """Decode the BCD of [minute, [hour,]] day, month and year. Return None for an unwritten row or a junk date."""
     try:
         year, month, day, hour, minute = (int(f"{byte:x}") for byte in data[::-1].ljust(5, b"\0"))
         stamp = datetime(2000 + year, month, day, hour, minute)
@@ -88,6 +92,7 @@ def is_unwritten(row: bytes) -> bool:
 
 
 def volume_weight(scale: int) -> Decimal:
+    """The m³ in one count, by the meter's own scale."""
     if scale > 5:
         raise BadReply(f"the volume scale is {scale}, and only 0 to 5 exist")
     return Decimal(10) ** (scale - 3)

@@ -8,25 +8,29 @@ T = TypeVar("T")
 
 
 class Frame(NamedTuple):
+    """A reply's data, and where the reply starts among the bytes that were heard."""
+
     offset: int
     data: bytes
 
 
 @dataclass(frozen=True, slots=True)
 class Exchange(Generic[T]):
+    """One request, how to find and decode its reply, and what that reply could be confused with."""
+
     request: bytes
     reply_size: int
-    # The first reply with a good checksum, anywhere in the bytes heard so far.
+    # Finds the first reply with a good checksum, anywhere in the bytes heard so far.
     find: Callable[[bytes], Frame | None]
     # Raises BadReply for data that no working meter sends.
     decode: Callable[[bytes], T]
-    # Equal for exchanges whose replies cannot be told apart.
+    # This is equal for exchanges whose replies cannot be told apart.
     shape: Hashable
     # Seconds of quiet by which the meter tells where a frame starts and ends.
     silence: float = 0.0
     # Exchanges with the same key keep the ЭХО's rest rule between them.
     rest_key: Hashable | None = None
-    # Set when the reply may equal the request: an exchange whose reply must differ, to test for an echo.
+    # Where the reply may equal the request, this exchange tests for an adapter's echo. Its own reply must differ.
     echo_probe: "Exchange[Any] | None" = None
     # Monotonic time after which the request must not go out.
     deadline: float | None = None
@@ -45,12 +49,14 @@ class Exchange(Generic[T]):
 
 
 class Link(Protocol):
-    """A driver's way to its meter. Turns and retries are the link's business."""
+    """A driver's way to its meter. Taking the bus and retrying are the link's business."""
 
     def ask(self, exchange: Exchange[T]) -> T: ...
 
 
 class CrucialLink:
+    """A link that marks every exchange as crucial, so that each reply is proved to be ours."""
+
     def __init__(self, link: Link) -> None:
         self._link = link
 

@@ -28,7 +28,7 @@ def call(
     *,
     either_crc_order: bool = False,
 ) -> Exchange[T]:
-    """A function whose reply is a byte count and that many bytes."""
+    """Make the exchange for a function whose reply is a byte count and that many bytes."""
     body = bytes([address, function]) + arguments
     header = bytes([address, function, data_size])
     refusal_header = bytes([address, function | _REFUSAL_FLAG])
@@ -44,7 +44,7 @@ def call(
         return None
 
     def find(heard: bytes) -> Frame | None:
-        if header in heard:  # then the look-alike of a refusal may be data in a reply still arriving
+        if header in heard:  # Then the look-alike of a refusal may be data in a reply that is still arriving.
             return first_frame(heard, header, data_size + 5)
         if refusal := first_frame(heard, refusal_header, 5):
             code = refusal.data[0]
@@ -57,5 +57,6 @@ def call(
 def read_registers(
     address: int, first: int, count: int, decode: Callable[[bytes], T], *, either_crc_order: bool = False
 ) -> Exchange[T]:
+    """Make the exchange that reads `count` holding registers from `first`."""
     arguments = struct.pack(">HH", first, count)
     return call(address, READ_HOLDING_REGISTERS, arguments, 2 * count, decode, either_crc_order=either_crc_order)

@@ -6,8 +6,8 @@ ALL_ONES = 0xFFFFFFFF
 
 
 def measured(float32: float, factor: float = 1.0) -> float | None:
-    """Rounded to the digits that a float32 has. None for NaN, and for sizes that nothing real has."""
+    """Scale a float32, and round it to the digits that it has. Return None for NaN, and for unreal sizes."""
     value = float32 * factor
     if not math.isfinite(value) or abs(value) > 1e12:
         return None
-    return float(f"{value:.7g}") + 0.0  # the addition turns -0.0 into 0.0
+    return float(f"{value:.7g}") + 0.0  # The addition turns -0.0 into 0.0.

@@ -12,7 +12,7 @@ _REQUEST_SIZES = {3: 8, 4: 8, 101: 4, 102: 4, 103: 4, 104: 7, 105: 7, 106: 6, 10
 
 
 def frames_in(heard: bytes) -> Iterator[tuple[int, bytes]]:
-    """Each with its offset. A point-to-point ЭХО's replies have no header, and are not found."""
+    """Yield each frame with its offset. A point-to-point ЭХО's replies have no header, and are not found."""
     offset = 0
     while offset < len(heard) - 3:
         if frame := _modbus(heard, offset) or _binary(heard, offset) or _dcon(heard, offset):
@@ -25,7 +25,7 @@ def _modbus(heard: bytes, offset: int) -> bytes:
         for size in (heard[offset + 2] + 5, request_size):
             frame = heard[offset : offset + size]
             # A US800 may swap the bytes of its CRC.
-            if len(frame) == size and crc16(frame[:-2]) in (frame[-2:], frame[:-3:-1]):
+            if len(frame) == size and crc16(frame[:-2]) in (frame[-2:], frame[-2:][::-1]):
                 return frame
     return b""
 

@@ -15,8 +15,8 @@ from agent.protocols.exchange import Exchange, Frame, T
 from agent.protocols.numbers import measured
 
 START = 0x23  # the first byte of each frame. The address follows it.
-YEARS = range(2000, 2043)  # YYMMDDhhmm must fit a uint32
-POWERED_TIME = 4  # counters 0-3 are the volumes
+YEARS = range(2000, 2043)  # YYMMDDhhmm must fit a uint32.
+POWERED_TIME = 4  # Counters 0-3 are the volumes.
 FIRST_RUN_TIME = 5
 
 _END, _SIZE = 0x0D, 11
@@ -27,15 +27,15 @@ _TOTAL_TYPES = {Period.HOUR: 3, Period.DAY: 4, Period.MONTH: 5}
 
 @cache
 def read_clock(address: int) -> Exchange[datetime | None]:
-    """Gives None when the meter's clock holds no date."""
+    """Make the exchange that reads the clock. Its value is None when the clock holds no date."""
     request = _frame(bytes([START, address, _READ_CLOCK, 0, 0]), 0)
-    header = request[:3]  # the reply's index bytes are its own
+    header = request[:3]  # The reply's index bytes are its own.
     return Exchange(request, _SIZE, lambda heard: _find(heard, header, request), _decode_stamp, header)
 
 
 def set_clock(address: int, stamp: datetime) -> Exchange[datetime | None]:
     exchange = _exchange(address, _SET_CLOCK, (0, 0), _encode_stamp(stamp), _decode_stamp)
-    return replace(exchange, is_unmistakable=True)  # it is read back, and must never be repeated for a proof
+    return replace(exchange, is_unmistakable=True)  # The clock is read back, and a write is never repeated for a proof.
 
 
 def read_parameter(address: int, index: int) -> Exchange[float | None]:
@@ -48,10 +48,12 @@ def read_mean_flow(address: int, channel: int, period: Period, start: datetime) 
 
 
 def read_increase(address: int, counter: int, period: Period, start: datetime) -> Exchange[int]:
+    """Make the exchange that reads by how much a counter grew in one period."""
     return _exchange(address, _COUNTER, (counter, _INCREASE_TYPES[period]), _encode_stamp(start), _decode_int)
 
 
 def read_total(address: int, counter: int, period: Period, at: datetime) -> Exchange[int]:
+    """Make the exchange that reads a counter as it is archived under a stamp."""
     return _exchange(address, _COUNTER, (counter, _TOTAL_TYPES[period]), _encode_stamp(at), _decode_int)
 
 

@@ -15,6 +15,8 @@ _CHANNEL = struct.Struct("<fi2sI")
 
 
 class ChannelRegisters(NamedTuple):
+    """One channel's values. A status of 0 means that it has no signal."""
+
     flow: float | None
     counts: int
     status: int
@@ -22,10 +24,11 @@ class ChannelRegisters(NamedTuple):
 
     @property
     def is_blank(self) -> bool:
+        """Whether the values are what a restarting meter sends: all zeros, or NaN with a good status."""
         return not any(self) or (self.flow is None and self.status != 0)
 
     def rank(self) -> tuple[int, int, float]:
-        """The counter comes first, as it tells channels apart best."""
+        """The key by which repeated readings are sorted. The counter comes first, as it tells channels apart best."""
         return self.counts, self.run_ticks, self.flow or 0.0
 
 

@@ -1,4 +1,4 @@
-"""Every configuration key, with its type and default. `conflicts` checks them against each other."""
+"""Every configuration key, with its type and default. `agent.config.conflicts` checks them against each other."""
 
 import json
 import os
@@ -28,6 +28,8 @@ Keyword = BeforeValidator(spelling.keyword)
 
 
 class Section(BaseModel):
+    """One table of the file. An unknown key in it is a mistake."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, defer_build=True)
 
 
@@ -121,7 +123,8 @@ class BusSettings(Section):
 
     @property
     def bits_per_character(self) -> int:
-        return 9 + (self.parity != "none") + self.stop_bits
+        parity_bits = 0 if self.parity == "none" else 1
+        return 9 + parity_bits + self.stop_bits  # A start bit and eight of data come first.
 
 
 class ChannelSettings(Section):
@@ -139,6 +142,7 @@ class MeterSettings(Section):
     serial: Annotated[str, AfterValidator(str.strip)] | None = None
     interval: Interval | None = None
     timezone: Zone | None = None
+    # These are allowed only for a model whose driver lists them among its `options`.
     gsm: bool = False
     strict_rest: bool = False
     channels: dict[int, ChannelSettings] = {}
@@ -156,6 +160,8 @@ def _default_state_dir() -> Path:
 
 
 class Settings(BaseModel):
+    """The whole configuration."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     language: Annotated[LanguageCode, Keyword] = "en"
@@ -178,8 +184,10 @@ class Settings(BaseModel):
         return self.state_dir / f"{site_id(self.mqtt.base_topic)}.{name}"
 
     def zone_of(self, meter_id: str) -> tzinfo:
+        """The time zone of a meter's clock."""
         own = self.meters.get(meter_id)
         return own.timezone if own and own.timezone else self.timezone
 
     def bus_of(self, meter: MeterSettings) -> str | None:
+        """The name of a meter's bus. It need not be given while there is only one."""
         return meter.bus or (next(iter(self.buses)) if len(self.buses) == 1 else None)

@@ -1,4 +1,4 @@
-"""Ports, hosts, URLs and topics as people type them. Each error's text includes the cure."""
+"""Reads ports, hosts, URLs and topics as people type them. Each error's text includes the cure."""
 
 import contextlib
 import ipaddress
@@ -10,6 +10,7 @@ from agent.settings.spelling import latin
 
 
 def port(text: str) -> str:
+    """Read a bus's port: a device, a gateway's URL, or the address that a modem dials."""
     if text.isprintable() and os.path.exists(text) and not os.path.isdir(text):
         return text
     text = latin(text.strip())
@@ -24,12 +25,12 @@ def port(text: str) -> str:
         url = urlsplit(text.lower())
         if url.path.strip("/") or url.query or url.fragment:
             raise ValueError("must end with the port's number. The greeting has a key of its own")
-        return f"listen://{url.netloc.rpartition(':')[0]}:{url.port}"  # one spelling, as buses share it
+        return f"listen://{url.netloc.rpartition(':')[0]}:{url.port}"  # Buses may share it, so it gets one spelling.
     return text if "://" in text else _device(text)
 
 
 def _device(text: str) -> str:
-    """One that is not there now may be plugged in later."""
+    """Read the path of a device that is not there now. It may be plugged in later."""
     if re.fullmatch(r"/?(dev/)?(tty[A-Z]+[0-9]+|serial[0-9]|serial/by-.+)", text):
         return f"/dev/{text.lstrip('/').removeprefix('dev/')}"
     if address := re.fullmatch(r"[\w.-]+:[0-9]+", text):
@@ -49,7 +50,7 @@ def web_address(text: str) -> str:
 
 
 def listening_address(value: object) -> tuple[str, int]:
-    """A port alone is on loopback."""
+    """Read an IP address and a port. A port alone is on loopback."""
     address, colon, number = str(value).strip().removeprefix("http://").rstrip("/").rpartition(":")
     address = address.strip("[]").replace("localhost", "127.0.0.1") if colon else "127.0.0.1"
     with contextlib.suppress(ValueError):
@@ -82,12 +83,7 @@ def topic(text: str) -> str:
 def _is_url(text: str, *schemes: str) -> bool:
     try:
         url = urlsplit(text)
-        return (
-            text.startswith(schemes)
-            and url.scheme in schemes
-            and bool(url.hostname)
-            and url.port != 0
-            and (url.username is None)
-        )
+        has_scheme = text.startswith(schemes) and url.scheme in schemes
+        return has_scheme and bool(url.hostname) and url.port != 0 and url.username is None
     except ValueError:
         return False

@@ -1,7 +1,4 @@
-"""Values as people type them: "0,001", "10s", "ЭХО-Р-02". Each error's text includes the cure.
-
-Cyrillic letters that look like Latin ones, as they slip in when the keyboard's layout is switched too late.
-"""
+"""Reads values as people type them: "0,001", "10s", "+03:00". Each error's text includes the cure."""
 
 import re
 from datetime import UTC, timedelta, timezone, tzinfo
@@ -20,15 +17,8 @@ PASSWORD_LABELS = ("PSW", "PWD", "PASS", "PASSWD", "PASSWORD")  # in a modem's g
 _TO_LATIN = str.maketrans("аеорсухкАВЕКМНОРСТУХ", "aeopcyxkABEKMHOPCTYX")
 
 
-def _decimal(text: str) -> Decimal:
-    if re.fullmatch(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}", text):
-        raise ValueError(
-            f'"{text}" could be {text.replace(",", ".")} or {text.replace(",", "")}. Write it without a comma'
-        )
-    return Decimal(text.replace(",", "."))
-
-
 def seconds(value: object) -> object:
+    """Read a duration, which may have a unit."""
     if not isinstance(value, str):
         return not_a_flag(value)
     match = re.fullmatch(rf"({_NUMBER})\s*([^\W\d]*)\.?", value.strip().lower())
@@ -45,7 +35,17 @@ def volume_weight(value: object) -> Decimal:
     raise ValueError("must be the m³ in one count, a power of ten: 0.001, 0.01, 0.1, 1 or 10. `setup` works it out")
 
 
+def _decimal(text: str) -> Decimal:
+    """Read a number with a point or a comma, unless the comma may separate thousands."""
+    if re.fullmatch(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}", text):
+        raise ValueError(
+            f'"{text}" could be {text.replace(",", ".")} or {text.replace(",", "")}. Write it without a comma'
+        )
+    return Decimal(text.replace(",", "."))
+
+
 def days(value: object) -> object:
+    """Read a number of days. "all" gives None."""
     if isinstance(value, str) and not re.fullmatch(_NUMBER, value.strip()):
         if keyword(value) in ("all", "все", "всё"):
             return None
@@ -54,12 +54,14 @@ def days(value: object) -> object:
 
 
 def not_a_flag(value: object) -> object:
+    """Refuse true and false, which pydantic would take for 1 and 0."""
     if isinstance(value, bool):
         raise ValueError("must be a number, not true or false")
     return value
 
 
 def keyword(value: object) -> object:
+    """Bring one of a fixed set of words to lower case and Latin letters."""
     return latin(value.strip()).lower() if isinstance(value, str) else value
 
 
@@ -69,6 +71,7 @@ def parity(value: object) -> object:
 
 
 def zone(value: object) -> tzinfo:
+    """Read a time zone's name or a fixed offset."""
     if isinstance(value, tzinfo):
         return value
     name = latin(str(value).strip())
@@ -86,6 +89,7 @@ def zone(value: object) -> tzinfo:
 
 
 def _named_zone(name: str) -> tzinfo:
+    """Find a zone by its name, in any case and with spaces for underscores."""
     try:
         return ZoneInfo(name)
     except KeyError:
@@ -101,6 +105,7 @@ def greeting(value: object) -> str:
 
 
 def before_password(greeting: str) -> str:
+    """The part of a modem's greeting that may be shown."""
     return re.split(f"(?i)(?:{'|'.join(PASSWORD_LABELS)})[=:]", greeting)[0]
 
 
@@ -111,7 +116,7 @@ def hex_bytes(value: object) -> bytes:
 
 
 def token(text: str) -> str:
-    """As pasted, it may have the word of its HTTP header before it, and spaces or line breaks anywhere."""
+    """Clean a pasted token of its HTTP header's words, and of spaces and line breaks."""
     return "".join(re.sub(r"(?i)^\s*(authorization:\s*)?bearer\s", "", text).split())
 
 
@@ -122,6 +127,9 @@ def password(value: object) -> object:
 
 
 def latin(word: str) -> str:
-    """Only a word that has Latin letters, and no others but look-alikes, is changed."""
+    """Replace the Cyrillic look-alikes that slip into a Latin word when the keyboard's layout is switched too late.
+
+    Only a word that has Latin letters, and no others but look-alikes, is changed.
+    """
     changed = word.translate(_TO_LATIN)
     return changed if changed.isascii() and re.search("[A-Za-z]", word) else word

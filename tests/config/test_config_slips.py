@@ -165,9 +165,8 @@ def test_check_names_the_zone_of_an_echo_that_is_ahead(real_wire, agent, mqtt, b
 
 
 def test_check_does_not_blame_the_running_agent_for_a_silent_meter(real_wire, agent):
-    running = agent(
-        config(real_wire(SimulatedUs8004(pipes=[Pipe(1)], is_dead=True)), {"m": us800_4()}, commands={"attempts": 1})
-    )
+    line = real_wire(SimulatedUs8004(pipes=[Pipe(1)], is_dead=True))
+    running = agent(config(line, {"m": us800_4()}, commands={"attempts": 1}, bus={"timeout": 0.02}))
     running.await_log("is offline")
     output = run_in_process("check", "--config", running.config_path).stdout
     assert ("FAIL  meter m" in output, "that program" in output + running.log) == (True, False)

@@ -3,6 +3,7 @@
 import asyncio
 import struct
 import threading
+from datetime import UTC
 from types import SimpleNamespace
 
 import pytest
@@ -11,6 +12,10 @@ from pymodbus.client import ModbusSerialClient
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
+from agent.bus.line import Line
+from agent.clock import Clock
+from agent.meters.us800_4 import Us8004
+from agent.settings import BusSettings, MeterSettings
 from agent.simulator.broker import free_port
 from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.us800_4 import SimulatedUs8004
@@ -37,16 +42,19 @@ def pymodbus_server():
         return server
 
     server = asyncio.run_coroutine_threadsafe(start(), loop).result()
-    yield SimpleNamespace(port=f"socket://127.0.0.1:{port}", baud=9600, meters=[SimpleNamespace(clock=None)])
+    yield f"socket://127.0.0.1:{port}"
     asyncio.run_coroutine_threadsafe(server.shutdown(), loop).result()
     loop.call_soon_threadsafe(loop.stop)
 
 
-def test_the_driver_reads_pymodbus(pymodbus_server, connect):
-    ask = connect(pymodbus_server, us800_4(7, channels=[2], weight=0.1))
-    (values,) = ask("read")["channels"]
-    assert [values[key] for key in ("flow", "volume", "signal", "run_time")] == [12.5, 28006.4, 75, 1.2345]
-    assert str(ask.meter.powered_time) == "9.9999"
+def test_the_driver_reads_pymodbus(pymodbus_server, stack):
+    line = Line(BusSettings(port=pymodbus_server, timeout=60), Clock())
+    stack.callback(line.close)
+    driver = Us8004(MeterSettings(**us800_4(7, channels=[2], weight=0.1)), UTC)
+    link = SimpleNamespace(ask=line.exchange)
+    reading = driver.read_channel(link, 2)
+    assert (reading.flow, str(reading.volume), reading.signal, str(reading.run_time)) == (12.5, "28006.4", 75, "1.2345")
+    assert str(driver.read_powered_time(link)) == "9.9999"
 
 
 @pytest.mark.parametrize(("model", "second_channel"), [(SimulatedUs8004, 0x210), (SimulatedUs800, 0x220)])
