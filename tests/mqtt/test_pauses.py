@@ -108,7 +108,7 @@ def test_a_limit_takes_two_hang_ups_in_a_row_and_is_remembered_for_longer_each_t
         assert not limits.barred
 
 
-@pytest.mark.parametrize(("failure", "trusted_for"), [(None, 300), (Unheard("no"), 5)])
+@pytest.mark.parametrize(("failure", "trusted_for"), [(None, 30), (Unheard("no"), 5)])
 def test_a_retained_topic_is_verified_again_when_its_trust_ends(clock, refusals, failure, trusted_for):
     sender = FakeSender()
     sender.failure = failure

@@ -12,7 +12,7 @@ from agent.errors import Undelivered, Unheard
 from agent.mqtt.client.refusals import Refusals
 from agent.mqtt.client.sender import Sender
 
-_TRUST_WHEN_TAKEN, _TRUST_WHEN_UNHEARD = 300.0, 5.0  # seconds; a verified message costs as much as ten trusted ones
+_TRUST_WHEN_TAKEN, _TRUST_WHEN_UNHEARD = 30.0, 5.0  # seconds
 _MOST_WAITING = 5000
 
 
