@@ -1,5 +1,6 @@
 import json
 import math
+import re
 import struct
 import subprocess
 
@@ -34,7 +35,7 @@ def well(**firmware):
 
 @pytest.fixture
 def simulate(stack, tmp_path):
-    """Starts the command, and gives the configuration that it prints."""
+    """Starts the command, and gives the configuration that it prints, with a timeout for the busiest machine."""
 
     def start(*options):
         path, command = tmp_path / "simulated.toml", [COMMAND, "simulate", "--seconds", "3600", *options]
@@ -42,6 +43,9 @@ def simulate(stack, tmp_path):
             simulator = stack.enter_context(subprocess.Popen(command, stdout=printed, stderr=subprocess.PIPE))
         stack.callback(simulator.terminate)
         assert b"Simulating" in simulator.stderr.readline()
+        text, buses = re.subn(r"(?m)^\[buses\..*\n", r"\g<0>timeout = 10\n", path.read_text(encoding="utf-8"))
+        assert buses
+        path.write_text(text, encoding="utf-8")
         return path
 
     return start

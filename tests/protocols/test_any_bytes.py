@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from agent import settings
 from agent.commands.catalogue import COMMANDS
 from agent.commands.requests import parse_payload
+from agent.config.keys import SECTIONS
 from agent.config.load import load, validate
 from agent.config.mistakes import ConfigError
 from agent.errors import BadReply, BadRequest, Failure
@@ -61,15 +62,21 @@ WORDS = [
 TIMES = st.datetimes().map(str) | st.from_regex(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d[+-]\d\d:\d\d", fullmatch=True)
 SCALARS = st.booleans() | st.integers() | st.floats() | st.text(max_size=12) | st.sampled_from(WORDS) | TIMES
 VALUES = SCALARS | st.lists(SCALARS, max_size=2) | st.dictionaries(st.text(max_size=3), SCALARS, max_size=2)
+NAMES = ["1", "a", "agent", "я"]
+TABLES = {
+    (): settings.Settings,
+    **{(name,): section for name, section in SECTIONS.items()},
+    **{("buses", name): settings.BusSettings for name in NAMES},
+    **{("meters", name): settings.MeterSettings for name in NAMES},
+    **{("meters", "a", "channels", name): settings.ChannelSettings for name in NAMES},
+}
+# Each table and each key of a configuration, as the keys that lead to it.
+PLACES = [*filter(None, TABLES), *((*path, key) for path, kind in TABLES.items() for key in kind.model_fields)]
 
 
-def table(model, **nested):
+def table(model):
     keys = {field.alias or name: VALUES for name, field in model.model_fields.items()}
-    return st.fixed_dictionaries({}, optional=keys | nested)
-
-
-def tables(model, **nested):
-    return st.dictionaries(st.sampled_from(["1", "a", "agent", "я"]), table(model, **nested) | VALUES, max_size=3)
+    return st.fixed_dictionaries({}, optional=keys)
 
 
 @pytest.mark.parametrize(("size", "exchange"), EXCHANGES)
@@ -140,16 +147,15 @@ def test_requests(name, data):
     assert outcome in ("bad_request", "unsupported", "host_clock_unsynchronised", COMMANDS[name].request)
 
 
-@given(
-    table(
-        settings.Settings,
-        mqtt=table(settings.MqttSettings) | VALUES,
-        homeassistant=table(settings.HomeAssistantSettings),
-        buses=tables(settings.BusSettings),
-        meters=tables(settings.MeterSettings, channels=tables(settings.ChannelSettings)),
-    )
-)
-def test_settings(data):
+@given(st.booleans(), st.lists(st.tuples(st.sampled_from(PLACES), VALUES), max_size=20))
+def test_settings(is_sound_at_first, changes):
+    data = {"buses": {"a": {"port": "/dev/null"}}, "meters": {"a": us800_4()}} if is_sound_at_first else {}
+    for (*path, key), value in changes:
+        inner = data
+        for name in path:
+            inner[name] = dict(inner[name]) if isinstance(inner.get(name), dict) else {}
+            inner = inner[name]
+        inner[key] = value
     with contextlib.suppress(ConfigError):
         assert Plant(validate(data, Path("nowhere/config.toml"))).meters
 
