@@ -24,7 +24,10 @@ def echo(address=None, **more):
 
 
 def config(wire, meters, /, **overrides):
-    """One bus. In real time its timeout is long, so that a busy machine does not pass for a silent meter."""
+    """Make a configuration with one bus.
+
+    In real time its timeout is long, so that a busy machine does not pass for a silent meter.
+    """
     bus = {"port": wire.port, "baud": wire.baud, "timeout": 0.25 if hasattr(wire, "clock") else 10}
     bus |= ({} if getattr(wire, "gap", True) else {"frame_gap": 0}) | overrides.pop("bus", {})
     bus = {key: value for key, value in bus.items() if value is not None}

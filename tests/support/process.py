@@ -21,6 +21,7 @@ Usage = namedtuple("Usage", "seconds megabytes threads descriptors")
 
 
 def run_command(*arguments, timeout=TIMEOUT, env=None):
+    """Run the installed command to its end. Return its returncode, stdout and stderr."""
     result = subprocess.run(
         [COMMAND, *map(str, arguments)],
         input=b"",
@@ -87,6 +88,8 @@ def write_config(folder, config, broker_port=None, name="config"):
 
 
 class Agent:
+    """The installed `run` in a process of its own, with its log in a file."""
+
     def __init__(self, config_path, *arguments, env=None, command=(COMMAND,), **options):
         self.config_path = config_path
         self._log_path = config_path.with_suffix(".log")
@@ -121,7 +124,7 @@ class Agent:
 
 
 def usage(pid):
-    """Processor seconds, resident MB, threads and open descriptors."""
+    """A process's processor seconds, resident MB, threads and open descriptors."""
     process = Path(f"/proc/{pid}")
     tasks = list(process.glob("task/*/schedstat"))
     resident = int((process / "statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 2**20

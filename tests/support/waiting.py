@@ -1,3 +1,5 @@
+"""Waiting in real time for what a real thread or process does."""
+
 import time
 
 # Only a test that fails waits this long, so it is enough for the busiest machine.
@@ -5,7 +7,7 @@ TIMEOUT = 180.0
 
 
 def wait_for(condition, timeout=TIMEOUT, describe=lambda: ""):
-    """Returns the condition's first true value."""
+    """Poll the condition, and return its first true value."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):
         assert time.monotonic() < deadline, f"still false after {timeout} s {describe()}"
