@@ -59,7 +59,7 @@ def test_the_agent_lives_with_far_dates_from_meters_users_and_its_ledger(real_wi
         assert mqtt.state("well/state", lambda state: state["clock"])["clock"].startswith("2042-12-15")
         for name in meters:
             assert mqtt.state(f"{name}/1/state")["flow"] == 12
-            assert "ahead" in mqtt.state(f"{name}/state", lambda state: state["warning"] != "none")["warning"]
+            assert mqtt.state(f"{name}/state", lambda state: "ahead" in state["warning"])
             wait_for(lambda name=name: mqtt.states(f"{name}/state")[-1]["history_until"])
             answer = mqtt.ask(name, "archive", period="month", to="2199-12-31", **{"from": "1970-01-01"})
             assert answer["status"] == "ok", answer
