@@ -131,9 +131,8 @@ class Search:
         try:
             yield scanner
         except PortUnavailable as failure:  # A gateway in another mode may hang up on our frames.
-            raise type(failure)(
-                scanner.line.diagnose(*self.addresses, reads=GATEWAY_PROBES) or str(failure)
-            ) from failure
+            cause = scanner.line.diagnose(*self.addresses, reads=GATEWAY_PROBES)
+            raise type(failure)(cause or str(failure)) from failure
         finally:
             scanner.close()
             for remark in dict.fromkeys(scanner.remarks):
