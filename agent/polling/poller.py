@@ -93,16 +93,16 @@ class Poller:
         return pause
 
     def _poll_within_boundary(self, schedule: _Schedule) -> None:
-        """An unexpected error counts as a failed poll, so the meter's last values do not pass for live ones."""
-        meter = schedule.meter
+        """Poll one meter. An unexpected error counts as a failed poll, so that its last values do not pass for live ones."""
+        meter, started = schedule.meter, self._clock.monotonic()
         with meter.troubles.boundary("poll") as boundary:
-            self._poll(schedule)
+            self._poll(schedule, started)
         if boundary.has_failed:
             with meter.troubles.boundary("availability"):
-                self._count_failure(schedule)
+                self._count_failure(schedule, started)
 
-    def _poll(self, schedule: _Schedule) -> None:
-        meter, started = schedule.meter, self._clock.monotonic()
+    def _poll(self, schedule: _Schedule, started: float) -> None:
+        meter = schedule.meter
         if started >= schedule.tick:
             missed_ticks = (started - schedule.tick) // meter.info.interval
             schedule.tick += meter.info.interval * (1 + missed_ticks)
@@ -160,7 +160,6 @@ class Poller:
 
     def _fail(self, schedule: _Schedule, failure: ExchangeFailure, started: float) -> None:
         meter = schedule.meter
-        meter.silent_since = meter.silent_since or started
         if isinstance(failure, MixUp):
             schedule.note_answer()
             schedule.offline_log.report(str(failure))
@@ -169,7 +168,7 @@ class Poller:
             self._await_port(schedule, failure, started)
         else:
             self._await_meter(schedule, failure, started)
-        self._count_failure(schedule)
+        self._count_failure(schedule, started)
 
     def _await_port(self, schedule: _Schedule, failure: PortUnavailable, started: float) -> None:
         """Log a port that fails more than once, and poll again as soon as it may be opened."""
@@ -191,13 +190,15 @@ class Poller:
         if all(other.silences and self._line.is_silent(other.meter.id) for other in self._schedules):
             self._line.reopen_after_silence()
 
-    def _count_failure(self, schedule: _Schedule) -> None:
-        schedule.meter.failed_polls += 1
+    def _count_failure(self, schedule: _Schedule, started: float) -> None:
+        meter = schedule.meter
+        meter.failed_polls += 1
+        meter.silent_since = meter.silent_since or started
         schedule.failures += 1
         schedule.retries_after_rest = 0
         if schedule.failures >= _FAILURES_TO_OFFLINE:
-            schedule.meter.set_online(False)
-        schedule.meter.announce_state()
+            meter.set_online(False)
+        meter.announce_state()
 
     def _log_line_warnings(self) -> None:
         of_each_meter = (self._line.warnings(schedule.meter.id) for schedule in self._schedules)

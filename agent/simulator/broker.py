@@ -40,6 +40,8 @@ def embedded_broker(port: int) -> Iterator[None]:
     async def start() -> Broker:
         broker = Broker(settings)
         broker.stream_connected = partial(_admit, broker)
+        send_retained = broker._publish_retained_messages_for_subscription
+        broker._publish_retained_messages_for_subscription = partial(_send_if_subscribed, broker, send_retained)
         await broker.start()
         return broker
 
@@ -64,6 +66,15 @@ async def _admit(broker: Any, reader: asyncio.StreamReader, writer: asyncio.Stre
         else:
             await broker.external_connected(_Rewound(opening, reader), StreamWriterAdapter(writer), listener_name)
     writer.close()
+
+
+async def _send_if_subscribed(broker: Any, send_retained: Any, subscription: tuple[str, int], session: Any) -> None:
+    """Send a client only what is retained for its own subscription.
+
+    amqtt sends a new client what is retained for everybody's, and drops it if another subscribes meanwhile.
+    """
+    if any(subscriber is session for subscriber, _ in broker._subscriptions.get(subscription[0], ())):
+        await send_retained(subscription, session)
 
 
 class _Rewound:

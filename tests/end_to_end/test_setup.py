@@ -36,5 +36,5 @@ def test_ctrl_c_leaves_the_file_as_it_was(path):
     with Person("setup", "--config", path) as person:
         person.answers(("Language", "ru"))
         person.sees("Опросить порт")
-        person.types("\x03")
+        person.interrupts()
         assert (person.exit_status(), path.read_bytes()) == (130, before)

@@ -121,7 +121,7 @@ def test_a_dead_meter_costs_its_neighbour_no_poll(wire, site):
 
 @pytest.mark.parametrize("method", ["read_channel", "read_limits"])
 def test_an_unexpected_error_in_a_driver_is_that_meters_trouble_alone(wire, site, caplog, monkeypatch, method):
-    running = site(wire(make_meter(), make_meter(2)), steps=False, interval=10, meters=TWO)
+    running = site(wire(make_meter(), make_meter(2)), steps=False, interval=10, meters=TWO, incidents={"after": 60})
     running.allows_bugs = True
     running.run_for(5)
     running.meter.device.suspect_replacement()  # Its limits are read again.
@@ -132,6 +132,7 @@ def test_an_unexpected_error_in_a_driver_is_that_meters_trouble_alone(wire, site
     assert [record.exc_info[0] for record in caplog.records if record.exc_info] == [ZeroDivisionError]
     if method == "read_channel":
         assert availability(running) == ["offline", "online", "offline"]
+        assert running.consumers.open_incidents() == ["silent"]
     else:  # Its readings are as good as ever.
         assert (availability(running), len(published(running, "m/1/state"))) == (["offline", "online"], 11)
     assert len(published(running, "neighbour/1/state")) == 11

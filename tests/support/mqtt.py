@@ -24,15 +24,8 @@ needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not ins
 BASE = "flowmeter2mqtt"
 _EMBEDDED = """
 import signal, sys
-from amqtt.broker import Broker
 from agent.simulator.broker import embedded_broker
 
-# amqtt sends a new client what is retained for everybody's subscriptions, and drops it if one is added meanwhile.
-async def send_if_subscribed(broker, subscription, session, send=Broker._publish_retained_messages_for_subscription):
-    if any(subscriber is session for subscriber, _ in broker._subscriptions.get(subscription[0], ())):
-        await send(broker, subscription, session)
-
-Broker._publish_retained_messages_for_subscription = send_if_subscribed
 with embedded_broker(int(sys.argv[1])):
     signal.pause()
 """

@@ -5,9 +5,10 @@ import pty
 import select
 import signal
 import time
+from pathlib import Path
 
 from tests.support.process import COMMAND
-from tests.support.waiting import TIMEOUT
+from tests.support.waiting import TIMEOUT, wait_for
 
 
 class Person:
@@ -41,6 +42,11 @@ class Person:
             self.sees(question)
             self.sees(": ")
             self.types(f"{answer}\n")
+
+    def interrupts(self):
+        """Press Ctrl+C once the program sleeps. Python misses a signal that comes between a prompt and its read."""
+        wait_for(lambda: Path(f"/proc/{self._pid}/stat").read_text().rpartition(")")[2].split()[0] == "S")
+        self.types("\x03")
 
     def types(self, text):
         os.write(self._terminal, text.encode())
