@@ -70,7 +70,7 @@ class Service:
         self._topics = Topics(settings.mqtt.base_topic)
         self._connection = connection or Connection(settings.mqtt, plant.clock)
         self._publisher = Publisher(self._connection, plant.clock)
-        self.bookkeeper = Bookkeeper([meter.info for meter in self._meters], Books(Ledger(settings)))
+        self.bookkeeper = Bookkeeper([meter.info for meter in self._meters], Books(Ledger(settings, plant.clock)))
         self._states = StatePublisher(plant, self.bookkeeper.statuses, self.troubles, self._connection)
         self._dispatcher = Dispatcher(plant)
         incident_topics = IncidentTopics(self._connection, self._publisher, self._topics)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from agent import __version__
 from agent.errors import BadReply, NoReply, PortUnavailable, Undelivered
 from agent.history.status import HistoryStatus
-from agent.history.store.logbook import Incident, as_payload
+from agent.history.store.logbook import Incident
 from agent.language import Language
 from agent.meters.info import MeterInfo
 from agent.meters.values import Reading
@@ -13,7 +13,7 @@ from agent.mqtt.client.connection import Connection
 from agent.mqtt.client.session import ConnectionLost
 from agent.mqtt.publisher import Publisher
 from agent.mqtt.topics import AGENT, OFFLINE, ONLINE, Topics
-from agent.periods import to_iso
+from agent.periods import to_iso, to_stamp
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
 from agent.util.strict_json import encode
@@ -37,6 +37,21 @@ def meter_state(meter: Meter, history: HistoryStatus) -> dict[str, object]:
         "failed_polls": meter.failed_polls,
         "errors": {code: meter.errors[code] for code in (NoReply.code, BadReply.code, "implausible")},
         "warning": "; ".join(map(meter.info.language.show, meter_warnings(meter, history))) or "none",
+    }
+
+
+def incident_payload(meter: MeterInfo, incident: Incident) -> dict[str, object]:
+    """Make an incident's payload, with its text in the operator's language."""
+    kind, channel, start, end, message = incident
+    zone, language = meter.zone, meter.language
+    values = {"subject": meter.title(channel), "start": to_stamp(start, zone), "end": end and to_stamp(end, zone)}
+    return {
+        "kind": kind.value,
+        "channel": channel,
+        "start": to_iso(start, zone),
+        "end": end and to_iso(end, zone),
+        "message": language.show(message),
+        "text": language("incident.ended" if end else "incident.opened", message=message, **values),
     }
 
 
@@ -119,7 +134,7 @@ class IncidentTopics:
         self._topics = topics
 
     def show_open(self, meter: MeterInfo, incidents: Sequence[Incident]) -> None:
-        payload = encode({"open": [_payload(meter, incident) for incident in incidents]})
+        payload = encode({"open": [incident_payload(meter, incident) for incident in incidents]})
         self._connection.retain(self._topics.incidents(meter.id), payload, must_verify=True)
 
     def deliver(self, meter: MeterInfo, incident: Incident) -> bool:
@@ -131,11 +146,7 @@ class IncidentTopics:
         if self._publisher.retries.is_paused(topic):
             return False
         try:
-            self._publisher.offer(topic, _payload(meter, incident))
+            self._publisher.offer(topic, incident_payload(meter, incident))
         except (Undelivered, ConnectionLost):
             return False
         return True
-
-
-def _payload(meter: MeterInfo, incident: Incident) -> dict[str, object]:
-    return as_payload(incident, meter.title(incident.channel), meter.zone, meter.language)

@@ -93,7 +93,7 @@ class Poller:
         return pause
 
     def _poll_within_boundary(self, schedule: _Schedule) -> None:
-        """Poll one meter. An unexpected error counts as a failed poll, so that its last values do not pass for live ones."""
+        """Poll one meter. An unexpected error counts as a failed poll, so that old values do not pass for live."""
         meter, started = schedule.meter, self._clock.monotonic()
         with meter.troubles.boundary("poll") as boundary:
             self._poll(schedule, started)

@@ -5,10 +5,10 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from agent.history.collect.bookkeeper import Bookkeeper
-from agent.history.store.logbook import Incident, Kind, as_payload
+from agent.history.store.logbook import Incident, Kind
 from agent.language import Text, duration, month_name
 from agent.meters.values import Reading
-from agent.mqtt.states import meter_state, meter_warnings
+from agent.mqtt.states import incident_payload, meter_state, meter_warnings
 from agent.periods import last_month, offset_name, to_stamp
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
@@ -133,10 +133,7 @@ class PlantView:
         with meter.lock:
             state = meter_state(meter, self.histories[meter.id])
             channels = [{"channel": channel, **values} for channel, values in sorted(meter.readings.items())]
-        incidents = [
-            as_payload(incident, meter.info.title(incident.channel), meter.info.zone, meter.info.language)
-            for incident in self._open_incidents(meter.id)
-        ]
+        incidents = [incident_payload(meter.info, incident) for incident in self._open_incidents(meter.id)]
         return {
             "name": meter.info.name,
             "online": meter.is_online,

@@ -4,7 +4,6 @@ import heapq
 import itertools
 import math
 import os
-import time
 from functools import partial
 from types import SimpleNamespace
 
@@ -90,7 +89,7 @@ class MemoryWire(Wire):
     def _put_on_moved_time(meters):
         for meter in meters:
             if not isinstance(meter.clock, MovableClock):
-                meter.clock = MovableClock(time.time())
+                meter.clock = MovableClock()
 
 
 class MemoryGateway(MemoryWire):

@@ -2,14 +2,13 @@
 
 import json
 from collections.abc import Iterable
-from datetime import tzinfo
 from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
 from agent.history.store.ledger import Ledger
-from agent.language import Language, from_stored, to_stored
+from agent.language import from_stored, to_stored
 from agent.meters.values import Interruption
-from agent.periods import Instant, StampSeconds, from_seconds, to_iso, to_seconds, to_stamp
+from agent.periods import Instant, StampSeconds, from_seconds, to_seconds
 
 _WHOLE_METER = 0  # in place of a channel, as a key cannot be null
 _NO_END = -1
@@ -64,20 +63,6 @@ class Incident(NamedTuple):
     def repeats(self, other: "Incident", margin: int = 0) -> bool:
         """Whether the two tell of one event. The margin allows for two clocks."""
         return self.subject == other.subject and other.overlaps(self.start - margin, self.end and self.end + margin)
-
-
-def as_payload(incident: Incident, subject: str, zone: tzinfo, language: Language) -> dict[str, object]:
-    """Make an incident's payload for the topics and the page. `subject` names its meter and channel."""
-    kind, channel, start, end, message = incident
-    times = {"start": to_stamp(start, zone), "end": end and to_stamp(end, zone)}
-    return {
-        "kind": kind.value,
-        "channel": channel,
-        "start": to_iso(start, zone),
-        "end": end and to_iso(end, zone),
-        "message": language.show(message),
-        "text": language("incident.ended" if end else "incident.opened", subject=subject, message=message, **times),
-    }
 
 
 class Told(IntEnum):
