@@ -1,6 +1,7 @@
 """What the releases so far have promised: their output, their stored formats and their Python names.
 
-These tests use only released interfaces and patch nothing, so that they hold while the inside changes.
+These tests look only at released interfaces, so that they hold while the inside changes. The agent is the real
+`Service` on lines in memory, with its jobs run by hand.
 
 `output/` is what the fixed plant of `plant.py` gives. After a deliberate change, record it anew and read the diff:
 `RECORD_OUTPUT=1 pytest tests/released/test_output.py`.

@@ -7,20 +7,16 @@ import sqlite3
 import sys
 import tempfile
 import time
+from datetime import datetime
 from pathlib import Path
 
-from tests.released.plant import (
-    METERS,
-    FrozenClock,
-    RunningClock,
-    archived_hours,
-    at,
-    await_history,
-    running_agent,
-    simulated_meters,
-    summary,
-)
+from agent.clock import Clock
+from agent.config.load import load
+from agent.service import Service
+from agent.simulator.wire import Wire
+from tests.released.plant import ALL_HOURS, METERS, ZONE, at, plant_config, simulated_meters, summary
 from tests.support.mqtt import Broker, Listener
+from tests.support.process import write_config
 from tests.support.waiting import wait_for
 
 # The agent runs only at these times, so the meters without an archive have gaps.
@@ -28,6 +24,59 @@ VISITS = ("03-01 00:00", "03-02 00:00", "03-15 00:00", "03-16 00:00", "03-31 00:
 SETTLING = 5  # seconds for the JSON files and the last acknowledgements
 NO_BROKER = 1
 AFTER_THE_TURN = 45  # seconds; the first release fetches no hour at once
+
+
+class FrozenClock(Clock):
+    def __init__(self, moment):
+        super().__init__()
+        self.moment = moment
+
+    def now(self):
+        return self.moment
+
+    def is_trusted(self):
+        return True
+
+
+class RunningClock(FrozenClock):
+    """A meter's clock is set on the turn of a minute, which a frozen clock never reaches."""
+
+    def __init__(self, moment):
+        super().__init__(moment - time.monotonic())
+
+    def now(self):
+        return self.moment + time.monotonic()
+
+
+@contextlib.contextmanager
+def running_agent(folder, broker_port, clock, simulated, /, **overrides):
+    """Runs the agent on `folder`/state, with a line for each meter. A meter that is None has its adapter unplugged."""
+    with contextlib.ExitStack() as stack:
+        ports = {
+            name: stack.enter_context(Wire([meter], is_paced=False)).port if meter else f"{folder}/unplugged-{name}"
+            for name, meter in simulated.items()
+        }
+        path = write_config(folder, plant_config(ports) | overrides, broker_port)
+        service = Service(load(path), clock)
+        service.start()
+        stack.callback(service.stop)
+        yield path
+
+
+def await_history(mqtt, names, moment):
+    """Waits until the history of each of these meters has the last hour that is over."""
+    hour = datetime.fromtimestamp(moment // 3600 * 3600, ZONE).isoformat()
+    for name in names:
+        mqtt.state(f"{name}/state", lambda state: state["history_until"] == hour)
+
+
+def archived_hours(mqtt, name):
+    """Every hour of the samples' time, as the `archive` command gives it."""
+    mqtt.await_payload("agent/availability", b"online")
+    mqtt.send(name, "archive", {"id": name} | ALL_HOURS)
+    final = mqtt.final(name)
+    assert final["status"] == "ok", final
+    return [row for response in mqtt.responses(name) for row in (response.get("data") or {}).get("rows", ())]
 
 
 def live(folder, broker, settings):
@@ -61,8 +110,6 @@ def leave_an_hour_unconfirmed(folder):
     from agent.history.books import Unsent
     from agent.history.unconfirmed import Unconfirmed
     from agent.notebook import Notebook
-
-    from agent.config.load import load
 
     notebook = Notebook.of(load(folder / "config.toml"), "unconfirmed")
     Unconfirmed(None, notebook).add("storm", [Unsent(0, int(at("03-31 23:00")), 1, was_sent=True)])

@@ -1,27 +1,20 @@
-"""The fixed plant that wrote the samples, and an agent on it. Every release can run this module."""
+"""The fixed plant that wrote the samples. Every release can run this module."""
 
-import contextlib
 import shutil
-import time
 import zlib
 from datetime import datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from agent.clock import Clock
-from agent.config.load import load
-from agent.service import Service
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.us800_4 import SimulatedUs8004
-from agent.simulator.wire import Wire
 from agent.simulator.world import Pipe
 from tests.support.configs import dcon, echo, us800, us800_4
-from tests.support.process import write_config
 
 SAMPLES = Path(__file__).with_name("samples")
 ZONE = ZoneInfo("Europe/Berlin")
-PATIENCE = 150  # seconds
+ALL_HOURS = {"period": "hour", "from": "2024-03-01", "to": "2024-04-01T03:00"}  # of the samples, for `archive`
 METERS = {
     "well": us800_4(1, channels=(1, 2), name="Скважина"),
     "heating": us800(2),
@@ -40,32 +33,10 @@ def at(local_time):
 NOW = at("04-01 05:00:30")
 
 
-class FrozenClock(Clock):
-    def __init__(self, moment, *, is_trusted=True):
-        super().__init__()
-        self.moment, self.trusted = moment, is_trusted
-
-    def now(self):
-        return self.moment
-
-    def is_trusted(self):
-        return self.trusted
-
-
-class RunningClock(FrozenClock):
-    """A meter's clock is set on the turn of a minute, which a frozen clock never reaches."""
-
-    def __init__(self, moment):
-        super().__init__(moment - time.monotonic())
-
-    def now(self):
-        return self.moment + time.monotonic()
-
-
 def simulated_meters(clock):
     """The meters as they are at the clock's time. March has a power loss, a reset, a swap, faults and a short day."""
     now, common = clock.now(), {"clock": clock, "zone": ZONE, "frame_silence": 0}
-    outages = [(at("03-12 09:30"), at("03-12 13:10"))] * (now > at("03-12 13:10"))
+    outages = [(at("03-12 09:30"), at("03-12 13:10"))] if now > at("03-12 13:10") else []
     well = SimulatedUs8004(
         pipes=[Pipe(12, 5), Pipe(3, 1, is_failing=now > at("04-01 01:00"))], outages=outages, **common
     )
@@ -88,43 +59,15 @@ def copy_sample(ledger_format, folder):
     return shutil.copytree(SAMPLES / f"format-{ledger_format}/state", folder / "state")
 
 
-@contextlib.contextmanager
-def running_agent(folder, broker_port, clock, simulated, /, **overrides):
-    """Runs the agent on `folder`/state, with a line for each meter. A meter that is None has its adapter unplugged."""
-    with contextlib.ExitStack() as stack:
-        buses = {}
-        for name, meter in simulated.items():
-            wire = meter and stack.enter_context(Wire([meter], is_paced=False))
-            port = wire.port if wire else str(folder / f"unplugged-{name}")
-            buses[name] = {"port": port, "timeout": 30, "frame_gap": 0}
-        config = {
-            "timezone": ZONE.key,
-            "interval": 1,
-            "history": {"backfill_days": 1},
-            "buses": buses,
-            "meters": {name: meter | {"bus": name} for name, meter in METERS.items() if name in simulated},
-        }
-        path = write_config(folder, config | overrides, broker_port)
-        service = Service(load(path), clock)
-        service.start()
-        stack.callback(service.stop)
-        yield path
-
-
-def await_history(mqtt, names, moment):
-    """Waits until the history of each of these meters has the last hour that is over."""
-    hour = datetime.fromtimestamp(moment // 3600 * 3600, ZONE).isoformat()
-    for name in names:
-        mqtt.state(f"{name}/state", lambda state: state["history_until"] == hour, PATIENCE)
-
-
-def archived_hours(mqtt, name):
-    """Every hour of the samples' time, as the `archive` command gives it."""
-    mqtt.await_payload("agent/availability", b"online", PATIENCE)
-    mqtt.send(name, "archive", {"id": name, "period": "hour", "from": "2024-03-01", "to": "2024-04-01T03:00"})
-    final = mqtt.final(name, PATIENCE)
-    assert final["status"] == "ok", final
-    return [row for response in mqtt.responses(name) for row in (response.get("data") or {}).get("rows", ())]
+def plant_config(ports):
+    """The configuration of the meters that `ports` names, each on a bus of its own."""
+    return {
+        "timezone": ZONE.key,
+        "interval": 1,
+        "history": {"backfill_days": 1},
+        "buses": {name: {"port": port, "timeout": 30, "frame_gap": 0} for name, port in ports.items()},
+        "meters": {name: meter | {"bus": name} for name, meter in METERS.items() if name in ports},
+    }
 
 
 def summary(rows):

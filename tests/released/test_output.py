@@ -5,12 +5,10 @@ import difflib
 import io
 import json
 import logging
-import multiprocessing
 import os
 import re
 import shutil
 import sqlite3
-import time
 import zlib
 from pathlib import Path
 
@@ -19,22 +17,19 @@ import pytest
 
 from agent import __version__
 from agent.cli.main import main
-from tests.released.plant import (
-    METERS,
-    NOW,
-    PATIENCE,
-    FrozenClock,
-    await_history,
-    copy_sample,
-    running_agent,
-    simulated_meters,
-)
-from tests.support.mqtt import BASE, Listener, free_port
-from tests.support.visitor import Visitor
-from tests.support.waiting import wait_for
+from agent.clock import Clock
+from agent.mqtt.client.connection import Connection
+from agent.service import Service
+from agent.util.worker import Worker
+from tests.released.in_memory import wired_plant
+from tests.released.plant import METERS, NOW, copy_sample, simulated_meters
+from tests.support.clocks import MovableClock
+from tests.support.mqtt import BASE
+from tests.support.visitor import ServerlessPages
 
 OUTPUT = Path(__file__).with_name("output")
 IS_RECORDING = bool(os.environ.get("RECORD_OUTPUT"))
+LIFE = 20  # seconds of the agent's own time, in which it has caught up with every meter
 POWER_LOSS = "--period hour --from 2024-03-12T08:00 --to 2024-03-12T15:00"
 RESET = "--period day --from 2024-03-19 --to 2024-03-22"
 MARCH = "--period month --month 2024-03"
@@ -46,7 +41,7 @@ ARCHIVES = (
     "boiler --period hour --from 2024-03-31T23:00 --to 2024-04-01T03:00",
     f"boiler {MARCH}",
 )
-# An ЭХО rests for seconds after each command, so each is shown in one form only.
+# Each ЭХО is shown in one form only.
 ECHO_ARCHIVES = {
     "table": f"storm {POWER_LOSS}",
     "json": "sewer --period day --from 2024-03-14 --to 2024-03-17",
@@ -153,7 +148,7 @@ def topics(mqtt, names):
 
 def pages(visitor, language):
     texts = {name: visitor.get(path).body.decode() for name, path in PAGES[language].items()}
-    varying = r'(?<=<span class="age">)[^<]+|/dev/pts/\d+'
+    varying = r'(?<=<span class="age">)[^<]+|/memory-[\d-]+'
     texts = {name: re.sub(varying, "<varies>", text) for name, text in texts.items()}
     return texts | {"api-meters.json": visitor.get("/api/meters").body.decode() + "\n"}
 
@@ -166,8 +161,8 @@ def bookings(mqtt, state):
         mqtt.send(
             name, "report_data", {"id": name, "period": "hour"} | times | {f"lacking_{k}": times[k] for k in times}
         )
-        lines += map(as_line, mqtt.final(name, PATIENCE)["data"]["rows"])
-    with contextlib.closing(sqlite3.connect(next(state.glob("*.sqlite3")), timeout=PATIENCE)) as ledger:
+        lines += map(as_line, mqtt.final(name)["data"]["rows"])
+    with contextlib.closing(sqlite3.connect(next(state.glob("*.sqlite3")))) as ledger:
         for table in ("observations", "bookings"):
             stored = [json.loads(zlib.decompress(data)) for (data,) in ledger.execute(f"SELECT data FROM {table}")]
             fields = {field for page in stored for part in ("same", "steps", "plain") for field in page[part]}
@@ -187,52 +182,69 @@ def differences(recorded, texts):
     return lines
 
 
-def settled(observe, recorded):
-    """What `observe` gives once that is what was recorded, or else when there has been ample time for it."""
-    deadline = time.monotonic() + (10 if IS_RECORDING else PATIENCE)
-    while differences(recorded, texts := without_version(observe())) and time.monotonic() < deadline:
-        time.sleep(1)
-    return texts
+class FrozenClock(MovableClock):
+    """Its calendar stands still at the plant's `NOW`, so that no output depends on how long anything takes."""
+
+    def now(self):
+        return NOW
 
 
-def is_listening(visitor):
-    with contextlib.suppress(OSError):
-        return visitor.get("/api/meters").status == 200
+def live(stack, settings, clock, open_port, mqtt):
+    """Start the agent, and run its jobs by hand until it has caught up and the listener has heard all of it.
+
+    Only the broker's connection has a thread and real time, so the output is the same at any speed of the machine.
+    Afterwards the agent answers commands.
+    """
+    connection = Connection(settings.mqtt, Clock())
+    service = Service(settings, clock, open_port=open_port, connection=connection)
+    networking = Worker("broker", connection.run, Clock(), service.troubles)
+    stack.callback(service.stop)
+    stack.callback(networking.stop)
+    networking.start()
+    mqtt.await_payload("agent/availability", b"online")
+
+    workers, end = [worker for worker in service.workers if worker.name != networking.name], clock.monotonic() + LIFE
+    while (worker := min(workers, key=lambda own: own.due_at)).due_at <= end:
+        clock.sleep(max(0.0, worker.due_at - clock.monotonic()))
+        worker.run_once()
+
+    # A state at QoS 0 may overtake an older one at QoS 1. So once all have arrived, the latest are sent again.
+    for round_number in (b"1", b"2"):
+        connection.resend()
+        connection.retain(f"{BASE}/all-sent", round_number, must_verify=True)
+        mqtt.await_payload("all-sent", round_number)
 
 
-def output_of_the_plant(language, folder, broker_port, recorded):
+@pytest.fixture
+def output_of_the_plant(stack, tmp_path, broker, mqtt, monkeypatch, caplog):
     """Runs the agent on the sample of format 3, and gives each file's text."""
-    logging.basicConfig()  # now, so that the agent's log stays out of the commands' transcripts
-    state, clock, names = copy_sample(3, folder), FrozenClock(NOW), PLANTS[language]
-    (state / f"{BASE}.discovery.json").unlink()  # or the meters that a plant leaves out would be announced once more
-    simulated = {name: meter for name, meter in simulated_meters(clock).items() if name in names}
-    visitor = Visitor(free_port())
-    settings = {
-        "language": language,
-        "reports": {"organisation": "Waterworks"},
-        "web": {"listen": f"127.0.0.1:{visitor.port}"},
-    }
-    with Listener(broker_port) as mqtt, running_agent(folder, broker_port, clock, simulated, **settings) as config:
-        await_history(mqtt, names, NOW)
-        wait_for(lambda: is_listening(visitor), PATIENCE)
-        texts = settled(lambda: topics(mqtt, names) | pages(visitor, language), recorded)
+    caplog.set_level(logging.INFO, "agent")
+
+    def run_in(language):
+        state, clock, names = copy_sample(3, tmp_path), FrozenClock(), PLANTS[language]
+        (state / f"{BASE}.discovery.json").unlink()  # The meters that a plant leaves out would be announced once more.
+        simulated = {name: meter for name, meter in simulated_meters(clock).items() if name in names}
+        options = {"language": language, "reports": {"organisation": "Waterworks"}, "web": {"listen": 8080}}
+        config, settings, open_port = wired_plant(tmp_path, simulated, broker.port, **options)
+        site = ServerlessPages(monkeypatch)
+        live(stack, settings, clock, open_port, mqtt)
+        texts = topics(mqtt, names) | pages(site.visitor(), language)
         for name, commands in COMMANDS[language].items():
-            texts |= without_version({name: "".join(transcript(command, config) for command in commands)})
-        return texts | (bookings(mqtt, state) if language == "en" else {})
+            texts[name] = "".join(transcript(command, config) for command in commands)
+        return without_version(texts) | (bookings(mqtt, state) if language == "en" else {})
+
+    return run_in
 
 
 @pytest.mark.parametrize("language", PLANTS)
-def test_the_output_is_as_recorded(language, broker, tmp_path):
-    folder = OUTPUT / language
-    recorded = {} if IS_RECORDING else {file.name: file.read_text(encoding="utf-8") for file in folder.iterdir()}
-    # The agent gets a new process, since the page's templates keep the language of a process's first agent.
-    with multiprocessing.get_context("spawn").Pool(1) as process:
-        texts = process.apply_async(output_of_the_plant, (language, tmp_path, broker.port, recorded)).get(5 * PATIENCE)
+def test_the_output_is_as_recorded(language, output_of_the_plant):
+    folder, texts = OUTPUT / language, output_of_the_plant(language)
     if IS_RECORDING:
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
         for name, text in texts.items():
             (folder / name).write_text(text, encoding="utf-8")
         pytest.skip("recorded anew")
+    recorded = {file.name: file.read_text(encoding="utf-8") for file in folder.iterdir()}
     if found := differences(recorded, dict.fromkeys(recorded, "") | texts):
         pytest.fail("\n".join(["The output has changed. If that is meant, run with RECORD_OUTPUT=1.", *found]), False)
