@@ -38,6 +38,7 @@ def cli_on(cli, monkeypatch):
         with monkeypatch.context() as patch:
             for name in ("monotonic", "sleep", "wait"):
                 patch.setattr(Clock, name, getattr(MovableClock, name))
+            patch.setattr(Clock, "now", lambda clock: lines[0].meters[0].clock.now())
             patch.setattr(Connector, "_new_port", lambda connector: opener(*lines)(connector._settings))
             return cli(*arguments)
 

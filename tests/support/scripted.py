@@ -1,4 +1,3 @@
-import time
 from dataclasses import dataclass, field
 
 from agent.simulator.echo import SimulatedEcho
@@ -12,8 +11,8 @@ def still(counts, weight=0.001, **more):
 
 
 def numbered_meter(kind, serial, volume):
-    """A day old, with a counter that stands at `volume` m³."""
-    common = {"pipes": [still(volume * 1000)], "installed": time.time() - 86400}
+    """A meter whose counter stands at `volume` m³."""
+    common = {"pipes": [still(volume * 1000)]}
     return SimulatedEcho(serial=str(serial), **common) if kind == "echo" else SimulatedUs8004(serial=serial, **common)
 
 

@@ -81,10 +81,10 @@ def measure_sweeps(label, pid, line, broker, folder):
 def sweeps(folder, broker):
     for baud in (9600, 115200):
         with RemoteLine(us800_4s(16), baud) as line:
-            with running(
-                [sys.executable, Path(__file__).with_name("plain_loop.py"), line.port, baud, broker.port, 16]
-            ) as plain:
-                measure_sweeps("plain loop", plain.pid, line, broker, folder)
+            for label in ("plain loop", "bare loop"):
+                script = Path(__file__).with_name(f"{label.replace(' ', '_')}.py")
+                with running([sys.executable, script, line.port, baud, broker.port, 16]) as loop:
+                    measure_sweeps(label, loop.pid, line, broker, folder)
             with Agent(write_config(folder, bench_config([line], 16, NO_PAUSE), broker.port)) as agent:
                 measure_sweeps("agent", agent.process.pid, line, broker, folder)
 
