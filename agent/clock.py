@@ -1,6 +1,7 @@
 """The host's time: the calendar that dates things, and the monotonic time that schedules them."""
 
 import contextlib
+import ctypes
 import io
 import logging
 import os
@@ -8,6 +9,8 @@ import struct
 import threading
 import time
 from datetime import datetime, tzinfo
+from functools import cache
+from typing import Any
 from zoneinfo import ZoneInfo
 
 log = logging.getLogger(__name__)
@@ -45,12 +48,16 @@ def kernel_is_synchronised() -> bool:
 
     The kernel's own flag will not do: it stays off under chrony, and with a battery clock in local time.
     """
-    import ctypes
-
-    adjtimex = getattr(ctypes.CDLL(None), "adjtimex", None)
+    adjtimex = _find_adjtimex()
     # An all-zero struct timex changes nothing. The buffer is larger than the struct on any architecture.
     timex = (ctypes.c_long * 64)()
     return adjtimex is not None and adjtimex(timex) != -1 and timex[_MAX_ERROR] < _UNSYNCHRONISED
+
+
+@cache
+def _find_adjtimex() -> Any:
+    """Look the C library's function up once, as every poll asks for it until the clock is synchronised."""
+    return getattr(ctypes.CDLL(None), "adjtimex", None)
 
 
 def host_zone() -> tzinfo:

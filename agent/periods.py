@@ -91,7 +91,12 @@ def to_stamp(instant: float, zone: tzinfo) -> Stamp:
 
 
 def to_iso(instant: float, zone: tzinfo) -> str:
-    return _in_zone(instant, zone).isoformat(timespec="seconds")
+    return _second_to_iso(math.floor(instant), zone)
+
+
+@lru_cache(maxsize=8)  # The readings of one second share their time.
+def _second_to_iso(second: Instant, zone: tzinfo) -> str:
+    return _in_zone(second, zone).isoformat(timespec="seconds")
 
 
 def offset_name(instant: float, zone: tzinfo) -> str:

@@ -3,7 +3,6 @@
 import ctypes
 from datetime import datetime
 from pathlib import Path
-from types import SimpleNamespace
 from zoneinfo import TZPATH
 
 import pytest
@@ -30,7 +29,7 @@ def test_the_kernel_is_judged_by_its_maximum_error(monkeypatch, state, max_error
         Timex.from_buffer(buffer).maxerror = max_error
         return state
 
-    monkeypatch.setattr(ctypes, "CDLL", lambda name: SimpleNamespace(adjtimex=adjtimex))
+    monkeypatch.setattr("agent.clock._find_adjtimex", lambda: adjtimex)
     assert kernel_is_synchronised() is verdict
 
 
