@@ -6,12 +6,12 @@ BIN := .venv/bin
 demo: .venv/demo.installed
 	$(BIN)/flowmeter2mqtt demo $(ARGS)
 
-# The tests mostly wait for wires and timers, so more workers than cores pay off.
+# The end-to-end tests mostly wait, so more workers than cores pay off.
 test: .venv/test.installed
-	$(BIN)/pytest -n 10 --dist worksteal -m "not slow" --ignore tests/end_to_end/home_assistant $(ARGS)
+	$(BIN)/pytest -n 8 --dist worksteal -m "not slow" --ignore tests/end_to_end/home_assistant $(ARGS)
 
 test-slow: .venv/test.installed .venv/browser.installed
-	$(BIN)/pytest -n 6 --dist worksteal -m slow --ignore tests/end_to_end/home_assistant $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal -m slow --ignore tests/end_to_end/home_assistant $(ARGS)
 
 lint: .venv/lint.installed
 	$(BIN)/ruff check .
