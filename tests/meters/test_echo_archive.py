@@ -1,5 +1,4 @@
 import struct
-from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -9,9 +8,8 @@ from agent.simulator.faults import Faults
 from agent.simulator.world import Pipe
 from tests.support.clocks import MovableClock, instant
 from tests.support.configs import echo
+from tests.support.echo_dumps import dumped, needs_dumps
 
-DUMPS = Path(__file__).parents[3] / "shared/echo-dumps"
-needs_dumps = pytest.mark.skipif(not DUMPS.is_dir(), reason="the dumps from real meters are not in ../shared")
 both_protocols = pytest.mark.parametrize("address", [None, 1], ids=["direct", "modbus"])
 
 
@@ -22,13 +20,6 @@ def make_meter(address=None, weight=0.1, now="2026-06-15T12:20:00Z", **more):
 def hourly(*entries):
     """From ("YYMMDDhh", counts), oldest first."""
     return {4: b"".join(struct.pack("<I", counts) + bytes.fromhex(stamp)[::-1] for stamp, counts in entries[::-1])}
-
-
-def dumped(name, address):
-    files = {4: "temp_h", 5: "temp_d", 6: "temp_on", 7: "temp_off", 8: "temp_err"}
-    tables = {command: path.read_bytes() for command, file in files.items() if (path := DUMPS / name / file).exists()}
-    weight = 10.0 ** (tables[4][-1] - 3)
-    return make_meter(address, weight, tables=tables | {4: tables[4][:-1], 5: tables[5][:-1]})
 
 
 def volumes(rows):

@@ -17,9 +17,9 @@ from agent.periods import DAY
 from agent.polling.plant import Plant
 from agent.reports import forms
 from agent.reports.forms import terminal
-from tests.meters.test_echo_archive import dumped, needs_dumps
 from tests.support.clocks import RunningClock
 from tests.support.configs import config, echo, us800_4
+from tests.support.echo_dumps import dumped, needs_dumps
 from tests.support.memory_wire import MemoryWire, opener
 from tests.support.months import END, KINDS, MAY, START, make_meter, may, troubled_may
 from tests.support.process import write_config
