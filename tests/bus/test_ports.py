@@ -20,33 +20,37 @@ from agent.errors import PortHeld, PortUnavailable
 from agent.settings import BusSettings
 from agent.simulator.ends import Gateway
 from agent.simulator.us800_4 import SimulatedUs8004
+from agent.simulator.world import Pipe
 from tests.support.configs import us800_4
 from tests.support.scripted import Transcript, still
 from tests.support.waiting import wait_for
 
+CHANNELS = (1, 2, 3)
+
 
 def make_meter():
-    return SimulatedUs8004(pipes=[still(5000), still(-6000)])
+    return SimulatedUs8004(pipes=[still(5000), still(-6000), Pipe(12.5)])
 
 
-def volumes(ask):
+def assert_true_values(ask):
     """Read each channel straight from the line, with none of the listening that a shared one would get."""
     link = SimpleNamespace(ask=ask.meter.bus.line.exchange)
-    return [ask.meter.driver.read_channel(link, channel).volume for channel in (1, 2)]
+    first, second, third = (ask.meter.driver.read_channel(link, channel) for channel in CHANNELS)
+    assert (first.volume, second.volume, third.flow) == (5, -6, 12.5)
 
 
 def test_a_pseudo_terminal(real_wire, connect):
-    data = connect(real_wire(make_meter()), us800_4(1, [1, 2]))("read")
-    assert [values["volume"] for values in data["channels"]] == [5, -6]
+    first, second, third = connect(real_wire(make_meter()), us800_4(1, CHANNELS))("read")["channels"]
+    assert (first["volume"], second["volume"], third["flow"]) == (5, -6, 12.5)
 
 
 def test_a_gateway_is_connected_to_again_when_it_has_hung_up(real_wire, connect):
     line = real_wire(make_meter(), end=Gateway())
-    ask = connect(line, us800_4(1, [1, 2]))
-    assert volumes(ask) == [5, -6]
+    ask = connect(line, us800_4(1, CHANNELS))
+    assert_true_values(ask)
     with socket.create_connection(("127.0.0.1", int(line.port.rpartition(":")[2]))):  # It has room for one client.
         wait_for(lambda: not ask.meter.bus.line.listen() and not ask.meter.bus.line.is_open)
-        assert volumes(ask) == [5, -6]
+        assert_true_values(ask)
     assert ask.meter.bus.line.connections == 2
 
 
@@ -71,7 +75,7 @@ def test_an_rfc2217_gateway(real_wire, connect, stack):
     gateway = SimpleNamespace(
         port=f"rfc2217://127.0.0.1:{listener.getsockname()[1]}?timeout=60", baud=19200, meters=[meter]
     )
-    assert volumes(connect(gateway, us800_4(1, [1, 2]))) == [5, -6]
+    assert_true_values(connect(gateway, us800_4(1, CHANNELS)))
     assert far_end.baudrate == 19200
 
 

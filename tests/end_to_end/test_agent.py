@@ -191,6 +191,18 @@ def test_a_plain_run_feeds_the_watchdog_traces_frames_and_imports_only_what_it_u
     assert [name for name in OPTIONAL_MODULES if name in loaded] == []
 
 
+def test_a_poll_that_hangs_holds_up_no_stop(real_wire, agent):
+    script = """
+import threading
+from agent.polling.meter import Meter
+Meter.poll = lambda *arguments: (print("The poll hangs.", file=sys.stderr), threading.Event().wait())
+sys.exit(main())
+"""
+    running = agent(config(real_wire(make_well()), {"well": us800_4()}), command=python(script))
+    running.await_log("The poll hangs.")
+    assert running.stop() == 0
+
+
 def test_a_thread_that_dies_ends_the_process(real_wire, tmp_path):
     script = """
 from agent.util.worker import Worker

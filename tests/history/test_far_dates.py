@@ -69,9 +69,15 @@ def test_the_agent_lives_with_far_dates_from_meters_users_and_its_ledger(real_wi
         assert running.stop() == 0
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("is_closing", [False, True])
-@pytest.mark.parametrize("shown", ["2000-01-01T00:10Z", "2000-01-02T00:10Z", "2042-12-31T23:10Z"])
+@pytest.mark.parametrize(
+    "shown",
+    [
+        "2000-01-01T00:10Z",
+        pytest.param("2000-01-02T00:10Z", marks=pytest.mark.slow),
+        pytest.param("2042-12-31T23:10Z", marks=pytest.mark.slow),
+    ],
+)
 def test_a_clock_at_the_end_of_the_frames_years_is_that_meters_warning(wire, site, connect, shown, is_closing):
     firmware = {"closing_counters_under_start": is_closing, "increases_named_by_end": not is_closing}
     line = wire(meter := SimulatedUs8004(pipes=[Pipe(12, 8)], clock=MovableClock(), **firmware))

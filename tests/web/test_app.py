@@ -65,6 +65,7 @@ def test_the_volumes_and_the_chart_are_the_meters_and_no_request_touches_the_bus
     assert f"May 2026 {total}" in visitor.page("/meters/m?period=month").text
     for query in ("month=2026-05", "from=01.05.2026&to=2026-05-31", ""):
         assert f'"Volume, m³",{total}' in visitor.page(f"/meters/m/report.csv?{query}").body.decode()
+    assert 'id="earlier" href' in days.body.decode()
     assert 'id="earlier" href' not in visitor.page("/meters/m?at=2026-04-30").body.decode()
     assert list(line.heard) == []
 
