@@ -1,5 +1,6 @@
 import contextlib
 import os
+import resource
 import shutil
 import subprocess
 import tempfile
@@ -25,6 +26,7 @@ from tests.support.site import WITH_HOME_ASSISTANT, Site
 SHARED = Path(__file__).parents[2] / "shared"
 _MEMORY_DISK = Path("/dev/shm")
 _ROOM_NEEDED = 2**30  # bytes
+_SELECTS_LIMIT = 1024  # the first descriptor that select() cannot take
 
 settings.register_profile(
     "seeded",
@@ -82,6 +84,21 @@ def _unless_wrongly_skipped(report, config):
 def stack():
     with contextlib.ExitStack() as stack:
         yield stack
+
+
+@pytest.fixture
+def low_descriptors_taken(stack):
+    """Makes each new descriptor too high for select(). Root may raise even a hard limit that is in the way."""
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    try:
+        resource.setrlimit(resource.RLIMIT_NOFILE, [max(limit, _SELECTS_LIMIT + 100) for limit in limits])
+    except ValueError:
+        pytest.skip("this user may not open so many files")
+    stack.callback(resource.setrlimit, resource.RLIMIT_NOFILE, limits)
+    descriptor = 0
+    while descriptor < _SELECTS_LIMIT:
+        descriptor = os.open(os.devnull, os.O_RDONLY)
+        stack.callback(os.close, descriptor)
 
 
 @pytest.fixture(autouse=True)

@@ -4,8 +4,6 @@ The sockets are real. The listener's time moves only while a test waits for its 
 """
 
 import contextlib
-import os
-import resource
 import select
 import socket
 import threading
@@ -240,20 +238,16 @@ def test_the_last_bus_to_close_frees_the_port_and_ends_its_thread(bus, number):
 
 
 def test_ipv6(bus, dial):
+    if not socket.has_dualstack_ipv6():
+        pytest.skip("this kernel has no IPv6")
     try:
-        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
-    except OSError:
-        pytest.skip("this host has no IPv6")
-    connector, modem = bus(host="[::1]"), dial(IRZ, host="::1")
+        socket.create_server((host := "::1", 0), family=socket.AF_INET6).close()
+    except OSError:  # A container often has no ::1, but its IPv6 sockets still take a mapped address.
+        host = "::ffff:127.0.0.1"
+    connector, modem = bus(host=f"[{host}]"), dial(IRZ, host=host)
     assert_joined(answered(connector), modem)
 
 
-def test_descriptors_above_1024(bus, dial, stack):
-    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if limits[1] < 2048:
-        pytest.skip("this user may not open so many files")
-    resource.setrlimit(resource.RLIMIT_NOFILE, (max(limits[0], 2048), limits[1]))
-    for _ in range(1024):
-        stack.callback(os.close, os.open(os.devnull, os.O_RDONLY))
+def test_descriptors_above_1024(low_descriptors_taken, bus, dial):
     connector, modem = bus(), dial(IRZ)
     assert_joined(answered(connector), modem)
