@@ -4,6 +4,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+from agent.homeassistant.api import HomeAssistant
 from agent.naming import statistic_id
 from agent.periods import DAY, HOUR
 from agent.service import Service
@@ -12,7 +13,28 @@ from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
 from tests.support.clocks import RunningClock
 from tests.support.configs import config, echo, us800_4
-from tests.support.waiting import wait_for
+from tests.support.waiting import TIMEOUT, wait_for
+
+
+class Calls:
+    """Notes which statistics the agent has asked Home Assistant about, and which it has imported."""
+
+    def __init__(self):
+        self.asked, self.imported = set(), set()
+
+    def connect(self, settings):
+        connection = HomeAssistant(settings)
+        call = connection.call
+
+        def note_and_call(command, **arguments):
+            if command == "recorder/statistics_during_period":
+                self.asked.update(arguments["statistic_ids"])
+            elif command == "recorder/import_statistics":
+                self.imported.add(arguments["metadata"]["statistic_id"])
+            return call(command, **arguments)
+
+        connection.call = note_and_call
+        return connection
 
 
 def test_every_bar_equals_the_meters_archive_after_five_hours_and_thirty_days_off(
@@ -35,19 +57,33 @@ def test_every_bar_equals_the_meters_archive_after_five_hours_and_thirty_days_of
         for name, meter, n in (("well", well, 1), ("well", well, 2), ("sewer", sewer, 1))
     }
 
+    def bars():
+        return {statistic: home.bars(statistic) for statistic in channels}
+
+    def archive(meter, n, hours):
+        volumes = {hour: (meter.metered(n, hour + HOUR) - meter.metered(n, hour)) / 1000 for hour in hours}
+        return pytest.approx({hours[0] - HOUR: 0, **volumes}, abs=1e-6)
+
+    earlier_hours = None
     for hours_off, ledger in ((0, "a"), (5, "a"), (0, "a"), (30 * 24, "a"), (5, "lost and refilled")):
         clock.advance(hours_off * HOUR)
-        hours = range(start - DAY, int(clock.now()) - HOUR, HOUR)
-        service = Service(make_settings(settings | {"state_dir": str(tmp_path / ledger)}), clock)
+        hours, calls = range(start - DAY, int(clock.now()) - HOUR, HOUR), Calls()
+        archives = {statistic: archive(meter, n, hours) for statistic, (meter, n) in channels.items()}
+        service = Service(
+            make_settings(settings | {"state_dir": str(tmp_path / ledger)}), clock, open_home_assistant=calls.connect
+        )
+        (importing,) = (worker for worker in service.workers if worker.name == "statistics")
         service.start()
         try:
-            time.sleep(3)  # with nothing new, the import must change nothing
-            wait_for(lambda last=hours[-1]: all(last in home.bars(statistic) for statistic in channels), 90)
+            wait_for(lambda calls=calls: calls.asked == channels.keys())
+            wait_for(lambda archives=archives: bars() == archives, describe=bars)
+            importing.stop()
+            assert importing.join(TIMEOUT)  # The run that has asked also imports whatever differs.
         finally:
             service.stop()
-        for statistic, (meter, n) in channels.items():
-            archive = {hour: (meter.metered(n, hour + HOUR) - meter.metered(n, hour)) / 1000 for hour in hours}
-            assert home.bars(statistic) == pytest.approx({hours[0] - HOUR: 0, **archive}, abs=1e-6)
+        assert bars() == archives
+        assert calls.imported == (set() if hours == earlier_hours else channels.keys())
+        earlier_hours = hours
 
     sources = [{"type": "water", "stat_energy_from": statistic} for statistic in channels]
     home.call("energy/save_prefs", energy_sources=sources)
@@ -72,7 +108,7 @@ def test_a_corrected_weight_and_zone_and_a_deleted_statistic_are_put_right(home,
 
     def await_bars(factor, shift):
         wanted = pytest.approx({hour + shift: factor * bar for hour, bar in exact.items()}, abs=1e-6)
-        wait_for(lambda: {h: bar for h, bar in home.bars(statistic).items() if bar} == wanted, 60)
+        wait_for(lambda: {h: bar for h, bar in home.bars(statistic).items() if bar} == wanted)
 
     start(0.01, "Asia/Vladivostok")
     await_bars(10, -7 * HOUR)

@@ -33,7 +33,7 @@ def test_every_entity_through_a_kill_and_a_restart(home, real_wire, agent):
 
     def await_values():
         wait_for(
-            lambda: expected.items() <= home.states().items(), 60, lambda: expected.items() - home.states().items()
+            lambda: expected.items() <= home.states().items(), describe=lambda: expected.items() - home.states().items()
         )
         wait_for(lambda: "unavailable" not in home.states().values(), describe=home.states)
 
@@ -78,5 +78,5 @@ def test_what_leaves_the_configuration_leaves_home_assistant(home, real_wire, ag
     agent(config(line, {"well": us800_4()}, mqtt=home.mqtt)).await_log("removed")
     if while_it_is_down:
         home.control("HA_RESTART")
-    wait_for(lambda: not any(name.startswith(("old_", "well_2_")) for name in registered()), 40, registered)
+    wait_for(lambda: not any(name.startswith(("old_", "well_2_")) for name in registered()), describe=registered)
     wait_for(lambda: home.states().get("well_1_flow") == "1.0")

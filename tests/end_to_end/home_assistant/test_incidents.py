@@ -33,7 +33,7 @@ def test_the_entity_and_the_blueprint_in_russian(home, real_wire, agent):
     )
     assert home.entities()["m_1_flow"]["attributes"]["friendly_name"] == "Выпуск {{ 1 + 1 }} Расход"
     meter.is_dead = True
-    wait_for(lambda: (home.states()["m_incident"], home.states()["m_1_flow"]) == ("on", "unavailable"), 60)
+    wait_for(lambda: (home.states()["m_incident"], home.states()["m_1_flow"]) == ("on", "unavailable"))
     assert [own["kind"] for own in home.entities()["m_incident"]["attributes"]["open"]] == ["silent"]
     assert wait_for(notified)[0].startswith("Выпуск {{ 1 + 1 }}: нет связи с прибором, с ")
 

@@ -28,7 +28,7 @@ def rows_since(home, start):
 def idle(home, real_wire, agent):
     line = real_wire(SimulatedUs8004(pipes=[Pipe(0) for _ in range(4)]), baud=9600)
     agent(config(line, {"well": us800_4(1, [1, 2, 3, 4])}, interval=10, mqtt=home.mqtt, bus={"timeout": None}))
-    wait_for(lambda: home.states().get("well_4_signal") == "100" and home.states()["well_clock_drift"] == "0", 60)
+    wait_for(lambda: home.states().get("well_4_signal") == "100" and home.states()["well_clock_drift"] == "0")
 
 
 def test_an_hour_of_restless_diagnostics_adds_few_rows(home, idle):

@@ -39,7 +39,7 @@ def test_from_a_terminal_to_bars_in_the_energy_dashboard(home, real_wire, stack,
 
     stack.enter_context(Agent(path))
     hour = (int(time.time()) // 3600 - 2) * 3600
-    wait_for(lambda: hour in home.bars(statistic), 120)
+    wait_for(lambda: hour in home.bars(statistic))
     assert round(home.bars(statistic)[hour] * 1000) == line.meters[0].counts(1, hour + 3600) - line.meters[0].counts(
         1, hour
     )
