@@ -116,7 +116,8 @@ class Service:
         self.bookkeeper.books.ledger.database.retire()
 
     def _wire_broker(self) -> None:
-        self._add_worker("broker", self._connection.run)
+        worker = self._add_worker("broker", self._connection.run)
+        self._connection.connected.connect(worker.end_trouble)
         self._health["broker"] = lambda: self._connection.is_connected
 
     def _wire_discovery(self) -> None:
@@ -236,7 +237,12 @@ class Service:
 
             return PageServer(view, settings)
 
-        self._add_worker("page", lambda: server().run())
+        def serve() -> float:
+            page_server = server()
+            worker.end_trouble()
+            return page_server.run()
+
+        worker = self._add_worker("page", serve)
 
     def _add_worker(
         self,

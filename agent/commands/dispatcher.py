@@ -165,20 +165,25 @@ class Dispatcher:
         """Run a lane's jobs in order until it is empty. The running job stays at its head."""
         while True:
             job = lane[0]
-            try:
-                self._finish(job, self._run(job))
-            except Exception as error:  # The response could not be delivered, but perhaps the reason can.
-                with job.meter.troubles.boundary("responses"), contextlib.suppress(Undelivered):
-                    self._finish(job, error_response(job.id, self._as_failure(error)))
+            with job.meter.troubles.boundary("responses"):
+                self._run_and_respond(job)
             with self._lock:
                 lane.popleft()
                 self._lock.notify_all()
                 if not lane:
                     return
 
+    def _run_and_respond(self, job: _Job) -> None:
+        try:
+            self._finish(job, self._run(job))
+        except Exception as error:  # The response could not be delivered, but perhaps the reason can.
+            with contextlib.suppress(Undelivered):
+                self._finish(job, error_response(job.id, self._as_failure(error)))
+
     def _finish(self, job: _Job, final: Data) -> None:
         job.final, job.ended_at = final, self._plant.clock.monotonic()
-        self.ended.emit(job.meter, job.name, final)
+        with job.meter.troubles.boundary("last command"):  # The sender gets its response all the same.
+            self.ended.emit(job.meter, job.name, final)
         job.final = job.responder.deliver(final, self._stopping)
 
     def _run(self, job: _Job) -> Data:

@@ -73,8 +73,9 @@ class DiscoveryPublisher:
         """Announce a meter once it is known what it is, and again when that changes."""
         facts = (meter.device.nameplate, meter.driver.weights)
         if meter.device.nameplate is not None and facts != self._described.get(meter.id):
-            self._described[meter.id] = facts
-            self._announce(device_id(self._plant.settings, meter.id), describe_meter(self._plant, meter))
+            with meter.troubles.boundary("discovery"):
+                self._announce(device_id(self._plant.settings, meter.id), describe_meter(self._plant, meter))
+                self._described[meter.id] = facts
 
     def note_config(self, message: MQTTMessage) -> None:
         """Remember a discovery message that the broker has kept from before this connection."""

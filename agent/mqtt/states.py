@@ -70,6 +70,7 @@ class StatePublisher:
         self._started = self._load_since = plant.clock.monotonic()
         self._started_at = plant.clock.now()
         self._busy_seconds = dict.fromkeys(plant.buses, 0.0)
+        self._has_state: set[str] = set()  # the meters whose state has been published
 
     def publish_agent_state(self) -> float:
         """Publish the agent's own state, and return the seconds until it is due again."""
@@ -111,10 +112,11 @@ class StatePublisher:
         self._connection.retain(self._topics.channel(meter.id, channel), encode(meter.readings[channel]))
 
     def publish_state(self, meter: Meter) -> None:
-        """Publish a meter's state, once there is anything to say."""
+        """Publish a meter's state, from when there is first anything to say."""
         history = self._histories[meter.id]
         with meter.lock:
-            if meter.polled_at is not None or meter_warnings(meter, history):
+            if meter.id in self._has_state or meter.polled_at is not None or meter_warnings(meter, history):
+                self._has_state.add(meter.id)
                 self._connection.retain(self._topics.state(meter.id), encode(meter_state(meter, history)))
 
     def publish_report(self, meter_id: str, payload: dict[str, object]) -> None:

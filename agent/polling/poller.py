@@ -97,8 +97,8 @@ class Poller:
         meter, started = schedule.meter, self._clock.monotonic()
         with meter.troubles.boundary("poll") as boundary:
             self._poll(schedule, started)
-        if boundary.has_failed:
-            with meter.troubles.boundary("availability"):
+        with meter.troubles.boundary("availability"):  # A good poll passes here too, and so ends this trouble.
+            if boundary.has_failed:
                 self._count_failure(schedule, started)
 
     def _poll(self, schedule: _Schedule, started: float) -> None:

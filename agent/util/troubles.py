@@ -44,6 +44,7 @@ class Troubles:
         return Boundary(self, job, expected)
 
     def note_outcome(self, job: str, error: Exception | None) -> None:
+        """Make a job's unexpected error a trouble. An error of None ends it."""
         subject, message = f"job {job}", None
         if error is not None:
             self._logs[subject].report_bug(f"{self._owner}: the job '{job}' failed unexpectedly", error)

@@ -77,6 +77,10 @@ class Worker:
             with self._changed:
                 self._want_in(delay)
 
+    def end_trouble(self) -> None:
+        """Take back an earlier run's error. This is for a job that does not return for as long as it works."""
+        self._troubles.note_outcome(self.name, None)
+
     def stop(self) -> None:
         """Start no further run. A run that is under way goes on, and `join` waits for it."""
         with self._changed:
