@@ -36,3 +36,20 @@ def test_messages_stay_whole_and_in_order_when_the_socket_is_full(broker, mqtt):
     wait_for(lambda: len(mqtt.on("счётчик")) == len(payloads))
     assert [message.payload for message in mqtt.on("счётчик")] == payloads
     session.close()
+
+
+def test_a_handlers_unexpected_error_is_logged_once_and_the_session_reads_on(broker, caplog):
+    handled = []
+
+    def handle(message):
+        handled.append(message.payload)
+        if message.payload == b"bad":
+            raise ZeroDivisionError
+
+    session = connect_as_visitor(MqttSettings(host="127.0.0.1", port=broker.port), handle)
+    session.subscribe(f"{BASE}/any", 0)
+    for payload in (b"bad", b"bad", b"good"):
+        session.publish(f"{BASE}/any", payload)
+    wait_for(lambda: handled == [b"bad", b"bad", b"good"])
+    assert [record.exc_info[0] for record in caplog.records if record.exc_info] == [ZeroDivisionError]
+    session.close()

@@ -22,6 +22,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from agent.errors import Failure
 from agent.mqtt.client.capabilities import BrokerCapabilities
+from agent.util.log_once import LogOnce
 from agent.util.signal import Signal
 
 log = logging.getLogger(__name__)
@@ -92,6 +93,7 @@ class Session:
         self.disconnect_reason: ReasonCode | None = None  # the broker's reason for ending it, if it gave one
         self._client = client
         self._on_message = on_message
+        self._bug_log = LogOnce(log)
         self._inbox: list[paho.MQTTMessage] = []
         self._answers: dict[int | None, ReasonCode | None] = {_CONNECT: None}
         self._echoes: dict[tuple[str, bytes], threading.Event] = {}
@@ -252,8 +254,8 @@ class Session:
             if not message.retain and (echo := self._echoes.get((message.topic, bytes(message.payload)))):
                 echo.set()
             self._on_message(message)
-        except Exception:  # An error that ended this thread would end the agent.
-            log.exception("a message from the broker could not be handled")
+        except Exception as error:  # An error that ended this thread would end the agent.
+            self._bug_log.report_bug("a message from the broker could not be handled", error)
 
 
 def _await_socket(connection: Any, events: int) -> None:
