@@ -28,7 +28,7 @@ class Quantity(NamedTuple):
 Calming = Throttle  # The class's released name still imports.
 
 QUANTITIES = {
-    # of a channel
+    # These belong to a channel.
     "flow": Quantity(Text("quantity.flow"), "m³/h", "volume_flow_rate", "measurement", 3),
     "volume": Quantity(Text("quantity.volume"), "m³", "water", "total"),
     "level": Quantity(Text("quantity.level"), "m", "distance", "measurement", 3),
@@ -38,7 +38,7 @@ QUANTITIES = {
     "signal": Quantity(Text("quantity.signal"), "%", None, "measurement", 0, diagnostic=True, calming=Throttle.HOLD),
     "fault_code": Quantity(Text("quantity.fault_code"), diagnostic=True),
     "fault": Quantity(Text("quantity.fault"), diagnostic=True),
-    # of a meter
+    # These belong to a meter.
     "powered_time": Quantity(
         Text("quantity.powered_time"), "h", "duration", "total_increasing", 2, True, Throttle.ROUND
     ),
@@ -51,7 +51,7 @@ QUANTITIES = {
         Text("quantity.failed_polls"), state_class="total_increasing", diagnostic=True, calming=Throttle.HOLD
     ),
     "warning": Quantity(Text("quantity.warning"), diagnostic=True),
-    # of an archive row
+    # These belong to an archive row.
     "total": Quantity(Text("quantity.total"), "m³"),
     "mean_flow": Quantity(Text("quantity.mean_flow"), "m³/h", decimals=3),
 }

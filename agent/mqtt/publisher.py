@@ -18,7 +18,7 @@ from agent.util.strict_json import encode
 Response = dict[str, Any]
 
 
-class Sent(NamedTuple):
+class Delivery(NamedTuple):
     """What became of a message that the broker did not refuse."""
 
     rows: int
@@ -41,7 +41,7 @@ class Publisher:
         """Make one attempt to send a message. Raise ConnectionLost, or pause the topic and raise Undelivered."""
         self._offer(topic, 1, lambda _: message)
 
-    def offer_rows(self, topic: str, rows: Sequence[object]) -> Sent:
+    def offer_rows(self, topic: str, rows: Sequence[object]) -> Delivery:
         """Send as many of the first rows as fit into one message. It fails as `offer` does."""
         return self._offer(topic, len(rows), lambda count: {"rows": rows[:count]})
 
@@ -54,7 +54,7 @@ class Publisher:
             response = rest
         return response
 
-    def _offer(self, topic: str, rows: int, message_with: Callable[[int], object]) -> Sent:
+    def _offer(self, topic: str, rows: int, message_with: Callable[[int], object]) -> Delivery:
         def send(count: int) -> None:
             if not self._connection.offer(topic, encode(message_with(count))):
                 raise ConnectionLost
@@ -83,16 +83,16 @@ class Publisher:
         return None if sent.rows == whole else response | {"data": data | {"rows": rows[sent.rows :]}}
 
 
-def _halve_until_it_fits(rows: int, send: Callable[[int], None]) -> Sent:
+def _halve_until_it_fits(rows: int, send: Callable[[int], None]) -> Delivery:
     """Send this many rows, or half of them, or a quarter. Raise TooLarge if a single one does not fit."""
     while True:
         try:
             send(rows)
         except Unheard:
-            return Sent(rows, is_confirmed=False)
+            return Delivery(rows, is_confirmed=False)
         except TooLarge:
             if rows <= 1:
                 raise
             rows //= 2
         else:
-            return Sent(rows, is_confirmed=True)
+            return Delivery(rows, is_confirmed=True)

@@ -143,7 +143,8 @@ class MeterLink:
         """Try until a reply is good or the attempts are used up, with a growing pause between them."""
         if exchange.may_go_unanswered:
             return self._try_in_turn(exchange)
-        effort = f"in {self.attempts} attempt{'s' * (self.attempts != 1)} on {self._bus.port}"
+        attempts = "1 attempt" if self.attempts == 1 else f"{self.attempts} attempts"
+        effort = f"in {attempts} on {self._bus.port}"
         try:
             return self._retrying(lambda: self._try_in_turn(exchange))
         except NoReply as failure:

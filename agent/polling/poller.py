@@ -74,7 +74,7 @@ class Poller:
         return None if self._stopping.is_set() else self._pause_after(started, commands_wait)
 
     def poll_all_next(self) -> None:
-        """Make every meter due in the next sweep, whatever its schedule."""
+        """Make every meter due in the next sweep, whatever its schedule. It serves tests that run jobs by hand."""
         for schedule in self._schedules:
             schedule.due = self._clock.monotonic()
 

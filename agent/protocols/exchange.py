@@ -40,7 +40,7 @@ class Exchange(Generic[T]):
     may_go_unanswered: bool = False
     # Whoever asked for it, a reply that passes for its own says the same.
     is_unmistakable: bool = False
-    # Nothing that is known vouches for its value, so the line must show that the reply is ours.
+    # No earlier reading can confirm its value, so the line must show that the reply is ours.
     is_crucial: bool = False
     # Orders the values of repeated exchanges, so that their median is one of the majority's.
     rank: Callable[[T], Any] = repr

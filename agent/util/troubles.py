@@ -36,12 +36,12 @@ class Troubles:
             self._logs[subject].clear()
         self._show(subject, message)
 
-    def boundary(self, job: str, expected: tuple[type[Exception], ...] = ()) -> "Boundary":
+    def boundary(self, job: str, expected: tuple[type[Exception], ...] = ()) -> "ErrorBoundary":
         """Guard a `with` block. An error in it is logged once, and is a trouble until the same job succeeds.
 
         The `expected` errors pass through, for the caller to handle.
         """
-        return Boundary(self, job, expected)
+        return ErrorBoundary(self, job, expected)
 
     def note_outcome(self, job: str, error: Exception | None) -> None:
         """Make a job's unexpected error a trouble. An error of None ends it."""
@@ -63,7 +63,7 @@ class Troubles:
         self.changed.emit()
 
 
-class Boundary:
+class ErrorBoundary:
     """Keeps an error in one job from stopping any other. Afterwards, `has_failed` tells whether there was one."""
 
     def __init__(self, troubles: Troubles, job: str, expected: tuple[type[Exception], ...]) -> None:

@@ -152,9 +152,8 @@ class PlantView:
         if reading.counts is not None:
             today, this_month = volumes
             figures += [_volume_figure(meter, "web.today", today), _volume_figure(meter, "web.this_month", this_month)]
-            figures.sort(
-                key=lambda figure: figure.label == QUANTITIES["level"].label
-            )  # A flow meter's level goes last.
+            # A flow meter's level goes last.
+            figures.sort(key=lambda figure: figure.label == QUANTITIES["level"].label)
         fault = (reading.fault or Text("incident.fault")) if reading.problem and not is_stale else None
         return ChannelCard(label, figures, fault, Text("web.age", age=duration(age)), is_stale)
 

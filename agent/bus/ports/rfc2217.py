@@ -85,7 +85,7 @@ class Rfc2217Port(SocketPort):
         super().write(escape(data))
 
     def read(self, timeout: float) -> bytes:
-        deadline = time.monotonic() + timeout
+        deadline = time.monotonic() + timeout  # A socket waits in real time, whatever the clock.
         data = self._receive(timeout)
         while not data and (left := deadline - time.monotonic()) > 0:
             data = self._receive(left)

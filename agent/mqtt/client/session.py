@@ -101,7 +101,7 @@ class Session:
         self._answered = threading.Condition(self._lock)
         client.on_connect, client.on_disconnect, client.on_message = self._connected, self._lost, self._received
         client.on_publish = client.on_subscribe = client.on_unsubscribe = self._acknowledged
-        threading.Thread(target=self._listen, name="broker", daemon=True).start()
+        threading.Thread(target=self._listen, name="broker reader", daemon=True).start()
 
     def await_welcome(self, timeout: float) -> ReasonCode | None:
         """Return the broker's answer to the CONNECT, or None if it hangs up or says nothing."""
