@@ -1,5 +1,6 @@
 """An unexpected error is shown for as long as it lasts, and no longer, whichever of the service's jobs it is in."""
 
+import threading
 from types import SimpleNamespace
 
 import pytest
@@ -12,7 +13,7 @@ from agent.simulator.world import Pipe
 from tests.support.clocks import MovableClock
 from tests.support.configs import us800
 from tests.support.consumers import BASE, MemoryConnection
-from tests.support.waiting import wait_for
+from tests.support.waiting import TIMEOUT, wait_for
 
 
 def fail(*arguments):
@@ -119,3 +120,12 @@ def test_responses_are_no_trouble_once_one_gets_through(start, monkeypatch):
     for _ in range(2):  # The second begins only when the first is over.
         assert running.ask("read")["status"] == "ok"
     assert failed_jobs(running.meter) == []
+
+
+def test_a_command_that_gets_no_thread_does_not_block_those_after_it(start, monkeypatch):
+    running = start()
+    with monkeypatch.context() as patch:
+        patch.setattr(threading.Thread, "start", fail)
+        assert running.ask("read")["error"]["code"] == "internal"
+    running.connection.receive(f"{BASE}/m/command/read", b"")
+    assert running.consumers.responses.get(timeout=TIMEOUT)["status"] == "ok"

@@ -121,11 +121,11 @@ class Dispatcher:
             lane = self._lanes.setdefault((meter.id, name), deque())
             if command.is_slow or lane:
                 responder.tell(response(request_id, "accepted"))
+            if not lane:  # This comes first, so that no job is left in a lane whose thread could not be started.
+                threading.Thread(target=self._run_lane, args=(lane,), name=f"{name} {meter.id}", daemon=True).start()
             lane.append(job)
             if request_id is not None:
                 self._recent.append(job)
-            if len(lane) == 1:
-                threading.Thread(target=self._run_lane, args=(lane,), name=f"{name} {meter.id}", daemon=True).start()
 
     def stop(self, timeout: float) -> None:
         """Cancel every command, and wait up to `timeout` real seconds for their final responses."""
@@ -164,7 +164,8 @@ class Dispatcher:
     def _run_lane(self, lane: deque[_Job]) -> None:
         """Run a lane's jobs in order until it is empty. The running job stays at its head."""
         while True:
-            job = lane[0]
+            with self._lock:
+                job = lane[0]
             with job.meter.troubles.boundary("responses"):
                 self._run_and_respond(job)
             with self._lock:
