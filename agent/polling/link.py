@@ -143,16 +143,20 @@ class MeterLink:
         """Try until a reply is good or the attempts are used up, with a growing pause between them."""
         if exchange.may_go_unanswered:
             return self._try_in_turn(exchange)
-        attempts = "1 attempt" if self.attempts == 1 else f"{self.attempts} attempts"
-        effort = f"in {attempts} on {self._bus.port}"
         try:
             return self._retrying(lambda: self._try_in_turn(exchange))
         except NoReply as failure:
             if self._proves_slow():
                 return self._retry(exchange)
-            raise NoReply(f"{self._meter_id} did not answer {effort}") from failure
+            raise NoReply(f"{self._meter_id} did not answer {self._effort}") from failure
         except BadReply as failure:
-            raise type(failure)(f"{self._meter_id} gave no good reply {effort}: {failure}") from failure
+            raise type(failure)(f"{self._meter_id} gave no good reply {self._effort}: {failure}") from failure
+
+    @property
+    def _effort(self) -> str:
+        """What was tried, for the message of a failure."""
+        attempts = "1 attempt" if self.attempts == 1 else f"{self.attempts} attempts"
+        return f"in {attempts} on {self._bus.port}"
 
     @cached_property
     def _retrying(self) -> Retrying:

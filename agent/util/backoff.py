@@ -9,7 +9,6 @@ class Backoff:
     """Says when the next attempt is due. Each failure in a row multiplies the delay, up to the longest."""
 
     def __init__(self, clock: Clock, first: float, longest: float, factor: float = 2.0) -> None:
-        self.failures = 0  # in a row
         self.retry_at = -math.inf  # monotonic
         self._clock = clock
         self._first = self._next = min(first, longest)
@@ -23,10 +22,9 @@ class Backoff:
     def fail(self) -> float:
         """Put the next attempt off, and return by how many seconds."""
         delay, self._next = self._next, min(self._factor * self._next, self._longest)
-        self.failures += 1
         self.retry_at = self._clock.monotonic() + delay
         return delay
 
     def reset(self) -> None:
         """Allow an attempt at once, and begin again with the first delay."""
-        self.failures, self.retry_at, self._next = 0, -math.inf, self._first
+        self.retry_at, self._next = -math.inf, self._first
