@@ -9,12 +9,17 @@ import pytest
 
 from tests.support.waiting import TIMEOUT, wait_for
 
-playwright = pytest.importorskip("playwright.sync_api")
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")]
 
 
 @pytest.fixture
-def page(stack):
+def playwright():
+    """Imports the library only for a test that runs, since `make test` collects this file without installing it."""
+    return pytest.importorskip("playwright.sync_api")
+
+
+@pytest.fixture
+def page(stack, playwright):
     options = ["--no-sandbox", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
     chromium = stack.enter_context(playwright.sync_playwright()).chromium
     page = chromium.launch(executable_path=shutil.which("chromium"), args=options).new_page()
@@ -26,7 +31,7 @@ def page(stack):
     return page
 
 
-def test_a_visit(demo, page):
+def test_a_visit(demo, page, playwright):
     url = wait_for(lambda: re.search(r"the page is at (\S+)", demo.log.read_text()))[1]
     page.goto(url)
     counter = page.locator("#channels-well dd").nth(1)
