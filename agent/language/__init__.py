@@ -1,4 +1,7 @@
-"""Translation: a `Text` is a key of catalogue.toml with its values, and a `Language` puts it into words."""
+"""Translation: a `Text` is a key of the catalogue with its values, and a `Language` puts it into words.
+
+The catalogue has a file for each subject, with each text in every language. A word in braces is filled in.
+"""
 
 import tomllib
 from collections.abc import Mapping
@@ -9,7 +12,7 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 LanguageCode = Literal["en", "ru"]
-CATALOGUE = Path(__file__).with_name("catalogue.toml")
+CATALOGUE = Path(__file__).with_name("catalogue")
 
 
 class Text(str):
@@ -98,5 +101,9 @@ def from_stored(value: Any) -> Any:
 @cache
 def _wordings(code: LanguageCode) -> Mapping[str, str]:
     """Load one language's format strings, by "section.key"."""
-    sections = tomllib.loads(CATALOGUE.read_text(encoding="utf-8"))
-    return {f"{section}.{key}": own[code] for section, entries in sections.items() for key, own in entries.items()}
+    return {
+        f"{section}.{key}": own[code]
+        for path in CATALOGUE.glob("*.toml")
+        for section, entries in tomllib.loads(path.read_text(encoding="utf-8")).items()
+        for key, own in entries.items()
+    }

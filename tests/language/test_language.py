@@ -10,8 +10,13 @@ from agent.language import CATALOGUE, LanguageCode
 from agent.polling.plant import Plant
 from tests.support.configs import us800_4
 
-SECTIONS = tomllib.loads(CATALOGUE.read_text(encoding="utf-8"))
+FILES = [tomllib.loads(path.read_text(encoding="utf-8")) for path in CATALOGUE.glob("*.toml")]
+SECTIONS = {section: entries for file in FILES for section, entries in file.items()}
 TEXTS = {f"{section}.{key}": own for section, entries in SECTIONS.items() for key, own in entries.items()}
+
+
+def test_no_section_is_in_two_files():
+    assert sum(map(len, FILES)) == len(SECTIONS)
 
 
 def test_no_language_lacks_a_text_or_one_of_its_blanks():
