@@ -1,4 +1,4 @@
-"""An observation: what a meter reported about one channel, with no verdict, no configured weight and no time zone.
+"""An observation: what a meter reported about one channel, with no verdict, and no weight or time zone applied.
 
 Drivers and polls make observations, the ledger stores them, and only the reconciler judges them.
 """
@@ -72,6 +72,11 @@ class Observation(NamedTuple):
     # Between the entry and its fetching: the whole hours by which the powered time outran the meter's clock.
     hours_gained: int | None = None
     asked_again: int | None = None
+    # What the configuration said of the meter when this live reading was taken.
+    model: str | None = None
+    configured_serial: str | None = None
+    configured_weight: int | None = None  # millilitres in a count
+    is_one_way: bool | None = None  # whether its counter cannot run backwards
 
     @property
     def is_blank(self) -> bool:

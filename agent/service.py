@@ -14,7 +14,8 @@ from agent.clock import Clock
 from agent.commands.dispatcher import Dispatcher
 from agent.history.collect.archive_sync import ArchiveSync
 from agent.history.collect.bookkeeper import Bookkeeper
-from agent.history.collect.recorder import HostTime, Recorder
+from agent.history.collect.host_time import HostTime
+from agent.history.collect.recorder import Recorder
 from agent.history.incidents.monitor import IncidentMonitor
 from agent.history.store.books import Books
 from agent.history.store.ledger import Ledger
@@ -74,7 +75,11 @@ class Service:
         self._states = StatePublisher(plant, self.bookkeeper.statuses, self.troubles, self._connection)
         self._dispatcher = Dispatcher(plant)
         incident_topics = IncidentTopics(self._connection, self._publisher, self._topics)
-        self._incidents = IncidentMonitor(self._meters, self.bookkeeper, settings.incidents.after, incident_topics)
+        trust_file = None if settings.clock.trust_host else self._state_file("host-clock")
+        self._host_time = HostTime(plant.clock, trust_file)
+        self._incidents = IncidentMonitor(
+            self._meters, self.bookkeeper, self._host_time, settings.incidents.after, incident_topics
+        )
         self._archive_syncs: list[ArchiveSync] = []
         self.pollers = {bus: Poller(bus, meters, self._stopping) for bus, meters in plant.buses.items()}
 
@@ -172,9 +177,8 @@ class Service:
     def _wire_history(self) -> None:
         """Readings and archives go into the ledger. From there they go on to the books, incidents and the topic."""
         settings, bookkeeper, incidents = self._settings, self.bookkeeper, self._incidents
-        host_time = HostTime(self.plant.clock, None if settings.clock.trust_host else self._state_file("host-clock"))
-        self._health["clock"] = host_time.is_trusted
-        recorder = Recorder(self._meters, bookkeeper.books.ledger, host_time)
+        self._health["clock"] = self._host_time.is_trusted
+        recorder = Recorder(self._meters, bookkeeper.books.ledger, self._host_time)
         feed = HistoryFeed(bookkeeper, self._publisher, self._topics, self._state_file("unconfirmed"), self.troubles)
 
         recording = self._add_worker(

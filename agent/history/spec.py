@@ -11,4 +11,12 @@ from agent.observation import to_millilitres
 def channel_spec(meter: MeterInfo, channel: int) -> ChannelSpec:
     configured = meter.settings.channels[channel].volume_weight if meter.model.needs_volume_weight else None
     weight = to_millilitres(configured or Decimal(1))
-    return ChannelSpec(meter.zone, weight, meter.model.can_run_backwards, meter.has(Ability.ARCHIVE))
+    return ChannelSpec(
+        meter.zone,
+        weight,
+        meter.model.can_run_backwards,
+        meter.has(Ability.ARCHIVE),
+        meter.model.model,
+        meter.settings.serial or None,
+        tuple(note for note in list(meter.notes) if note.is_about(channel) and note.changes_figures),
+    )

@@ -1,12 +1,13 @@
 """What the configuration says about one meter. It is all that a report or the ledger needs, and touches no bus."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import tzinfo
 from typing import Self
 
 from agent.language import Language, Text
 from agent.meters.driver import Ability, Driver
 from agent.meters.registry import find_driver
+from agent.note import Note
 from agent.settings import MeterSettings, Settings
 
 
@@ -20,6 +21,8 @@ class MeterInfo:
     channels: tuple[int, ...]
     model: type[Driver]
     settings: MeterSettings
+    # Oldest first. They alone may change while the agent runs, and are then replaced in one step.
+    notes: list[Note] = field(default_factory=list)
 
     @classmethod
     def of(cls, settings: Settings, meter_id: str) -> Self:

@@ -134,6 +134,7 @@ class ChannelSettings(Section):
 
 class MeterSettings(Section):
     model: str  # Loading turns the name on a meter's label into its model's.
+    former_id: str | None = None
     name: str | None = None
     place: str | None = None
     bus: str | None = None

@@ -8,7 +8,7 @@ from zoneinfo import TZPATH
 import pytest
 
 from agent.clock import host_zone, kernel_is_synchronised
-from agent.history.collect.recorder import HostTime
+from agent.history.collect.host_time import HostTime
 from agent.util.files import StateFile
 from tests.support.clocks import MovableClock
 
@@ -44,7 +44,7 @@ def test_a_clock_that_was_synchronised_stays_trusted_until_it_is_set_or_the_host
     assert host.is_trusted()
     assert HostTime(clock, state_file).is_trusted()
     with monkeypatch.context() as patch:
-        patch.setattr("agent.history.collect.recorder._boot_id", lambda: "another")
+        patch.setattr("agent.history.collect.host_time._boot_id", lambda: "another")
         assert not HostTime(clock, state_file).is_trusted()
     clock.advance(3600)
     assert not HostTime(clock, state_file).is_trusted()

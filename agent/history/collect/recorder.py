@@ -3,17 +3,15 @@
 Each reading is marked with whether the host's clock, which dates it, could be trusted.
 """
 
-import contextlib
 import logging
 import threading
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from pathlib import Path
 from typing import NamedTuple
 
-from agent.clock import Clock
+from agent.history.collect.host_time import HostTime
 from agent.history.rules.counter import leads_to
 from agent.history.rules.points import to_point
 from agent.history.spec import channel_spec
@@ -24,7 +22,6 @@ from agent.meters.values import TICK, Reading
 from agent.observation import Continuity, Observation, Source, to_millilitres
 from agent.periods import HOUR, hour_start
 from agent.polling.meter import Meter
-from agent.util.files import StateFile
 from agent.util.log_once import LogOnce
 from agent.util.signal import Signal
 
@@ -34,43 +31,6 @@ _RETRY = 30.0
 _MOST_WAITING = 5000  # readings kept in memory while the disk fails
 _MOST_IN_AN_HOUR = 12  # for each channel, so that a meter that comes and goes wears out no card
 _LATE_POLL = 120  # seconds, on top of three intervals
-
-_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
-_MOST_SLEW = 60  # seconds by which NTP may have moved the clock since it was known to be right
-
-
-class HostTime:
-    """Says whether the host's clock may date history.
-
-    Linux calls its clock unsynchronised after nine hours without NTP, when it has drifted by a second or so. For
-    history, a clock that was synchronised stays trusted until the host restarts.
-    """
-
-    def __init__(self, clock: Clock, state_file: StateFile | None) -> None:
-        """The state file carries the trust over a restart of the agent."""
-        self._clock = clock
-        self._state_file = state_file
-        self._saved = state_file.read() if state_file else {}
-        self._was_trusted = self._is_saved_for_this_boot()
-
-    def is_trusted(self) -> bool:
-        self._was_trusted = self._was_trusted or self._clock.is_trusted()
-        return self._was_trusted
-
-    def remember(self) -> None:
-        """Save that the clock is trusted. That takes one write for each start of the host."""
-        if self._state_file and self._was_trusted and not self._is_saved_for_this_boot() and self._clock.is_trusted():
-            self._saved = {"boot": _boot_id(), "booted_at": self._booted_at()}
-            self._state_file.write(self._saved)
-
-    def _is_saved_for_this_boot(self) -> bool:
-        """Whether the trust was saved since the host started, and nobody has set the clock since."""
-        booted_at = self._saved.get("booted_at")
-        is_this_boot = self._saved.get("boot") == _boot_id()
-        return is_this_boot and isinstance(booted_at, int) and abs(booted_at - self._booted_at()) <= _MOST_SLEW
-
-    def _booted_at(self) -> int:
-        return int(self._clock.now() - self._clock.monotonic())
 
 
 class _Seen(NamedTuple):
@@ -192,6 +152,7 @@ class Recorder:
             return
         continuity = Continuity.WATCHED if trail.is_watched else None
         observation = _observation(meter, trail.last)._replace(continuity=continuity)
+        observation = channel_spec(meter.info, channel).with_configuration(observation)
         self._waiting.append(((meter.id, channel), observation))
         trail.is_last_kept = trail.is_watched = True
         trail.kept_in_the_hour += 1
@@ -229,9 +190,3 @@ def _observation(meter: Meter, seen: _Seen) -> Observation:
 
 def _to_ticks(hours: Decimal | None) -> int | None:
     return None if hours is None else int(hours / TICK)
-
-
-def _boot_id() -> str:
-    with contextlib.suppress(OSError):
-        return _BOOT_ID.read_text().strip()
-    return ""

@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple, Protocol
 
 from agent.history.collect.bookkeeper import Bookkeeper
+from agent.history.collect.host_time import HostTime
 from agent.history.collect.meter_clock import clock_amount
 from agent.history.incidents.detector import IncidentDetector
 from agent.history.incidents.journal import Journal
@@ -40,7 +41,10 @@ class IncidentSink(Protocol):
 class IncidentMonitor:
     """The job that runs every meter's monitor once a second, and in between those for which the ledger has news."""
 
-    def __init__(self, meters: Sequence[Meter], bookkeeper: Bookkeeper, after: float, sink: IncidentSink) -> None:
+    def __init__(
+        self, meters: Sequence[Meter], bookkeeper: Bookkeeper, host_time: HostTime, after: float, sink: IncidentSink
+    ) -> None:
+        self._host_time = host_time
         self.saved: Signal[[str]] = Signal()  # with the id of a meter whose incidents were written
         self._monitors = {
             meter.id: _MeterMonitor(meter, bookkeeper.statuses[meter.id], bookkeeper.books, after, sink)

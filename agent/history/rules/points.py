@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import tzinfo
 from typing import NamedTuple
 
+from agent.note import Note
 from agent.observation import Observation, Source, to_hours, wrapped
 from agent.periods import DAY, HOUR, Instant, from_seconds, is_repeated, steady_offset, to_instant
 
@@ -13,12 +14,24 @@ Stream = Iterable[tuple[int, Observation]]
 
 
 class ChannelSpec(NamedTuple):
-    """All that the reconciler knows of a channel beside its observations."""
+    """All that the reconciler knows of a channel beside its observations: what is configured now."""
 
     zone: tzinfo
     weight: int  # millilitres in a count, unless the meter tells its own
     can_run_backwards: bool
     has_archive: bool
+    model: str | None = None
+    serial: str | None = None
+    notes: tuple[Note, ...] = ()  # those that change figures, oldest first
+
+    def with_configuration(self, observation: Observation) -> Observation:
+        """Add to an observation what is configured now, so that the ledger remembers it."""
+        return observation._replace(
+            model=self.model,
+            configured_serial=self.serial,
+            configured_weight=self.weight,
+            is_one_way=not self.can_run_backwards,
+        )
 
 
 @dataclass(slots=True)
