@@ -50,6 +50,11 @@ class Ledger:
             for addition in additions:
                 store(db, addition)
 
+    def keys(self) -> list[Key]:
+        """Every meter and channel that has history, whether it is configured or not."""
+        with self.database.transaction() as db:
+            return db.execute("SELECT meter, channel FROM series ORDER BY meter, channel").fetchall()
+
     def extents(self, key: Key) -> dict[Source, Extent]:
         with self.database.transaction() as db:
             return _extents(db, key)
