@@ -19,6 +19,7 @@ from agent.history.collect.recorder import Recorder
 from agent.history.incidents.monitor import IncidentMonitor
 from agent.history.store.books import Books
 from agent.history.store.ledger import Ledger
+from agent.history.store.losses import LossWarnings
 from agent.homeassistant.discovery import birth_topics, config_topic
 from agent.homeassistant.discovery_publisher import SETTLE, DiscoveryPublisher
 from agent.meters.driver import Ability
@@ -196,6 +197,7 @@ class Service:
         recorder.saved.connect(bookkeeper.note_observations, booking.wake, incidents.note_readings, monitoring.wake)
         bookkeeper.changed.connect(feed.changes.put, feeding.wake)
         self._connection.connected.connect(feeding.wake)
+        self._wire_repairs(recorder, booking)
 
         for bus, meters in self.plant.buses.items():
             if archiving := [meter for meter in meters if meter.info.has(Ability.ARCHIVE)]:
@@ -204,6 +206,24 @@ class Service:
                 sync.cut_short.connect(bookkeeper.note_observations, booking.wake)
                 self._add_worker(f"archives {bus.name}", sync.run, is_awaited=True)
                 self._archive_syncs.append(sync)
+
+    def _wire_repairs(self, recorder: Recorder, booking: Worker) -> None:
+        """After damage to the ledger, the books are made again and the warnings say what was lost."""
+        bookkeeper, database = self.bookkeeper, self.bookkeeper.books.ledger.database
+        of_meters = {meter_id: status.troubles for meter_id, status in bookkeeper.statuses.items()}
+        losses = LossWarnings(self._settings, self.troubles, of_meters)
+        for meter in self._meters:
+            database.repaired.connect(partial(bookkeeper.note_observations, meter.id))
+        database.repaired.connect(booking.wake, losses.refresh)
+        recorder.saved.connect(losses.refresh)
+        losses.refresh()
+
+        def doubt_after_a_bug(troubles: Troubles) -> None:
+            if any(getattr(message, "key", None) == "warning.bug" for message in troubles.messages()):
+                database.doubt()  # A flipped bit in a row looks like a bug to the job that reads it.
+
+        for troubles in (self.troubles, *of_meters.values()):
+            troubles.changed.connect(partial(doubt_after_a_bug, troubles))
 
     def _wire_statistics(self, open_home_assistant: "OpenHomeAssistant | None") -> None:
         from agent.homeassistant.api import HomeAssistant

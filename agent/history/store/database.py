@@ -12,6 +12,7 @@ from agent.clock import Clock
 from agent.errors import Failure
 from agent.history.store.format import FORMAT_VERSION, LOGBOOK, SCHEMA
 from agent.util.log_once import LogOnce
+from agent.util.signal import Signal
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +35,7 @@ class Database:
         """With `only_reading`, the file is never changed, and only the meter of that id is sure to be readable."""
         self.path = path
         self.times_replaced = 0  # by an empty file, after damage
+        self.repaired: Signal[[]] = Signal()
         self._clock = clock
         self._zone_of = zone_of
         self._only_reading = only_reading
@@ -61,6 +63,10 @@ class Database:
                 raise (LedgerUnavailable(_STOPPING) if self._is_retired else self._explain(error)) from error
             if writing:
                 self._trouble.clear(f"{self.path} can be written again")
+
+    def doubt(self) -> None:
+        """Have the file checked before its next use."""
+        self._is_checked = self._read_only
 
     def may_exist(self) -> bool:
         """Whether there may be a ledger. A folder that this user may not look into can hold one too."""
