@@ -3,6 +3,7 @@
 These checks also run on a draft in which the keys with mistakes of their own are None.
 """
 
+import math
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -10,6 +11,7 @@ from itertools import combinations
 from urllib.parse import urlsplit
 
 from agent.config.mistakes import Mistake, unknown
+from agent.config.note_conflicts import check_notes, doubt_notes
 from agent.meters.driver import Driver
 from agent.meters.registry import DRIVERS, MODELS, find_driver, find_model
 from agent.settings import BusSettings, MeterSettings, Settings
@@ -18,11 +20,12 @@ from agent.settings.spelling import latin
 
 _MODEL_OPTIONS = tuple(dict.fromkeys(option for driver in DRIVERS for option in driver.options))
 _FRAME_STARTS = {driver.frame_start for driver in DRIVERS if driver.frame_start is not None}
+_METER_ID = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _EVERY_ADDRESS = {"0.0.0.0", "::"}
 
 
-def find_conflicts(settings: Settings) -> Iterator[Mistake]:
-    """Yield each mistake that no single key shows."""
+def find_conflicts(settings: Settings, now: float = math.inf) -> Iterator[Mistake]:
+    """Yield each mistake that no single key shows. A note that ends after `now` is one."""
     yield from _check_credentials(settings)
     if not settings.buses:
         yield Mistake("buses", 'there is no bus. Add [buses.rs485] with port = "/dev/serial0"')
@@ -35,6 +38,8 @@ def find_conflicts(settings: Settings) -> Iterator[Mistake]:
     yield from _check_ports(settings.buses)
     for meter_id, meter in settings.meters.items():
         yield from _check_meter(settings, meter_id, meter)
+        yield from check_notes(settings, meter_id, now)
+    yield from _check_former_ids(settings.meters)
     for name in settings.buses:
         yield from _check_neighbours(name, {i: m for i, m in settings.meters.items() if settings.bus_of(m) == name})
 
@@ -53,6 +58,7 @@ def find_doubts(settings: Settings) -> Iterator[Mistake]:
         if driver and settings.buses[bus].baud not in driver.bauds:
             rates = " to ".join(map(str, sorted({driver.bauds[0], driver.bauds[-1]})))
             yield Mistake(f"buses.{bus}.baud", f"meters.{meter_id} is documented for {rates} baud only")
+        yield from doubt_notes(meter_id, meter)
 
 
 def _check_credentials(settings: Settings) -> Iterator[Mistake]:
@@ -87,7 +93,7 @@ def _check_bus(key: str, bus: BusSettings) -> Iterator[Mistake]:
 
 def _check_meter(settings: Settings, meter_id: str, meter: MeterSettings) -> Iterator[Mistake]:
     key = f"meters.{meter_id}"
-    if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", meter_id):
+    if not _METER_ID.fullmatch(meter_id):
         if latin(meter_id) != meter_id:
             yield Mistake(key, f'has a Cyrillic letter that looks like a Latin one. Type "{latin(meter_id)}" anew')
         else:
@@ -105,6 +111,23 @@ def _check_meter(settings: Settings, meter_id: str, meter: MeterSettings) -> Ite
     else:
         protocols = " or ".join(f'"{driver.protocol}"' for driver in MODELS[model])
         yield Mistake(f"{key}.protocol", f"must be {protocols} for this model")
+
+
+def _check_former_ids(meters: Mapping[str, MeterSettings]) -> Iterator[Mistake]:
+    """Check that each former id's history has one heir, so that no water is counted twice."""
+    heirs: dict[str, str] = {}
+    for meter_id, meter in meters.items():
+        key, former = f"meters.{meter_id}.former_id", meter.former_id
+        if former is None:
+            continue
+        if not _METER_ID.fullmatch(former):
+            yield Mistake(key, "is no id. Give the one that stood in the meter's [meters.ID], in Latin letters")
+        elif former == meter_id:
+            yield Mistake(key, "is the meter's present id. Give the one that it had before, or remove it")
+        elif former in meters:
+            yield Mistake(key, f"is still the id of meters.{former}. Give that meter another id, or remove this key")
+        elif (heir := heirs.setdefault(former, meter_id)) != meter_id:
+            yield Mistake(key, f"is also the former_id of meters.{heir}. A history follows one meter, so remove one")
 
 
 def _check_against_model(key: str, meter: MeterSettings, driver: type[Driver]) -> Iterator[Mistake]:

@@ -9,11 +9,17 @@ from typing import Any, get_args
 
 from pydantic import BaseModel
 
-from agent.settings import BusSettings, ChannelSettings, MeterSettings, Section, Settings
+from agent.settings import BusSettings, ChannelSettings, MeterSettings, NoteSettings, Section, Settings
 
 log = logging.getLogger(__name__)
 
 Table = dict[str, Any]
+
+
+def keys_of(kind: type[BaseModel]) -> list[str]:
+    """List a table's keys as the file spells them."""
+    return [field.alias or name for name, field in kind.model_fields.items()]
+
 
 SECTIONS: dict[str, type[Section]] = {
     name: kind
@@ -27,13 +33,14 @@ _HOMES: dict[str, type[BaseModel]] = {
     "under a bus's [buses.NAME]": BusSettings,
     "under a meter's [meters.ID]": MeterSettings,
     "under a channel's [meters.ID.channels.N]": ChannelSettings,
+    "under a note's [[meters.ID.notes]]": NoteSettings,
 }
-ALL_KEYS = [key for kind in _HOMES.values() for key in kind.model_fields]
+ALL_KEYS = [key for kind in _HOMES.values() for key in keys_of(kind)]
 
 
 def homes_of(key: str) -> list[str]:
     """List, in words, the places where a key may stand."""
-    return [home for home, kind in _HOMES.items() if key in kind.model_fields]
+    return [home for home, kind in _HOMES.items() if key in keys_of(kind)]
 
 
 def lift_general_keys(data: Table) -> None:
@@ -41,7 +48,9 @@ def lift_general_keys(data: Table) -> None:
     is_alone = len(tables_under(data, "meters")) == 1
     for name, table, kind in list(_tables(data)):
         for key in [key for key in table if key in Settings.model_fields and key not in kind.model_fields]:
-            is_certain = is_alone or kind is not ChannelSettings or key not in MeterSettings.model_fields
+            is_certain = (
+                is_alone or kind not in (ChannelSettings, NoteSettings) or key not in MeterSettings.model_fields
+            )
             if is_certain and _fits(data, key, table[key]):
                 _put(data, key, table.pop(key))
                 log.warning(
@@ -57,6 +66,9 @@ def _tables(data: Table) -> Iterator[tuple[str, Table, type[Section]]]:
         yield f"meters.{meter_id}", meter, MeterSettings
         for number, channel in tables_under(meter, "channels").items():
             yield f"meters.{meter_id}.channels.{number}", channel, ChannelSettings
+        for note in meter["notes"] if isinstance(meter.get("notes"), list) else ():
+            if isinstance(note, dict):
+                yield f"[meters.{meter_id}.notes]", note, NoteSettings
 
 
 def tables_under(table: Table, key: str) -> dict[str, Table]:

@@ -4,10 +4,12 @@ tomllib tells no positions, and a mistake is worth far more with its line.
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
 
 HEADER = re.compile(r"(\s*\[)([^\[\]]+)(\]\s*(?:#.*)?)")
+_LIST_HEADER = re.compile(r"\s*\[\[([^\[\]]+)\]\]\s*(?:#.*)?")
 ASSIGNMENT = re.compile(r"""(\s*)((?:"[^"]*"|'[^']*'|[^=#"'\[])+?)(\s*=\s*)(.*?)\s*""")
 _PART = re.compile(r"""\s*("[^"]*"|'[^']*'|[^.]+)""")
 _SECRET_WORDS = ("password", "token", "secret", "greeting", "пароль", "токен")
@@ -21,13 +23,19 @@ def key_parts(dotted: str) -> list[str]:
 
 
 def statements(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
-    """Yield the index and the whole dotted key of each header and assignment."""
+    """Yield the index and the whole dotted key of each header and assignment. The tables of a list count from 1."""
     table: list[str] = []
+    entries: Counter[tuple[str, ...]] = Counter()
     is_inside_a_text = False
     for index, line in enumerate(lines):
         if not is_inside_a_text:
             if header := HEADER.fullmatch(line):
                 table = key_parts(header[2])
+                yield index, ".".join(table)
+            elif header := _LIST_HEADER.fullmatch(line):
+                name = tuple(key_parts(header[1]))
+                entries[name] += 1
+                table = [*name, str(entries[name])]
                 yield index, ".".join(table)
             elif assignment := ASSIGNMENT.fullmatch(line):
                 yield index, ".".join(table + key_parts(assignment[2]))

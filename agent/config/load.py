@@ -1,7 +1,9 @@
 """From a file and the environment to settings that are known to be sound, or to all their mistakes."""
 
 import logging
+import math
 import os
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,9 +14,9 @@ from agent.config.conflicts import find_conflicts, find_doubts
 from agent.config.file import read_file
 from agent.config.keys import ALL_KEYS, lift_general_keys
 from agent.config.lines import line_of, quote
-from agent.config.mistakes import ConfigError, Mistake, describe, draft, keys_at, unknown_key, without_orphans
+from agent.config.mistakes import ConfigError, Mistake, describe, dotted, draft, keys_at, unknown_key, without_orphans
 from agent.meters.registry import find_driver, find_model
-from agent.settings import ENV_PREFIX, BusSettings, MqttSettings, Settings, spelling
+from agent.settings import ENV_PREFIX, BusSettings, MqttSettings, Settings, SourceFile, spelling
 
 log = logging.getLogger(__name__)
 
@@ -35,11 +37,17 @@ def load(path: Path | None, *, as_visitor: bool = False) -> Settings:
     A visitor only reads state, so with the service's configuration it looks in the service's folder.
     """
     path = config_path(path)
-    source = read_file(path)
-    settings = interpret(source.data, path, source.typed, as_visitor=as_visitor)
+    source = SourceFile.at(path)
+    settings = reload(path, as_visitor=as_visitor)
     for key, message in find_doubts(settings):
         log.warning("%s: %s", key, message)
-    return settings
+    return settings.loaded_from(source) if path.is_file() else settings  # A pipe can be read only once.
+
+
+def reload(path: Path, *, as_visitor: bool = False) -> Settings:
+    """Load the settings, and log no doubts. Raise ConfigError with all their mistakes."""
+    parsed = read_file(path)
+    return interpret(parsed.data, path, parsed.typed, as_visitor=as_visitor)
 
 
 def interpret(data: dict[str, Any], path: Path, lines: Sequence[str], *, as_visitor: bool) -> Settings:
@@ -48,7 +56,15 @@ def interpret(data: dict[str, Any], path: Path, lines: Sequence[str], *, as_visi
     data = with_environment(data)
     if as_visitor and path == SERVICE_CONFIG and os.path.isdir(_SERVICE_STATE):
         data.setdefault("state_dir", _SERVICE_STATE)
-    return validate(data, path, lines)
+    return validate(data, path, lines, now=_latest_known_time(path))
+
+
+def _latest_known_time(path: Path) -> float:
+    """The host's time, or the file's if that is later. A Pi that boots with last week's clock must still start."""
+    try:
+        return max(time.time(), path.stat().st_mtime)
+    except OSError:
+        return time.time()
 
 
 def with_environment(data: dict[str, Any]) -> dict[str, Any]:
@@ -64,7 +80,7 @@ def with_environment(data: dict[str, Any]) -> dict[str, Any]:
     return _merge(data, read_environment())
 
 
-def validate(data: dict[str, Any], source: Path, lines: Sequence[str] = ()) -> Settings:
+def validate(data: dict[str, Any], source: Path, lines: Sequence[str] = (), *, now: float = math.inf) -> Settings:
     """Make settings of plain data, or raise ConfigError. Relative paths start from the folder of `source`."""
     known = {key: value for key, value in data.items() if key in Settings.model_fields}
     mistakes = [Mistake(key, unknown_key(key, Settings.model_fields)) for key in data if key not in known]
@@ -73,11 +89,10 @@ def validate(data: dict[str, Any], source: Path, lines: Sequence[str] = ()) -> S
         settings = Settings(**known)
     except ValidationError as invalid:
         for error in invalid.errors():
-            key = ".".join(str(part) for part in error["loc"] if part != "[key]")
-            mistakes.append(Mistake(key, describe(error, keys_at(error["loc"][:-1]))))
+            mistakes.append(Mistake(dotted(error["loc"]), describe(error, keys_at(error["loc"][:-1]))))
         settings = draft(Settings, known)
     reported = tuple(f"{key}." for key, _ in mistakes)
-    mistakes += [mistake for mistake in find_conflicts(settings) if not f"{mistake.key}.".startswith(reported)]
+    mistakes += [mistake for mistake in find_conflicts(settings, now) if not f"{mistake.key}.".startswith(reported)]
     settings = _resolve_files(settings, source.parent, mistakes)
     if renamed:  # That the renamed meter lacks its channels is the same mistake.
         mistakes = [*renamed, *(own for own in mistakes if not own.key.endswith(".channels"))]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from agent.config.lines import ASSIGNMENT, HEADER, key_parts
 from agent.settings.spelling import latin
 
-_TEXT_KEYS = ("password", "token", "username", "name", "place", "organisation", "serial")
+_TEXT_KEYS = ("password", "token", "username", "name", "place", "organisation", "serial", "text")
 _UNQUOTED_TEXT = re.compile(rf"((?:^\s*|[.{{,]\s*)(?:{'|'.join(_TEXT_KEYS)})\s*=\s*)([-+\w.:]+)(?=\s*(?:$|[,}}])|\s+#)")
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'[^']*')""")
 _BARE = re.compile(r"[A-Za-z0-9_-]+")

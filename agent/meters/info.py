@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass, field
 from datetime import tzinfo
+from decimal import Decimal
 from typing import Self
 
 from agent.language import Language, Text
 from agent.meters.driver import Ability, Driver
 from agent.meters.registry import find_driver
-from agent.note import Note
-from agent.settings import MeterSettings, Settings
+from agent.note import Note, VolumeRule
+from agent.observation import to_millilitres
+from agent.settings import MeterSettings, NoteSettings, Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class MeterInfo:
             channels=own.channel_numbers,
             model=model,
             settings=own,
+            notes=notes_of(own, settings.zone_of(meter_id)),
         )
 
     def has(self, ability: Ability) -> bool:
@@ -58,3 +61,18 @@ class MeterInfo:
         """The meter's name and the channel's, in the operator's language."""
         label = "" if channel is None else self.channel_label(channel)
         return self.language("entity.of_meter", meter=self.name, channel=label) if label else self.name
+
+
+def notes_of(meter: MeterSettings, zone: tzinfo) -> list[Note]:
+    """A meter's notes, oldest first."""
+    notes = (to_note(note, meter, zone) for note in meter.notes)
+    return sorted(notes, key=lambda note: (note.start, note.channel or 0))
+
+
+def to_note(note: NoteSettings, meter: MeterSettings, zone: tzinfo) -> Note:
+    """Apply the zone to a note. A number of m³ is one channel's, though the meter may once have had others."""
+    start, end = note.instants(zone)
+    text, weight = note.text or None, to_millilitres(note.volume_weight) if note.volume_weight else None
+    if isinstance(note.volume, Decimal):
+        return Note(start, end, note.channel or meter.channel_numbers[0], text, to_millilitres(note.volume), weight)
+    return Note(start, end, note.channel, text, VolumeRule(note.volume) if note.volume else None, weight)

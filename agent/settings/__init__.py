@@ -2,10 +2,11 @@
 
 import json
 import os
-from datetime import tzinfo
+from dataclasses import dataclass, field
+from datetime import date, tzinfo
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, SecretStr
 
@@ -13,7 +14,8 @@ from agent import NAME
 from agent.clock import host_zone
 from agent.language import LanguageCode
 from agent.naming import site_id
-from agent.settings import addresses, spelling
+from agent.periods import Instant
+from agent.settings import addresses, spelling, times
 
 ENV_PREFIX = "FLOWMETER2MQTT_"
 
@@ -24,6 +26,8 @@ Zone = Annotated[tzinfo, PlainValidator(spelling.zone)]
 Topic = Annotated[str, AfterValidator(addresses.topic)]
 Password = Annotated[SecretStr, BeforeValidator(spelling.password)]
 Token = Annotated[SecretStr, AfterValidator(lambda token: SecretStr(spelling.token(token.get_secret_value())))]
+Moment = Annotated[date, PlainValidator(times.moment)]
+Weight = Annotated[Decimal, PlainValidator(spelling.volume_weight)]
 Keyword = BeforeValidator(spelling.keyword)
 
 
@@ -129,7 +133,20 @@ class BusSettings(Section):
 
 class ChannelSettings(Section):
     name: str | None = None
-    volume_weight: Annotated[Decimal, PlainValidator(spelling.volume_weight)] | None = None
+    volume_weight: Weight | None = None
+
+
+class NoteSettings(Section):
+    start: Moment = Field(alias="from")
+    end: Moment = Field(alias="to")
+    channel: Whole | None = None
+    text: Annotated[str, AfterValidator(spelling.one_line)] | None = None
+    volume: Annotated[Decimal | Literal["average", "counted"], PlainValidator(spelling.volume)] | None = None
+    volume_weight: Weight | None = None
+
+    def instants(self, zone: tzinfo) -> tuple[Instant, Instant]:
+        """The note's start and end, for a meter in this zone."""
+        return times.instant_of(self.start, zone), times.instant_of(self.end, zone)
 
 
 class MeterSettings(Section):
@@ -147,6 +164,7 @@ class MeterSettings(Section):
     gsm: bool = False
     strict_rest: bool = False
     channels: dict[int, ChannelSettings] = {}
+    notes: list[NoteSettings] = []
 
     @property
     def channel_numbers(self) -> tuple[int, ...]:
@@ -158,6 +176,25 @@ def _default_state_dir() -> Path:
     if from_systemd := os.environ.get("STATE_DIRECTORY"):
         return Path(from_systemd.split(":")[0])
     return Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"), NAME)
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    """A configuration file, as it stood when it was looked at."""
+
+    path: Path
+    version: tuple[int, ...] | None = field(compare=False)  # None while there is no such file
+
+    @classmethod
+    def at(cls, path: Path) -> Self:
+        try:
+            status = path.stat()
+        except OSError:
+            return cls(path, None)
+        return cls(path, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+
+    def is_unchanged_since(self, earlier: "SourceFile | None") -> bool:
+        return earlier is not None and self.version == earlier.version
 
 
 class Settings(BaseModel):
@@ -179,6 +216,17 @@ class Settings(BaseModel):
     web: WebSettings | None = None
     buses: dict[str, BusSettings] = {}
     meters: dict[str, MeterSettings] = {}
+    _source: SourceFile | None = None
+
+    @property
+    def source(self) -> SourceFile | None:
+        """The file that these settings were loaded from, if any. It is no key, so nothing can set it."""
+        return self._source
+
+    def loaded_from(self, source: SourceFile) -> Self:
+        settings = self.model_copy()
+        settings._source = source
+        return settings
 
     def state_path(self, name: str) -> Path:
         """Where this agent keeps a file or folder. Several agents may share one `state_dir`."""

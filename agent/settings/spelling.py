@@ -13,6 +13,8 @@ _UNITS = {
 }
 WEIGHTS = tuple(Decimal(10) ** exponent for exponent in range(-6, 4))
 _NUMBER = r"[+-]?(?:[0-9]{1,12}(?:[.,][0-9]{0,12})?|[.,][0-9]{1,12})(?:e-?[0-9]{1,2})?"
+_MOST_CUBIC_METRES = 10**9
+_LONGEST_TEXT = 1000
 PASSWORD_LABELS = ("PSW", "PWD", "PASS", "PASSWD", "PASSWORD")  # in a modem's greeting
 _TO_LATIN = str.maketrans("аеорсухкАВЕКМНОРСТУХ", "aeopcyxkABEKMHOPCTYX")
 
@@ -28,11 +30,35 @@ def seconds(value: object) -> object:
 
 
 def volume_weight(value: object) -> Decimal:
-    match = re.fullmatch(rf"({_NUMBER})\s*(?:[mм][3³])?", str(value).strip().lower())
-    weight = _decimal(match[1]) if match else Decimal(0)
-    if weight in WEIGHTS:
+    weight = _cubic_metres(value)
+    if weight is not None and weight in WEIGHTS:
         return WEIGHTS[WEIGHTS.index(weight)]
     raise ValueError("must be the m³ in one count, a power of ten: 0.001, 0.01, 0.1, 1 or 10. `setup` works it out")
+
+
+def volume(value: object) -> Decimal | str:
+    """Read a note's volume: m³ to the millilitre, or the name of a rule."""
+    if (word := keyword(value)) in ("average", "counted"):
+        return str(word)
+    number = _cubic_metres(f"{value:.6f}" if isinstance(value, float) else value)
+    if number is None or abs(number) > _MOST_CUBIC_METRES:
+        raise ValueError('must be a number of m³ up to a billion, such as 0 or 12.5, or "average" or "counted"')
+    return round(number, 6)
+
+
+def _cubic_metres(value: object) -> Decimal | None:
+    match = re.fullmatch(rf"({_NUMBER})\s*(?:[mм][3³])?", str(value).strip().lower())
+    return _decimal(match[1]) if match else None
+
+
+def one_line(text: str) -> str:
+    """Make one line of a text that a sheet will print."""
+    line = re.sub(r"\s*[\t\r\n]\s*", " ", text.strip())
+    if re.search(r"[\0-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", line):
+        raise ValueError("holds a character that cannot be printed. Type it anew, in 'single quotes' if it has a \\")
+    if len(line) > _LONGEST_TEXT:
+        raise ValueError(f"is too long for a sheet. Shorten it to {_LONGEST_TEXT} characters")
+    return line
 
 
 def _decimal(text: str) -> Decimal:

@@ -1,3 +1,4 @@
+import json
 import re
 from decimal import Decimal
 from pathlib import Path
@@ -200,6 +201,8 @@ def every_key(files):
         "serial": "1e5",
         "channels": {"1": {"name": "true", "volume_weight": 0.01}},
     }
+    note = {"from": "2025-10-05", "to": "2025-10-06", "channel": 1, "text": "1", "volume": "counted"}
+    past = {"former_id": "1e3", "notes": [note | {"volume_weight": 0.1}]}
     polling = {"bus": "a", "address": 7, "interval": 5, "timezone": "+03:00"}
     return {
         "language": "ru",
@@ -220,7 +223,7 @@ def every_key(files):
             "b": {"port": "listen://127.0.0.1:5001", "greeting": "1.10", "heartbeat": "1E10"},
         },
         "meters": {
-            "well": {"model": "us800-4", "protocol": "modbus", **names, **polling},
+            "well": {"model": "us800-4", "protocol": "modbus", **names, **polling, **past},
             "heat": {"model": "us800", "bus": "a", "address": 2, "gsm": True, "channels": names["channels"]},
             "sewer": {"model": "echo", "bus": "b", "strict_rest": True},
         },
@@ -230,7 +233,10 @@ def every_key(files):
 def variables(table, prefix):
     for key, value in table.items():
         name = f"{prefix}{key.upper()}"
-        yield from variables(value, f"{name}__") if isinstance(value, dict) else [(name, str(value))]
+        if isinstance(value, dict):
+            yield from variables(value, f"{name}__")
+        else:
+            yield name, json.dumps(value) if isinstance(value, list) else str(value)
 
 
 def test_every_key_means_the_same_in_the_environment_as_in_the_file(read, monkeypatch, tmp_path):
@@ -241,4 +247,4 @@ def test_every_key_means_the_same_in_the_environment_as_in_the_file(read, monkey
         monkeypatch.setenv(name, value)
     assert read("# Nothing\n") == from_the_file
     tried = {part.lower() for name, _ in variables(keys, "") for part in name.split("__")}
-    assert tried >= set(ALL_KEYS)
+    assert tried | set(keys["meters"]["well"]["notes"][0]) >= set(ALL_KEYS)

@@ -39,10 +39,13 @@ def to_toml(table, prefix=""):
     lines = []
     for key, value in table.items():
         name = prefix + json.dumps(key, ensure_ascii=False)
-        text = (
-            to_toml(value, f"{name}.")
-            if isinstance(value, dict)
-            else f"{name} = {json.dumps(value, ensure_ascii=False)}"
-        )
-        lines.append(text)
+        lines.append(to_toml(value, f"{name}.") if isinstance(value, dict) else f"{name} = {_inline(value)}")
     return "\n".join(lines)
+
+
+def _inline(value):
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_inline(key)} = {_inline(own)}" for key, own in value.items()) + "}"
+    return json.dumps(value, ensure_ascii=False)
