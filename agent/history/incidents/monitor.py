@@ -13,9 +13,11 @@ from agent.history.collect.host_time import HostTime
 from agent.history.collect.meter_clock import clock_amount
 from agent.history.incidents.detector import IncidentDetector
 from agent.history.incidents.journal import Journal
+from agent.history.incidents.stall import StallCheck
 from agent.history.status import HistoryStatus
 from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
+from agent.history.store.ledger import Key
 from agent.history.store.logbook import Incident, Kind, Logbook, Subject
 from agent.language import Text
 from agent.meters.driver import Ability
@@ -44,10 +46,9 @@ class IncidentMonitor:
     def __init__(
         self, meters: Sequence[Meter], bookkeeper: Bookkeeper, host_time: HostTime, after: float, sink: IncidentSink
     ) -> None:
-        self._host_time = host_time
         self.saved: Signal[[str]] = Signal()  # with the id of a meter whose incidents were written
         self._monitors = {
-            meter.id: _MeterMonitor(meter, bookkeeper.statuses[meter.id], bookkeeper.books, after, sink)
+            meter.id: _MeterMonitor(meter, bookkeeper.statuses[meter.id], bookkeeper.books, host_time, after, sink)
             for meter in meters
         }
         self._clock = meters[0].clock
@@ -57,6 +58,12 @@ class IncidentMonitor:
 
     def note_readings(self, meter_id: str) -> None:
         self._monitors[meter_id].has_readings = True
+        for check in self._monitors[meter_id].stall_checks.values():
+            check.note_saved()
+
+    def note_booked(self, key: Key, since: int) -> None:
+        meter_id, channel = key
+        self._monitors[meter_id].stall_checks[channel].note_booked()
 
     def note_fetch(self, meter_id: str, began: float) -> None:
         self._monitors[meter_id].fetches.append(began)
@@ -86,8 +93,11 @@ class IncidentMonitor:
 class _MeterMonitor:
     """Finds, stores and tells one meter's incidents. It goes on telling while the ledger fails."""
 
-    def __init__(self, meter: Meter, history: HistoryStatus, books: Books, after: float, sink: IncidentSink) -> None:
+    def __init__(
+        self, meter: Meter, history: HistoryStatus, books: Books, host_time: HostTime, after: float, sink: IncidentSink
+    ) -> None:
         self.meter = meter
+        self.stall_checks = {channel: StallCheck(meter, channel, host_time) for channel in meter.info.channels}
         self.shown: list[Incident] | None = None  # the open incidents, as the sink last got them
         self.has_readings = True  # in the ledger, that the detector has yet to see
         self.fetches: deque[float] = deque(maxlen=4)  # when each download that it has yet to see began
