@@ -68,6 +68,12 @@ def build_parser() -> argparse.ArgumentParser:
     _simulate_options(command("simulate", "serve simulated meters and print their configuration", configured=False))
 
     _report_options(command("report", "make the sheet for the water utility; without options, last month's"))
+    _note_options(command("note", "give a stretch of time a text, a volume or a weight; with only METER, list them"))
+    backup = command("backup", "save the configuration, its secrets, the history and the reports in one file")
+    backup.add_argument("file", type=Path, metavar="FILE", help="the backup to write")
+    restore = command("restore", "put back what `backup` has saved, and keep what that replaces")
+    restore.add_argument("file", type=Path, metavar="FILE", help="the backup to read")
+    restore.add_argument("--state-dir", type=Path, metavar="FOLDER", help="for the history; default state_dir")
     meter_command("read", "read one meter now, or all", meter_is_optional=True)
     _archive_options(meter_command("archive", "read an archive; without options, last month by the day"))
     clock = meter_command("clock", "read or set a meter's clock")
@@ -89,6 +95,21 @@ def _report_options(report: argparse.ArgumentParser) -> None:
     report.add_argument("--to", dest="last", type=date, metavar="DATE", help="included; default today")
     report.add_argument("--period", choices=("day", "hour"), default="day")
     report.add_argument("--channels", **list_of(number_list), help="such as 1,2; default all")
+
+
+def _note_options(note: argparse.ArgumentParser) -> None:
+    note.add_argument("meter", metavar="METER", help="its id")
+    # With nargs="?", argparse would take the text for absent as soon as an option follows METER.
+    note.add_argument("text", metavar="[TEXT]", help="for the sheet, in quotes").required = False
+    note.add_argument("--from", dest="start", metavar="TIME", help="2026-01-31[T08:00] or 31.01.2026[ 08:00]")
+    note.add_argument("--to", dest="end", metavar="TIME", help="its end; a date alone is that day's first moment")
+    note.add_argument("--channel", type=int, metavar="N", help="default all")
+    note.add_argument(
+        "--volume",
+        metavar="M3|average|counted",
+        help="m³ in place of what was counted; or at the usual pace; or all that the counter moved",
+    )
+    note.add_argument("--volume-weight", metavar="W", help="m³ in one count at that time")
 
 
 def _archive_options(archive: argparse.ArgumentParser) -> None:

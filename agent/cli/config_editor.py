@@ -58,19 +58,9 @@ class ConfigEditor:
         """Set the value under these nested keys. None removes it."""
         if self.get(*keys) == to:
             return
-        wanted = table = self.get()
-        with contextlib.suppress(AttributeError, TypeError):  # A value stands where a table should.
-            for key in keys[:-1]:
-                table = table.setdefault(key, {})
-            table.pop(keys[-1], None)
-            if to is not None:
-                table[keys[-1]] = to
-            for text in _ways_to_set(self._text, keys, to):
-                with contextlib.suppress(tomllib.TOMLDecodeError):
-                    if _without_empty_tables(tomllib.loads(text)) == _without_empty_tables(wanted):
-                        self._text = text
-                        return
-        raise self._cannot_add(".".join(keys))
+        if (text := with_value(self._text, keys, to)) is None:
+            raise self._cannot_add(".".join(keys))
+        self._text = text
 
     def append(self, tables: str) -> None:
         """Add TOML text at the end of the draft."""
@@ -142,6 +132,22 @@ class ConfigEditor:
 
     def _cannot_add(self, what: str) -> Failure:
         return Failure(f"cannot add {what} to {self.path}, which is as it was. Write its tables with [headers]")
+
+
+def with_value(text: str, keys: Sequence[str], value: object) -> str | None:
+    """Give a TOML text with a value set under these nested keys and nothing else changed, if that can be done."""
+    wanted = table = tomllib.loads(text)
+    with contextlib.suppress(AttributeError, TypeError):  # A value stands where a table should.
+        for key in keys[:-1]:
+            table = table.setdefault(key, {})
+        table.pop(keys[-1], None)
+        if value is not None:
+            table[keys[-1]] = value
+        for changed in _ways_to_set(text, keys, value):
+            with contextlib.suppress(tomllib.TOMLDecodeError):
+                if _without_empty_tables(tomllib.loads(changed)) == _without_empty_tables(wanted):
+                    return changed
+    return None
 
 
 def _ways_to_set(text: str, keys: Sequence[str], value: object) -> Iterator[str]:

@@ -106,11 +106,15 @@ class InstalledService:
             return False
 
 
-def service_group() -> int | None:
-    """The group id of the service's user, or None if there is no such user."""
+def service_user() -> pwd.struct_passwd | None:
+    """The service's user, or None if there is no such user."""
     with contextlib.suppress(KeyError):
-        return pwd.getpwnam(NAME).pw_gid
+        return pwd.getpwnam(NAME)
     return None
+
+
+def service_group() -> int | None:
+    return user.pw_gid if (user := service_user()) else None
 
 
 def out_of_its_reach(settings: Settings, path: Path, *, is_sandboxed: bool) -> Iterator[Mistake]:

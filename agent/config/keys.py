@@ -5,6 +5,7 @@ That happens when a line is added at the file's end, as TOML gives it to the las
 
 import logging
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, get_args
 
 from pydantic import BaseModel
@@ -36,6 +37,19 @@ _HOMES: dict[str, type[BaseModel]] = {
     "under a note's [[meters.ID.notes]]": NoteSettings,
 }
 ALL_KEYS = [key for kind in _HOMES.values() for key in keys_of(kind)]
+# The keys that name a file with a secret or a certificate, each after its section.
+FILE_KEYS = [
+    (name, key)
+    for name, kind in SECTIONS.items()
+    for key, field in kind.model_fields.items()
+    if Path in get_args(field.annotation)
+]
+
+
+def named_files(data: Table) -> dict[tuple[str, str], str]:
+    """Give the paths that a parsed file names, as they are typed, by their sections and keys."""
+    values = {(name, key): data[name].get(key) for name, key in FILE_KEYS if isinstance(data.get(name), dict)}
+    return {key: value for key, value in values.items() if isinstance(value, str)}
 
 
 def homes_of(key: str) -> list[str]:

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 _PATH_VARIABLE = f"{ENV_PREFIX}CONFIG"
 SERVICE_CONFIG = Path("/etc/flowmeter2mqtt/config.toml")
-_SERVICE_STATE = "/var/lib/flowmeter2mqtt"
+SERVICE_STATE = "/var/lib/flowmeter2mqtt"
 _TLS_PORT = 8883
 
 
@@ -54,12 +54,12 @@ def interpret(data: dict[str, Any], path: Path, lines: Sequence[str], *, as_visi
     """Make settings of a parsed file and the environment. `lines` are the file's, to be quoted with mistakes."""
     lift_general_keys(data)
     data = with_environment(data)
-    if as_visitor and path == SERVICE_CONFIG and os.path.isdir(_SERVICE_STATE):
-        data.setdefault("state_dir", _SERVICE_STATE)
-    return validate(data, path, lines, now=_latest_known_time(path))
+    if as_visitor and path == SERVICE_CONFIG and os.path.isdir(SERVICE_STATE):
+        data.setdefault("state_dir", SERVICE_STATE)
+    return validate(data, path, lines, now=latest_known_time(path))
 
 
-def _latest_known_time(path: Path) -> float:
+def latest_known_time(path: Path) -> float:
     """The host's time, or the file's if that is later. A Pi that boots with last week's clock must still start."""
     try:
         return max(time.time(), path.stat().st_mtime)

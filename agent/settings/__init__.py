@@ -172,7 +172,7 @@ class MeterSettings(Section):
         return tuple(sorted(self.channels)) or (1,)
 
 
-def _default_state_dir() -> Path:
+def default_state_dir() -> Path:
     if from_systemd := os.environ.get("STATE_DIRECTORY"):
         return Path(from_systemd.split(":")[0])
     return Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"), NAME)
@@ -205,7 +205,7 @@ class Settings(BaseModel):
     language: Annotated[LanguageCode, Keyword] = "en"
     interval: Interval = 10.0
     timezone: Zone = Field(default_factory=host_zone)
-    state_dir: Path = Field(default_factory=_default_state_dir)
+    state_dir: Path = Field(default_factory=default_state_dir)
     mqtt: MqttSettings = Field(default_factory=MqttSettings.model_construct)
     homeassistant: HomeAssistantSettings = Field(default_factory=HomeAssistantSettings.model_construct)
     clock: ClockSettings = Field(default_factory=ClockSettings.model_construct)
