@@ -20,6 +20,7 @@ from agent.errors import BadRequest, Failure
 from agent.settings import ENV_PREFIX, Settings
 
 _PAGES_A_STEP = 256  # The agent can write between two steps.
+_ALL_PAGES = -1
 _MOST_RESTARTS = 3
 _LONGEST_WAIT = 60.0  # seconds for the agent's transaction to end
 
@@ -129,15 +130,12 @@ def _copy_ledger(path: Path, copy_path: Path) -> bool:
     """Copy the ledger as it is at one moment. Return whether it holds anything yet."""
     uri = f"{path.absolute().as_uri()}?mode=rw"  # Only a writer can undo a transaction that a kill cut short.
     try:
-        with (
-            contextlib.closing(sqlite3.connect(uri, uri=True)) as ledger,
-            contextlib.closing(sqlite3.connect(copy_path)) as copy,
-        ):
-            copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")  # A broken copy is thrown away.
+        with contextlib.closing(sqlite3.connect(uri, uri=True)) as ledger:
             try:
-                ledger.backup(copy, pages=_PAGES_A_STEP, progress=_Progress())
+                _copy_in_steps(ledger, copy_path, _PAGES_A_STEP)
             except _KeepsChanging:
-                ledger.backup(copy, progress=_Progress())
+                _copy_in_steps(ledger, copy_path, _ALL_PAGES)
+        with contextlib.closing(sqlite3.connect(copy_path)) as copy:
             if copy.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
                 return False
             damage = backup_file.damage_of(copy)
@@ -148,6 +146,13 @@ def _copy_ledger(path: Path, copy_path: Path) -> bool:
     if damage:
         raise Failure(f"{path} is damaged ({damage}), so no backup is made. Restart the agent, which salvages it")
     return True
+
+
+def _copy_in_steps(ledger: sqlite3.Connection, path: Path, pages: int) -> None:
+    path.unlink(missing_ok=True)  # A broken copy is thrown away, so it needs no journal.
+    with contextlib.closing(sqlite3.connect(path)) as copy:
+        copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
+        ledger.backup(copy, pages=pages, progress=_Progress())
 
 
 class _Progress:

@@ -177,8 +177,8 @@ def test_a_damaged_ledger_does_not_replace_a_good_backup(cards):
 
 
 def test_a_ledger_that_is_written_all_the_time_is_copied_as_of_one_moment(cards, monkeypatch):
-    monkeypatch.setattr(backup, "_PAGES_A_STEP", 1)
-    execute(cards.ledger, "CREATE TABLE a (n); CREATE TABLE b (n)")
+    monkeypatch.setattr(backup, "_PAGES_A_STEP", 1000)  # more than SQLite's cache holds, so a broken copy is on disk
+    execute(cards.ledger, "CREATE TABLE a (n); CREATE TABLE b (n); CREATE TABLE bulk AS SELECT zeroblob(6000000)")
     look = backup._Progress.__call__
 
     def write_between_steps(self, *progress):
@@ -190,7 +190,7 @@ def test_a_ledger_that_is_written_all_the_time_is_copied_as_of_one_moment(cards,
     cards.move()
     with contextlib.closing(sqlite3.connect(cards.new / "state" / LEDGER)) as db:
         a, b = db.execute("SELECT (SELECT count(*) FROM a), (SELECT count(*) FROM b)").fetchone()
-    assert a == b > 0
+    assert a == b > backup._MOST_RESTARTS
 
 
 def cut_short(ledger):
