@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta, tzinfo
 from itertools import dropwhile
+from typing import NamedTuple, Self
 
-from agent.observation import OLD_DATA_HOURS, Observation, may_be_one_meter, to_hours
-from agent.periods import HOUR, Period, from_seconds
+from agent.observation import OLD_DATA_HOURS, Observation, hours_gained, may_be_one_meter, to_hours
+from agent.periods import HOUR, Period, from_seconds, to_seconds
 
 # What one place in an archive holds, by channel.
 Entry = Mapping[int, Observation]
@@ -14,7 +15,21 @@ Entry = Mapping[int, Observation]
 Known = Sequence[tuple[int, Observation]]
 
 _MOST_SET_BACK = timedelta(hours=OLD_DATA_HOURS)
+_EVEN_HOURS = 0.5  # by which a powered time and a clock may differ with no entry added or skipped
 _CHUNK = 24  # periods of the older past that are read in one go
+
+
+class Content(NamedTuple):
+    """What an entry itself holds, by which it is known again."""
+
+    date: int | None
+    counts: int | None
+    level: float | None
+    stored_volume: float | None
+
+    @classmethod
+    def of(cls, observation: Observation) -> Self:
+        return cls(observation.date, observation.counts, observation.level, observation.stored_volume)
 
 
 class Entries(ABC):
@@ -51,10 +66,22 @@ class Entries(ABC):
     ) -> Iterator[Entry]:
         """Read at least the entries from `first` to `last`, in the order of writing. No fields means only counters."""
 
+    def unset_clock(self) -> datetime | None:
+        """The newest entry's stamp, if that is no date but the count of a clock that has restarted."""
+        return None
+
+    def finds_its_place(self, period: Period, tail: Known) -> bool:
+        """Whether these few entries show where to go on. They do if the meter and its clock have run evenly since."""
+        last = tail[-1][1]
+        gained = hours_gained(_powered(self) - _powered(last), to_seconds(self.now) - (last.date or 0))
+        return not last.is_blank and abs(gained) < _EVEN_HOURS
+
     def after(self, period: Period, tails: Mapping[int, Known]) -> Iterator[Entry]:
-        """Read the entries written since the known ones."""
-        tail = [observation for _, observation in next(iter(tails.values()))]
+        """Read the entries written since the known ones, of which at least one has a date."""
+        tail = [observation for _, observation in next(iter(tails.values())) if observation.date]
         last_stamp, latest = _stamp(tail[-1]), self.latest(period)
+        if last_stamp < self.earliest(period):  # The clock may have been years behind, and right before that.
+            last_stamp = max(stamp for stamp in map(_stamp, tail) if stamp <= latest)
         last_written = self._last_written(tail)
         first = self._set_back_to(period, last_written) or period.shift(last_stamp, 1)
         if first > period.shift(latest, 1):
@@ -70,7 +97,7 @@ class Entries(ABC):
         self, period: Period, head: Known, count: int, since: datetime, channels: Sequence[int]
     ) -> Iterator[Entry]:
         """Read the entries written before the `count` known ones, which begin with `head`. The newest comes first."""
-        end = _stamp(head[0][1])
+        end = _stamp_at(period, head, head[0][0]) or since
         while end > since:
             first = max(since, period.shift(end, -_CHUNK))
             for entry in reversed(list(self.between(period, first, period.shift(end, -1), channels))):
@@ -79,8 +106,8 @@ class Entries(ABC):
 
     def again(self, period: Period, around: Known, position: int, channels: Sequence[int]) -> Entry | None:
         """Read the entry at a known position once more. Return None if the archive no longer holds it."""
-        stamp = _stamp(dict(around)[position])
-        if not self.earliest(period) <= stamp <= self.latest(period):
+        stamp = _stamp_at(period, around, position)
+        if stamp is None or not self.earliest(period) <= stamp <= self.latest(period):
             return None
         entry = next(self.between(period, stamp, stamp, channels), None)
         return entry and self._unless_rewritten(entry, [slot for slot in around if slot[0] > position])
@@ -120,6 +147,15 @@ def _any_channel(entry: Entry) -> Observation:
 def _stamp(observation: Observation) -> datetime:
     """An entry's date. One with none counts as older than all others."""
     return from_seconds(observation.date or 0)
+
+
+def _stamp_at(period: Period, around: Known, position: int) -> datetime | None:
+    """The stamp of a position. One whose date was lost is counted from its neighbours, provided that those agree."""
+    dated = {place: _stamp(observation) for place, observation in around if observation.date}
+    before = max((place for place in dated if place <= position), default=None)
+    after = min((place for place in dated if place >= position), default=None)
+    stamps = {period.shift(dated[place], position - place) for place in (before, after) if place is not None}
+    return stamps.pop() if len(stamps) == 1 else None
 
 
 def _powered(owner: Observation | Entries) -> int:

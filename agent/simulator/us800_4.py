@@ -27,6 +27,7 @@ class SimulatedUs8004(SimulatedUs800):
     junk: Literal["zeros", "ones", "old", "silence"] = "old"  # for a record that it lacks
     increases_named_by_end: bool = False
     closing_counters_under_start: bool = False
+    files_its_first_period: bool = True  # whose start has no record
     archived_ticks_per_hour: float = 10_000
     # Each write is the time that was written, and the host's time then.
     clock_writes: list[tuple[datetime, float]] = field(default_factory=list)
@@ -111,7 +112,8 @@ class SimulatedUs8004(SimulatedUs800):
         is_beyond = math.isinf(end) or is_too_old
         if is_beyond:
             self.asked_beyond_archive += 1
-        if is_beyond or not self.has_power(end):
+        is_unfiled = start <= self.installed and not self.files_its_first_period
+        if is_beyond or is_unfiled or not self.has_power(end):
             if self.junk != "old" or period is Period.MONTH or math.isinf(end):
                 return None
             start, end = start - 122 * DAY, end - 122 * DAY

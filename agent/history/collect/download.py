@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import TypeVar
 
 from agent.clock import Clock
@@ -15,15 +15,16 @@ from agent.history.rules.dating import FOREVER
 from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.ledger import Addition, Extent, Slot
-from agent.meters.entries import Entries, Entry
+from agent.meters.entries import Content, Entries, Entry
 from agent.meters.info import MeterInfo
 from agent.observation import ARCHIVES, Observation, Source, may_be_one_meter, to_hours
-from agent.periods import HOUR, Period, from_seconds, to_seconds
+from agent.periods import HOUR, Period, from_seconds, to_seconds, to_stamp
 
 _FIRST_DAYS = 31  # that come before any older past
 _SAVE_EVERY = 20.0  # seconds of a long download; what a kill loses is simply read again
 _SAVE_ENTRIES = 1000
 _LANDMARKS = 80  # known entries by which to find our place: more than two pages, which may both be unreadable
+_ALL_HELD = 6000  # entries: all that a meter can still hold, and as many of a stand-in's
 _PROMPT_ASKINGS = 2  # the others wait for the turn of an hour
 
 Item = TypeVar("Item")
@@ -53,6 +54,7 @@ class Download:
         self._times_replaced = books.ledger.database.times_replaced
         self._archive = archive
         self._days = days
+        self._stored: dict[tuple[int, Source], set[Content]] = {}
 
     def newest(self, witness: Callable[[Observation], Observation]) -> Iterator[None]:
         """Fetch the hours since the ledger's last, and yield after each save.
@@ -83,9 +85,8 @@ class Download:
     def older(self) -> Iterator[None]:
         """Fetch the past before the ledger's first entry: hours, then days and months. Yield after each save."""
         archive = self._archive
-        wanted = datetime.min if self._days is None else archive.latest(Period.HOUR) - timedelta(days=self._days)
         for channels in self._channels_in_step(self._head, 0):
-            reached = FOREVER
+            reached, wanted = FOREVER, self._oldest_wanted(channels[0])
             for period in archive.periods:
                 source, since = ARCHIVES[period], to_seconds(period.ceil(max(wanted, archive.earliest(period))))
                 reached = min(reached, self._first_date(channels[0], source))
@@ -93,9 +94,30 @@ class Download:
                     yield from self._older(source, channels, from_seconds(since), from_seconds(reached))
                     reached = min(reached, self._first_date(channels[0], source))
 
+    def _oldest_wanted(self, channel: int) -> datetime:
+        """The stamp at which the past should begin. A clock that has gone back does not move it."""
+        if self._days is None:
+            return datetime.min
+        latest = self._archive.latest(Period.HOUR)
+        if self._is_behind():
+            dates = (observation.date or 0 for _, observation in self._tail(channel, Source.HOURLY, _ALL_HELD))
+            latest = max(latest, min(from_seconds(max(dates, default=0)), self._host_stamp()))
+        return latest - timedelta(days=self._days)
+
+    def _is_behind(self) -> bool:
+        """Whether the archive ends well before the host's time."""
+        return self._archive.latest(Period.HOUR) < self._host_stamp() - timedelta(hours=2)
+
+    def _host_stamp(self) -> datetime:
+        return to_stamp(self._clock.now(), self._meter.zone)
+
     def _older(self, source: Source, channels: Sequence[int], since: datetime, reached: datetime) -> Iterator[None]:
         """Fetch one archive's entries backwards, from `reached` to `since`."""
         archive, period = self._archive, source.period
+        if reached > archive.latest(Period.HOUR):  # The ledger begins by another clock, so the dates mean nothing.
+            if self._is_behind():
+                raise Undecided("its clock has gone back, so its older past cannot be told")
+            return
         last = period.floor(reached)
         since = archive.begins(period, since, last)
         if since >= reached:
@@ -111,31 +133,59 @@ class Download:
     def _new_entries(self, channels: Sequence[int]) -> Iterator[Entry]:
         """Read the hourly entries that follow the ledger's last, or the first ones of a new ledger or a new meter."""
         archive, period = self._archive, Period.HOUR
-        tails = {channel: self._tail(channel, Source.HOURLY) for channel in channels}
-        known = [observation for _, observation in reversed(tails[channels[0]])]
-        last_date = next((observation.date for observation in known if observation.date), None)
-        if last_date is None:
-            days = _FIRST_DAYS if self._days is None else min(self._days, _FIRST_DAYS)
-            first = archive.latest(period) - timedelta(days=days)
-        elif self._is_another_meter(known):
-            first = self._before_the_old_meter_ended(known, last_date)
-        else:
-            entries = archive.after(period, tails)
-            for entry in islice(entries, 1):
-                self._bridge(last_date, next(iter(entry.values())).date or 0, channels)
-                yield entry
-            yield from entries
-            return
-        entries = self._entries_since(max(period.floor(first), archive.earliest(period)), channels)
-        yield from entries if last_date is None else self._or_placeholder(entries, last_date, channels)
+        tails = self._own_tails(channels, _LANDMARKS)
+        if _last_date(tails[channels[0]]) and archive.finds_its_place(period, tails[channels[0]]):
+            return self._bridged(archive.after(period, tails), tails)
+        tails = self._own_tails(channels, _ALL_HELD)
+        if _last_date(tails[channels[0]]):
+            return self._bridged(self._unless_stored(archive.after(period, tails)), tails)
+        tail = self._tail(channels[0], Source.HOURLY, _ALL_HELD)
+        if last_date := _last_date(tail):
+            first = self._before_the_old_meter_ended(tail, last_date)
+            entries = self._unless_stored(self._entries_since(first, channels))
+            return self._or_placeholder(entries, last_date, channels)
+        days = _FIRST_DAYS if self._days is None else min(self._days, _FIRST_DAYS)
+        return self._entries_since(archive.latest(period) - timedelta(days=days), channels)
 
-    def _before_the_old_meter_ended(self, newest_first: Sequence[Observation], last_date: int) -> datetime:
+    def _own_tails(self, channels: Sequence[int], count: int) -> dict[int, list[Slot]]:
+        """Each channel's newest hours, as far back as they are those of the meter that answers now."""
+        return {channel: self._own(reversed(self._tail(channel, Source.HOURLY, count)))[::-1] for channel in channels}
+
+    def _own(self, slots: Iterable[Slot]) -> list[Slot]:
+        """The slots up to the first that is another meter's. Positions cannot be counted across those."""
+        return list(takewhile(lambda slot: may_be_one_meter(slot[1].serial, self._archive.serial), slots))
+
+    def _unless_stored(self, entries: Iterable[Entry]) -> Iterator[Entry]:
+        """Leave out the hours that the ledger has already, which a download meets when it is unsure of its place."""
+        for entry in entries:
+            if not any(self._is_stored(channel, Source.HOURLY, own) for channel, own in entry.items()):
+                yield entry
+
+    def _is_stored(self, channel: int, source: Source, observation: Observation) -> bool:
+        """Whether the ledger had this meter's entry before, at whatever position."""
+        if (channel, source) not in self._stored:
+            self._stored[channel, source] = {
+                Content.of(own)
+                for _, own in self._tail(channel, source, _ALL_HELD)
+                if not own.is_blank and may_be_one_meter(own.serial, self._archive.serial)
+            }
+        return Content.of(observation) in self._stored[channel, source]
+
+    def _bridged(self, entries: Iterator[Entry], tails: dict[int, list[Slot]]) -> Iterator[Entry]:
+        """Yield the entries that follow the known ones. Before the first, a gap gets its days and months."""
+        channels = list(tails)
+        for entry in islice(entries, 1):
+            self._bridge(_last_date(tails[channels[0]]) or 0, entry[channels[0]].date or 0, channels)
+            yield entry
+        yield from entries
+
+    def _before_the_old_meter_ended(self, tail: Sequence[Slot], last_date: int) -> datetime:
         """A stamp from before the old meter's last entry, by either meter's clock.
 
         The new meter's entries from there show whether it ran on through that time.
         """
         clock, latest = self._clock, self._archive.latest(Period.HOUR)
-        good = [observation for observation in newest_first if observation.date and not observation.asked_again]
+        good = [observation for _, observation in reversed(tail) if observation.date and not observation.asked_again]
         written_by = next((observation.written_by for observation in good if observation.written_by), None)
         age = clock.now() - written_by if written_by and clock.is_trusted() else 0
         # Two entries count, since the newest may be dropped now that no live reading of its meter confirms it.
@@ -144,6 +194,7 @@ class Download:
 
     def _entries_since(self, first: datetime, channels: Sequence[int]) -> Iterator[Entry]:
         archive, latest = self._archive, self._archive.latest(Period.HOUR)
+        first = max(Period.HOUR.floor(first), archive.earliest(Period.HOUR))
         yield from archive.between(Period.HOUR, archive.begins(Period.HOUR, first, latest), latest, channels)
 
     def _or_placeholder(self, entries: Iterator[Entry], last_date: int, channels: Sequence[int]) -> Iterator[Entry]:
@@ -179,19 +230,18 @@ class Download:
         """Read one doubted entry again for these channels. A blank answer only counts as one more asking."""
         channel, (position, doubted) = next(iter(slots.items()))
         entry = None
-        if not self._is_another_meter([doubted]):
-            around = self._slots(channel, source, position - _LANDMARKS, position + _LANDMARKS)
-            entry = self._archive.again(source.period, around, position, list(slots))
+        if may_be_one_meter(doubted.serial, self._archive.serial):
+            earlier = self._own(reversed(self._slots(channel, source, position - _LANDMARKS, position)))
+            later = self._own(self._slots(channel, source, position + 1, position + _LANDMARKS))
+            entry = self._archive.again(source.period, [*reversed(earlier), *later], position, list(slots))
         for channel, (position, old) in slots.items():
-            new = entry[channel] if entry and channel in entry and not entry[channel].is_blank else old
+            new = entry.get(channel, old) if entry else old
+            if new.is_blank or (Content.of(new) != Content.of(old) and self._is_stored(channel, source, new)):
+                new = old
             new = new._replace(is_newest=old.is_newest, written_after=old.written_after, written_by=old.written_by)
             is_same = new._replace(asked_again=old.asked_again) == old
             counted = new._replace(asked_again=(old.asked_again or 0) + 1)
             yield Addition((self._meter.id, channel), source, [counted], position, changes_nothing=is_same)
-
-    def _is_another_meter(self, newest_first: Iterable[Observation]) -> bool:
-        serial = next((observation.serial for observation in newest_first if observation.serial), None)
-        return not may_be_one_meter(serial, self._archive.serial)
 
     def _may_hold_more(self, channel: int) -> bool:
         """Whether the meter may have entries of this pipe from before the ledger's first.
@@ -258,10 +308,10 @@ class Download:
         extent = self._extent(channel, source)
         return self._slots(channel, source, extent.first, extent.first + _LANDMARKS) if extent else []
 
-    def _tail(self, channel: int, source: Source) -> list[Slot]:
+    def _tail(self, channel: int, source: Source, count: int = _LANDMARKS) -> list[Slot]:
         """The ledger's newest entries."""
         extent = self._extent(channel, source)
-        return self._slots(channel, source, extent.last - _LANDMARKS, extent.last) if extent else []
+        return self._slots(channel, source, max(extent.first, extent.last - count), extent.last) if extent else []
 
     def _slots(self, channel: int, source: Source, first: int, last: int) -> list[Slot]:
         slots = list(self._ledger.read((self._meter.id, channel), source, first, last))
@@ -277,6 +327,10 @@ class Download:
         """End the download if another thread has set the ledger aside, as its positions mean nothing in a new one."""
         if self._ledger.database.times_replaced != self._times_replaced:
             raise LedgerUnavailable("the ledger was set aside during a download")
+
+
+def _last_date(slots: Sequence[Slot]) -> int | None:
+    return next((observation.date for _, observation in reversed(slots) if observation.date), None)
 
 
 def _by_channel(entries: Iterable[Entry]) -> dict[int, list[Observation]]:

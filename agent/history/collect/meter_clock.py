@@ -38,13 +38,16 @@ def warn_of_clock(
     """Set or end the warnings of a wrong clock and a stale archive. `now` is None while the host is not trusted."""
     misdating = lag = None
     if now is not None:
+        ahead: int | None
         if meter.has(Ability.CLOCK):
             ahead = nearest_instant(archive.now, meter.zone, now) - now
             cure = Text("warning.set_by_command", meter=meter.id)
+        elif unset := archive.unset_clock():
+            ahead, cure = nearest_instant(unset, meter.zone, now) - now, Text("warning.set_on_keypad")
         else:
-            ahead, cure = (newest and clock_error(newest)) or 0, Text("warning.set_on_keypad")
-        status.clock_error = ahead if abs(ahead) >= MISDATING else 0
-        if status.clock_error:
+            ahead, cure = clock_error(newest) if newest else None, Text("warning.set_on_keypad")
+        status.clock_error = 0 if ahead and abs(ahead) < MISDATING else ahead
+        if ahead and status.clock_error:
             key = "warning.clock_ahead" if ahead > 0 else "warning.clock_behind"
             misdating = Text(key, amount=clock_amount(ahead), zone=str(meter.zone), cure=cure)
         elif newest is not None and now - newest.at >= _WORRYING_LAG:

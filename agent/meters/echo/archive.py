@@ -6,10 +6,9 @@ of their stamps once the clock has been set back. None are written while meterin
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import datetime, tzinfo
-from typing import NamedTuple
 
 from agent.errors import BadReply
-from agent.meters.entries import Entries, Entry, Known
+from agent.meters.entries import Content, Entries, Entry, Known
 from agent.meters.values import Interruption
 from agent.observation import ARCHIVES, Observation
 from agent.periods import Period, from_seconds, to_seconds
@@ -24,6 +23,7 @@ _ROWS_TO_STOP = 2  # One misdated entry must not end the paging.
 _ORDINARY_ROWS = 4  # enough for an ordinary hour
 _UNWRITTEN_REASON = 0xFF
 _LOG_ATTEMPTS = 3
+_UNSET_YEAR = 2000
 
 
 class EchoEntries(Entries):
@@ -65,6 +65,12 @@ class EchoEntries(Entries):
             self.ran_out_at = from_seconds(min(dates))
         yield from self._entries(period, oldest)
 
+    def unset_clock(self) -> datetime | None:
+        return _unset_stamp(self._tables[Period.HOUR].row(0))
+
+    def finds_its_place(self, period: Period, tail: Known) -> bool:
+        return self._locate(period, tail) is not None
+
     def after(self, period: Period, tails: Mapping[int, Known]) -> Iterator[Entry]:
         tail = tails[1]
         if (top := self._locate(period, tail)) is not None:
@@ -72,12 +78,17 @@ class EchoEntries(Entries):
             return
         # No known entry is in the archive any more, so the dates must do.
         last = next((observation.date for _, observation in reversed(tail) if observation.date), 0)
+        table, newest = self._tables[period], self._observation(period, 0)
+        if not newest.is_blank and (newest.date or 0) < last:  # Its clock went back, so they cannot.
+            yield from self._entries(period, 0)
+            return
         oldest = self._oldest_needed(period, last)
         if (self._observation(period, oldest).date or 0) <= last:
             oldest -= 1
-            is_cut_off = oldest >= 0 and self._observation(period, oldest).is_blank
+            is_cut_off = self._observation(period, oldest).is_blank and oldest >= 0
+            is_cut_off = is_cut_off and not _unset_stamp(table.row(oldest))
         else:
-            is_cut_off = set(self._tables[period].row(oldest + 1) or b"") == {0}
+            is_cut_off = set(table.row(oldest + 1) or b"") == {0}
         if is_cut_off:
             raise BadReply("a page of its archive is blank, where the last known hour should be")
         yield from self._entries(period, oldest)
@@ -136,20 +147,20 @@ class EchoEntries(Entries):
     def _locate(self, period: Period, known: Known) -> int | None:
         """Find the position that row 0 has among the known entries. Return None if no row is one of them."""
         table = self._tables[period]
-        positions = {_content(observation): position for position, observation in known if not observation.is_blank}
+        positions = {Content.of(observation): position for position, observation in known if not observation.is_blank}
         oldest = min((content.date or 0 for content in positions), default=0)
         # A page of ones looks like the archive's end, so the search goes as far as the dates make likely.
         likely = (to_seconds(self.latest(period)) - oldest) // ARCHIVES[period].longest_period
         index = 0
         while positions and table.row(index) and (index <= likely or not table.has_ended(index)):
-            if (position := positions.get(_content(self._observation(period, index)))) is not None:
+            if (position := positions.get(Content.of(self._observation(period, index)))) is not None:
                 self._tops[period] = position + index
                 return position + index
             index += 1
         return None
 
     def _is_at(self, period: Period, index: int, observation: Observation) -> bool:
-        return not observation.is_blank and _content(self._observation(period, index)) == _content(observation)
+        return not observation.is_blank and Content.of(self._observation(period, index)) == Content.of(observation)
 
     def _observation(self, period: Period, index: int) -> Observation:
         """Decode one row. It is blank if the row is unwritten, or lies beyond the table."""
@@ -197,17 +208,12 @@ class _Table:
         return all(records.is_unwritten(self.row(index + n) or b"") for n in range(_ROWS_TO_STOP))
 
 
-class _Content(NamedTuple):
-    """What a row itself holds, by which it is known again."""
-
-    date: int | None
-    counts: int | None
-    level: float | None
-    stored_volume: float | None
-
-
-def _content(observation: Observation) -> _Content:
-    return _Content(observation.date, observation.counts, observation.level, observation.stored_volume)
+def _unset_stamp(row: bytes | None) -> datetime | None:
+    """The stamp of an hourly row from the year in which the clock restarts. To all else such a row has no date."""
+    if not row or row[-1] != 0:
+        return None
+    in_a_leap_year = records.decode_stamp(row[4:-1] + b"\x04")
+    return in_a_leap_year and in_a_leap_year.replace(year=_UNSET_YEAR)
 
 
 def read_interruptions(read_page: ReadPage) -> list[Interruption]:

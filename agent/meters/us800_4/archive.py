@@ -1,7 +1,7 @@
 """Reads a US800-4's archives as entries, each dated by its moment.
 
 Each value costs an exchange. An entry is the powered time and each channel's counter. The meter's own increase is
-fetched too where it can tell something: for a user's request, and wherever a counter changes its pace.
+fetched too where it can tell something: for a user's request, and wherever a counter nears zero or changes its pace.
 """
 
 import math
@@ -24,6 +24,7 @@ _HOURS_IN = {Period.HOUR: 1, Period.DAY: 24, Period.MONTH: 30.4 * 24}
 _MOST_NOTES = 10
 _CHANGE_OF_PACE = 10  # the factor by which a step must outgrow the one before to be worth a check
 _PERIODS_TO_TELL_THE_NAMING = 3
+_SPARE_UNITS = 2  # of archived time, for its rounding
 _SAME_MEAN = 0.001  # relative
 _MOST_SOUNDINGS = 8  # blind tries for records in a stretch that seems to lack them
 
@@ -212,7 +213,10 @@ class _ChannelReader:
         records, start = self._records, period.shift(from_seconds(closing.date or 0), -1)
         powered = records.powered(period, stamp) or 0
         # A meter's very first period holds all of its powered time, which shows the naming with no water.
-        possible_names = find_increase(records, self._firmware, POWERED_TIME, period, start, powered).stamps
+        # A whole period shows nothing, as the next one has as much.
+        is_partial = filing.to_ticks(powered + _SPARE_UNITS) < _ticks_between(start, period.shift(start, 1))
+        step = powered if is_partial else None
+        possible_names = find_increase(records, self._firmware, POWERED_TIME, period, start, step).stamps
         opening, entry = Observation(to_seconds(start), closing.serial), {}
         for channel in channels:
             self._tell_the_naming(channel - 1, period, start, stamp)
@@ -256,14 +260,14 @@ class _ChannelReader:
             self._increase(counter, period, period.shift(start, ahead), wrapped(closing - opening), None)
 
     def _is_telling(self, period: Period, trend: _Trend | None, step: int | None) -> bool:
-        """Whether the increase could show a reset, a bad value, or how increases are named."""
+        """Whether the increase could tell reverse flow from a reset, or show a bad value or how increases are named."""
         if trend is None or step is None:
             return True
         step_before = trend.step or 0
-        has_halved = trend.counts != 0 and (trend.counts + step) / trend.counts < 1 / 2  # or has passed through zero
+        may_be_a_reset = step * trend.counts < 0  # as the counter moved towards zero, or through it
         shows_the_naming = self._firmware.names_by_end(period) is None and abs(step - step_before) > 2
         keeps_its_pace = step == 0 or (step_before != 0 and 0 < step / step_before <= _CHANGE_OF_PACE)
-        return has_halved or shows_the_naming or not keeps_its_pace
+        return may_be_a_reset or shows_the_naming or not keeps_its_pace
 
     def _increase(
         self, counter: int, period: Period, start: datetime, step: int | None, trend: _Trend | None
@@ -281,6 +285,10 @@ class _ChannelReader:
     def _note(self, note: str) -> None:
         if len(self._notes) < _MOST_NOTES and note not in self._notes:
             self._notes.append(note)
+
+
+def _ticks_between(start: datetime, end: datetime) -> float:
+    return (end - start).total_seconds() / HOUR * TICKS_IN_AN_HOUR
 
 
 def _first_held(count: int, ran_until: Callable[[int], float | None], now: float, ran_until_now: float) -> int:
