@@ -77,6 +77,8 @@ class Observation(NamedTuple):
     configured_serial: str | None = None
     configured_weight: int | None = None  # millilitres in a count
     is_one_way: bool | None = None  # whether its counter cannot run backwards
+    has_archive: bool | None = None
+    label: str | None = None  # the model on the meter's nameplate
 
     @property
     def is_blank(self) -> bool:
@@ -85,9 +87,7 @@ class Observation(NamedTuple):
             return True
         if self.hours_gained is not None and self.hours_gained > OLD_DATA_HOURS:
             return True
-        if self.counts is None:
-            return self.level is None and self.stored_volume is None
-        return self.counts == 0 == self.run_time and self.powered_time is None
+        return self.counts is None and self.level is None and self.stored_volume is None
 
 
 def may_be_one_meter(serial: str | None, other: str | None) -> bool:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from agent.bus.connector import OpenPort, open_port
 from agent.clock import Clock
 from agent.commands.dispatcher import Dispatcher
+from agent.config.note_watcher import NoteWatcher
 from agent.history.collect.archive_sync import ArchiveSync
 from agent.history.collect.bookkeeper import Bookkeeper
 from agent.history.collect.host_time import HostTime
@@ -194,18 +195,23 @@ class Service:
             meter.state_changed.connect(recorder.note_poll)
             meter.availability_changed.connect(recorder.end_trails)
         recorder.has_unsaved.connect(recording.wake)
-        recorder.saved.connect(bookkeeper.note_observations, booking.wake, incidents.note_readings, monitoring.wake)
-        bookkeeper.changed.connect(feed.changes.put, feeding.wake)
+        bookkeeper.changed.connect(feed.changes.put, feeding.wake, incidents.note_booked, monitoring.wake)
         self._connection.connected.connect(feeding.wake)
         self._wire_repairs(recorder, booking)
 
         for bus, meters in self.plant.buses.items():
             if archiving := [meter for meter in meters if meter.info.has(Ability.ARCHIVE)]:
                 sync = ArchiveSync(archiving, recorder, bookkeeper, settings, self._stopping)
+                recorder.saved.connect(sync.note_readings)
                 sync.fetched.connect(incidents.note_fetch, monitoring.wake)
                 sync.cut_short.connect(bookkeeper.note_observations, booking.wake)
                 self._add_worker(f"archives {bus.name}", sync.run, is_awaited=True)
                 self._archive_syncs.append(sync)
+        recorder.saved.connect(bookkeeper.note_observations, booking.wake, incidents.note_readings, monitoring.wake)
+
+        notes = NoteWatcher(settings, list(bookkeeper.meters.values()), self.troubles)
+        self._add_worker("notes", notes.run)
+        notes.changed.connect(bookkeeper.note_observations, booking.wake)
 
     def _wire_repairs(self, recorder: Recorder, booking: Worker) -> None:
         """After damage to the ledger, the books are made again and the warnings say what was lost."""

@@ -10,9 +10,9 @@ from agent.commands.archive_sources import ArchiveSources
 from agent.commands.context import Context, Data, PartialResponses
 from agent.commands.requests import ArchiveRequest
 from agent.errors import BadRequest
+from agent.history.joining import Boundary, rolled_up
 from agent.history.rows import as_row, without_own_mean
 from agent.history.rules.booking import Booking
-from agent.history.statement import Boundary, rolled_up
 from agent.history.store.books import Books
 from agent.history.store.ledger import Ledger
 from agent.meters.info import MeterInfo

@@ -6,6 +6,7 @@ from datetime import datetime
 from itertools import chain, pairwise
 
 from agent.errors import ExchangeFailure, Undecided
+from agent.history.joining import Boundary, booked, in_order, moved, nearest, supplemented
 from agent.history.rows import row_fields
 from agent.history.rules.booking import Booking
 from agent.history.rules.counter import ROUNDING
@@ -13,7 +14,6 @@ from agent.history.rules.dating import FOREVER
 from agent.history.rules.points import Stream
 from agent.history.rules.reconcile import ChannelHistory, as_stamped, reconcile, survey
 from agent.history.spec import channel_spec
-from agent.history.statement import Boundary, booked, in_order, moved, nearest, supplemented
 from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.meters.driver import Ability
@@ -63,7 +63,7 @@ class ArchiveDownload:
         if self._archive.has_rising_stamps:
             return self.rows(channel)
 
-        def read(source: Source) -> Stream:
+        def read(source: Source, first: int, last: int) -> Stream:
             return self._stream(channel) if source is self._source else ()
 
         history = ChannelHistory(channel_spec(self._meter, channel), read, None)

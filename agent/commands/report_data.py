@@ -10,9 +10,9 @@ from agent.commands.context import Context, Data, PartialResponses
 from agent.commands.requests import ReportDataRequest
 from agent.errors import ExchangeFailure
 from agent.history.collect.interruptions import complete_until, continued
+from agent.history.joining import supplemented
 from agent.history.rules.booking import Booking
 from agent.history.spec import channel_spec
-from agent.history.statement import supplemented
 from agent.history.store.books import Books
 from agent.history.store.ledger import Ledger
 from agent.language import from_stored, to_stored

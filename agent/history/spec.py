@@ -18,5 +18,7 @@ def channel_spec(meter: MeterInfo, channel: int) -> ChannelSpec:
         meter.has(Ability.ARCHIVE),
         meter.model.model,
         meter.settings.serial or None,
-        tuple(note for note in list(meter.notes) if note.is_about(channel) and note.changes_figures),
+        tuple(
+            note._replace(text=None) for note in list(meter.notes) if note.is_about(channel) and note.changes_figures
+        ),
     )

@@ -1,129 +1,235 @@
-"""A channel over a range: its rows by the hour, day or month, and its total. No meter or bus is needed."""
+"""A channel over a range: its total, and its rows by the hour, day or month. Every view only formats these figures.
 
-from collections.abc import Iterable, Iterator
-from datetime import tzinfo
-from itertools import chain, groupby, takewhile
-from typing import NamedTuple
+A figure is the sum of the bookings that end within it, so hours add up to days and days to months.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from enum import StrEnum
+from functools import cached_property
+from itertools import chain, pairwise, takewhile
+from typing import NamedTuple, Self
 
 from agent.history.rules.booking import Booking
 from agent.history.rules.counter import difference
-from agent.history.rules.merging import fits_between
-from agent.history.rules.points import ChannelSpec, Point, to_point
+from agent.history.rules.dating import FOREVER
+from agent.history.rules.installations import has_run_ahead, has_run_back
+from agent.history.rules.points import ChannelSpec, to_point
+from agent.history.rules.steps import Cause, Caveat
+from agent.history.status import HistoryStatus
 from agent.history.store.books import Books
 from agent.history.store.ledger import Key
 from agent.history.store.revision import Reviser
-from agent.observation import Observation, Source
-from agent.periods import HOUR, Period, to_instant, to_stamp
+from agent.observation import Observation, Source, may_be_one_meter, to_cubic_metres
+from agent.periods import Instant
+
+Interval = tuple[Instant, Instant]
 
 
-class Boundary(NamedTuple):
-    """The reading that stands for one end of a range."""
+class Quality(StrEnum):
+    """How far a figure is the water of its own period."""
 
-    booking: Booking
-    water: int  # up to it, from any fixed beginning
+    WHOLE = "whole"
+    CALCULATED = "calculated"  # It is whole, and a note has given some or all of it.
+    PARTIAL = "partial"  # It lacks some of its period's water, or holds some of another's.
+    FETCHING = "fetching"  # It is partial, and the meter's archive is still being fetched.
 
 
-def booked(books: Books, key: Key, spec: ChannelSpec | None, start: int, end: int) -> Iterator[Booking]:
+class Fetching(NamedTuple):
+    """The ends of a channel's books beyond which its archive is still being fetched."""
+
+    before: Instant = -FOREVER
+    after: Instant = FOREVER
+
+
+@dataclass(slots=True)
+class Figure:
+    """One period's water in millilitres, and what must be said of it. `add` takes in the bookings, oldest first."""
+
+    start: Instant
+    end: Instant
+    fetching: Fetching = field(default_factory=Fetching)
+    is_live: bool = False  # whether the period is not over, and the figure reaches up to the live counter
+    # The last bookings at or before its two ends. Where the books begin within the period, their first opens it.
+    opening: Booking | None = None
+    closing: Booking | None = None
+    bookings: int = 0  # that end within the period
+    water: int | None = None  # None if nothing was booked
+    calculated: int | None = None  # the part of the water that notes have given
+    lowest: float | None = None  # of a level meter's values
+    highest: float | None = None
+    is_broken: bool = False  # whether a reset or a swap has hidden some of the water
+    since: Instant | None = None  # when its water begins, if that is not at its start
+    _caveats: dict[tuple[Cause, Instant, Instant], Caveat] = field(default_factory=dict)
+
+    def add(self, booking: Booking) -> None:
+        if booking.end > self.end:
+            return
+        self.closing = booking
+        if booking.end <= self.start:
+            self.opening = booking
+            return
+        if not self.bookings:
+            self._begin_with(booking)
+        self.bookings += 1
+        if booking.is_level:
+            value = (booking.level if booking.stored_volume is None else booking.stored_volume) or 0.0
+            self.lowest = value if self.lowest is None else min(self.lowest, value)
+            self.highest = value if self.highest is None else max(self.highest, value)
+        elif booking.water is not None:
+            self._add_water(booking, booking.water)
+        self.is_broken |= booking.is_broken
+        for caveat in booking.caveats or ():
+            self._add_caveat(caveat)
+
+    @property
+    def measured(self) -> int | None:
+        return None if self.water is None else self.water - (self.calculated or 0)
+
+    @property
+    def until(self) -> Instant | None:
+        """When its closing counter was read, if that is not at its end."""
+        closing = self.closing
+        return None if closing is None or self.is_live or _stands_at(closing, self.end) else closing.read_at
+
+    @property
+    def caveats(self) -> list[Caveat]:
+        """What was set aside or is in doubt, with the part of each amount that lies in this period."""
+        return list(self._caveats.values())
+
+    @property
+    def quality(self) -> Quality:
+        if self._is_whole():
+            return Quality.WHOLE if self.calculated is None else Quality.CALCULATED
+        is_awaited = self.start < self.fetching.before or self.end > self.fetching.after
+        return Quality.FETCHING if is_awaited else Quality.PARTIAL
+
+    def _is_whole(self) -> bool:
+        last = self.closing
+        if last is None or not self.bookings or self.until is not None or self.is_broken:
+            return False
+        if last.is_level:
+            return True
+        if self.bookings == 1 and (last.start, last.end) == (self.start, self.end) and not self.is_live:
+            return last.is_whole  # The rules know more of one booking than its two ends.
+        return self.water is not None and self.since is None
+
+    def _begin_with(self, first: Booking) -> None:
+        """Note from when the figure's water is counted, as the period's first booking shows."""
+        is_own_water = first.is_whole and first.start == self.start
+        if self.opening is None:
+            self.opening = first if first.water is None else _before(first)
+            self.since = None if is_own_water else self.opening.read_at
+        elif not (is_own_water or _stands_at(self.opening, self.start)):
+            self.since = self.opening.read_at
+
+    def _add_water(self, booking: Booking, water: int) -> None:
+        self.water = (self.water or 0) + water
+        if booking.calculated is not None:
+            self.calculated = (self.calculated or 0) + booking.calculated
+        # After a note's hours, the rest of a gap that began before the period is booked where that gap ends.
+        is_from_before = booking.since is not None and booking.since < self.start and not booking.is_whole
+        if is_from_before and self.since is None and water != (booking.calculated or 0):
+            self.since = booking.since
+
+    def _add_caveat(self, caveat: Caveat) -> None:
+        if known := self._caveats.get(caveat[:3]):
+            volume = (known.volume or 0) + (caveat.volume or 0)
+            caveat = caveat._replace(volume=volume, is_settled=known.is_settled and caveat.is_settled)
+        self._caveats[caveat[:3]] = caveat
+
+
+class Statement:
+    """The figures of one channel's range."""
+
+    def __init__(
+        self,
+        bookings: Iterable[Booking],
+        start: Instant,
+        end: Instant,
+        fetching: Fetching | None = None,
+        live_at: Instant | None = None,
+    ) -> None:
+        """`bookings` are the range's, with the nearest beyond each of its ends."""
+        self.bookings: Sequence[Booking] = list(bookings)
+        self.start, self.end = start, end
+        self._fetching = fetching or Fetching()
+        self._live_at = live_at
+
+    @classmethod
+    def read(
+        cls,
+        books: Books,
+        key: Key,
+        spec: ChannelSpec | None,
+        start: Instant,
+        end: Instant,
+        status: HistoryStatus | None = None,
+    ) -> Self:
+        """Read a range from the ledger, as `booked` does. A running agent's `status` says what it still fetches."""
+        return cls(booked(books, key, spec, start, end), start, end, being_fetched(books, key, status))
+
+    @cached_property
+    def total(self) -> Figure:
+        return next(self.rows((self.start, self.end)))
+
+    def rows(self, edges: Iterable[Instant]) -> Iterator[Figure]:
+        """Yield a figure from each edge to the next."""
+        return figures(self.bookings, edges, self._fetching, self._live_at)
+
+    @cached_property
+    def resolution(self) -> Decimal:
+        return resolution_of(self.bookings)
+
+    def gaps(self) -> list[Interval]:
+        """The intervals with no readings, including those before the first booking and after the last."""
+        return gaps(self.bookings)
+
+    def up_to(self, live: Observation, spec: ChannelSpec) -> "Statement":
+        """The same range with the water up to a live reading, as far as that continues the last booking."""
+        last, at = self.bookings[-1] if self.bookings else None, live.date or 0
+        if last is None or not self.start <= at <= self.end or at < last.read_at:
+            return self
+        if (water := _water_since(last, live, spec)) is None:
+            return self
+        end = max(at, last.end, self.start + 1)
+        rest = Booking(last.end, end, at, Source.LIVE.value, last.serial, live.counts, last.weight, water, 0, False)
+        rest = rest._replace(running_total=last.running_total + water, since=last.read_at, label=last.label)
+        bookings = [*self.bookings, rest._replace(installation=last.installation)]
+        return Statement(bookings, self.start, self.end, self._fetching, at)
+
+
+def figures(
+    bookings: Iterable[Booking], edges: Iterable[Instant], fetching: Fetching, live_at: Instant | None = None
+) -> Iterator[Figure]:
+    """Yield a figure from each edge to the next. The bookings stream through, so a range may be of any length."""
+    coming = iter(bookings)
+    booking, last = next(coming, None), None
+    for start, end in pairwise(edges):
+        figure = Figure(start, end, fetching, is_live=live_at is not None and start <= live_at < end)
+        if last is not None:
+            figure.add(last)
+        while booking is not None and booking.end <= end:
+            figure.add(last := booking)
+            booking = next(coming, None)
+        yield figure
+
+
+def booked(books: Books, key: Key, spec: ChannelSpec | None, start: Instant, end: Instant) -> Iterator[Booking]:
     """Yield the bookings of a range and the nearest beyond each end.
 
-    With a `spec`, they are as today's evidence and configuration make them. Without, they are as stored.
+    With a `spec`, they are as today's evidence, configuration and notes make them. Without, they are as stored.
     """
     before = next(books.bookings_back(key, start), None)
     bookings: Iterator[Booking] = books.bookings(key, before.end - 1 if before else start)
     if spec and (revision := Reviser(books, key, spec).revise()):  # The agent has yet to store that.
         since = revision.since
         bookings = chain(takewhile(lambda booking: booking.end <= since, bookings), revision.bookings)
-    return _around(bookings, start, end)
+    return around(bookings, start, end)
 
 
-def supplemented(own: Iterable[Booking], fresh: Iterable[Booking], spec: ChannelSpec) -> Iterator[Booking]:
-    """Yield the ledger's bookings, and those of a download where the ledger has none. The ledger has seen more."""
-    others = iter(fresh)
-    candidate, passed = next(others, None), None
-    before: Booking | None = None  # the ledger's last
-    last: Booking | None = None
-    for after in chain(own, [None]):
-        while candidate is not None and (after is None or candidate.end < after.end):
-            if _fits(before, candidate, after, spec):
-                yield (last := candidate if _is_same(last, passed) else _continuing(last, candidate, spec))
-            candidate, passed = next(others, None), candidate
-        if after is None:
-            return
-        if last is before:
-            last = after
-        elif candidate is not None and _is_same(candidate, after) and _is_same(last, passed):
-            last = candidate
-        else:
-            last = _continuing(last, after, spec)
-        yield (before := last)
-
-
-def rolled_up(bookings: Iterable[Booking], period: Period, zone: tzinfo) -> Iterator[tuple[Booking | None, Booking]]:
-    """Add bookings up into one for each period whose closing counter is known.
-
-    Each is yielded after the booking that opens its period, or after None if that is not known.
-    """
-    opening: Booking | None = None
-    water, is_broken = 0, False
-    for booking in bookings:
-        water, is_broken = water + (booking.water or 0), is_broken or booking.is_broken
-        if not booking.is_exact:
-            continue
-        row = booking
-        if Source(booking.source).period is not period:
-            boundary = period.floor(to_stamp(booking.end, zone))
-            if to_instant(boundary, zone) != booking.end:
-                continue
-            start = to_instant(period.previous(boundary, zone), zone)
-            is_whole = opening is not None and opening.end == start and not is_broken
-            row = booking._replace(start=start, water=water, is_whole=is_whole)
-        yield opening if opening and opening.end == row.start else None, row
-        opening, water, is_broken = booking, 0, False
-
-
-def nearest(bookings: Iterable[Booking], *edges: int) -> list[Boundary]:
-    """Find the reading nearest to each edge. So two neighbouring ranges share one, and their totals add up."""
-    found: list[Boundary] = []
-    water = 0
-    for booking in bookings:
-        water += booking.water or 0
-        here = Boundary(booking, water)
-        found = [
-            here if abs(booking.read_at - edge) < abs(best.booking.read_at - edge) else best
-            for best, edge in zip(found or [here] * len(edges), edges, strict=True)
-        ]
-    return found
-
-
-def stand_in(books: Books, key: Key, edge: int) -> Booking | None:
-    """The stored booking that `nearest` would find."""
-    found = nearest(booked(books, key, None, edge, edge), edge)
-    return found[0].booking if found else None
-
-
-def water_since(booking: Booking, live: Observation, spec: ChannelSpec) -> int | None:
-    """The millilitres from a booking to a live reading. None if the counter was reset or replaced meanwhile."""
-    step = difference(_point(booking, spec), to_point(live, Source.LIVE, 0, spec))
-    return None if step is None else step * booking.weight
-
-
-def moved(boundary: Boundary, booking: Booking, spec: ChannelSpec) -> Boundary:
-    """Move a boundary to another reading nearby, unless a reset lies between the two."""
-    if booking.end < boundary.booking.end:
-        water = _water(booking, boundary.booking, spec)
-        return boundary if water is None else Boundary(booking, boundary.water - water)
-    water = _water(boundary.booking, booking, spec)
-    return boundary if water is None else Boundary(booking, boundary.water + water)
-
-
-def in_order(bookings: Iterable[Booking]) -> Iterator[Booking]:
-    """Sort bookings by their ends. A stamp that the clock passed twice gets the water of both times."""
-    for _, group in groupby(sorted(bookings, key=lambda booking: booking.end), lambda booking: booking.end):
-        *twins, last = group
-        yield last._replace(water=sum(b.water or 0 for b in (*twins, last)), is_whole=False) if twins else last
-
-
-def _around(bookings: Iterable[Booking], start: int, end: int) -> Iterator[Booking]:
+def around(bookings: Iterable[Booking], start: Instant, end: Instant) -> Iterator[Booking]:
     """Yield from the last booking that ends by `start` to the first that reaches `end`."""
     before = None
     for booking in bookings:
@@ -140,47 +246,64 @@ def _around(bookings: Iterable[Booking], start: int, end: int) -> Iterator[Booki
         yield before
 
 
-def _fits(before: Booking | None, booking: Booking, after: Booking | None, spec: ChannelSpec) -> bool:
-    """Whether a download's booking belongs between two of the ledger's."""
-    if before is not None and after is not None and _water(before, after, spec) != after.water:
-        return False  # A reset lies between, of which the ledger knows more.
-    if before is None and after is not None and after.serial is None and booking.serial is not None:
-        return _water(booking, after, spec) is not None  # Format 1 kept no serial numbers.
-    return fits_between(before and _point(before, spec), _point(booking, spec), after and _point(after, spec))
+def being_fetched(books: Books, key: Key, status: HistoryStatus | None) -> Fetching:
+    """Where a running agent has yet to fetch a channel's archive."""
+    fetching = Fetching()
+    if status is not None and not status.has_all_the_past:
+        fetching = fetching._replace(before=next((first.end for first in books.bookings(key)), FOREVER))
+    if status is not None and status.awaits_archive:
+        fetching = fetching._replace(after=next((last.end for last in books.bookings_back(key)), -FOREVER))
+    return fetching
 
 
-def _is_same(one: Booking | None, other: Booking | None) -> bool:
-    return one is other or (
-        one is not None and other is not None and (one.end, one.counts) == (other.end, other.counts)
+def gaps(bookings: Sequence[Booking]) -> list[Interval]:
+    """List the intervals with no readings. Where a finer archive takes over from a coarser one, there is none."""
+    if not bookings:
+        return [(-FOREVER, FOREVER)]
+    inner = [
+        (earlier.end, later.end)
+        for earlier, later in pairwise(bookings)
+        if earlier.end < later.start and not _is_handover(earlier, later)
+    ]
+    return [(-FOREVER, bookings[0].end), *inner, (bookings[-1].end, FOREVER)]
+
+
+def resolution_of(bookings: Iterable[Booking | None]) -> Decimal:
+    """The m³ of the last decimal place that the counters and the volumes need, and 1 at most."""
+    place = 10**6
+    for booking in bookings:
+        while booking and (booking.weight % place or (booking.water or 0) % place or (booking.calculated or 0) % place):
+            place //= 10
+    return to_cubic_metres(place).normalize()
+
+
+def _is_handover(earlier: Booking, later: Booking) -> bool:
+    coarser = Source(earlier.source)
+    return coarser > max(Source.HOURLY, later.source) and later.start - earlier.end < coarser.longest_period
+
+
+def _stands_at(booking: Booking, edge: Instant) -> bool:
+    """Whether it is known how much water had passed at an edge: by a reading there, or by a note around it."""
+    return booking.end == edge and (booking.is_exact or (booking.calculated is not None and booking.is_whole))
+
+
+def _before(first: Booking) -> Booking:
+    """What stood before a channel's very first booking, if that already brings water."""
+    measured = (first.water or 0) - (first.calculated or 0)
+    counts = None if first.counts is None else first.counts - measured // first.weight
+    return first._replace(end=first.start, read_at=first.start, counts=counts, water=None, running_total=0)
+
+
+def _water_since(last: Booking, live: Observation, spec: ChannelSpec) -> int | None:
+    """The millilitres from a booking to a live reading. None if the two may not be one counter's."""
+    closing = Observation(last.read_at, last.serial, last.counts, last.run_time, last.powered_time)
+    is_noted = last.calculated is not None and last.read_at <= last.start  # The rules must share that gap out.
+    is_replaced = not may_be_one_meter(last.serial, live.serial or spec.serial) or (
+        live.serial is None and (has_run_back(closing, live) or has_run_ahead(closing, live))
     )
-
-
-def _continuing(previous: Booking | None, booking: Booking, spec: ChannelSpec) -> Booking:
-    """The booking with its water counted from `previous`, which it did not follow where it came from."""
-    if previous is None:
-        return booking
-    water = _water(previous, booking, spec)
-    is_whole = water is not None and previous.end == booking.start and previous.is_exact and booking.is_exact
-    return booking._replace(water=water or 0, is_whole=is_whole, is_broken=water is None)
-
-
-def _water(earlier: Booking, later: Booking, spec: ChannelSpec) -> int | None:
-    step = difference(_point(earlier, spec), _point(later, spec))
-    return None if step is None else step * later.weight
-
-
-def _point(booking: Booking, spec: ChannelSpec) -> Point:
-    """A booking's closing counter, in the form that the rules take."""
-    observation = Observation(booking.read_at, booking.serial, booking.counts, booking.run_time, booking.powered_time)
-    pace = (booking.water or 0) / booking.weight * HOUR / (booking.end - booking.start)
-    source = Source(booking.source)
-    return Point(
-        observation,
-        source,
-        0,
-        booking.read_at,
-        booking.weight,
-        spec.can_run_backwards,
-        pace_before=pace,
-        pace_after=pace,
-    )
+    if last.counts is None or live.counts is None or is_noted or is_replaced:
+        return None
+    earlier = to_point(closing._replace(own_weight=last.weight), Source.LIVE, 0, spec)
+    earlier.source = Source(last.source)
+    counts = difference(earlier, to_point(live, Source.LIVE, 0, spec))
+    return None if counts is None else counts * last.weight

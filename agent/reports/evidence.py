@@ -9,10 +9,10 @@ from typing import Self
 
 from agent.errors import BadRequest
 from agent.history.incidents.deduction import from_bookings, from_interruptions
+from agent.history.joining import booked
 from agent.history.rules.booking import Booking
 from agent.history.rules.dating import FOREVER, MISDATING
 from agent.history.spec import channel_spec
-from agent.history.statement import booked
 from agent.history.store.books import Books
 from agent.history.store.logbook import Facts, Incident, Kind, Logbook
 from agent.language import Text

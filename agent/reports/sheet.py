@@ -12,8 +12,8 @@ from itertools import pairwise
 
 from agent.errors import Failure
 from agent.history.incidents.deduction import Change, change_between
+from agent.history.joining import nearest
 from agent.history.rules.booking import Booking
-from agent.history.statement import nearest
 from agent.history.store.logbook import Incident, Kind
 from agent.language import Text
 from agent.meters.driver import Ability

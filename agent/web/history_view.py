@@ -7,8 +7,8 @@ from itertools import pairwise
 from typing import NamedTuple, Self
 
 from agent.errors import BadRequest
+from agent.history.joining import stand_in
 from agent.history.rules.booking import Booking
-from agent.history.statement import stand_in
 from agent.history.status import HistoryStatus
 from agent.history.store.books import Books
 from agent.history.store.logbook import Incident, Logbook

@@ -4,9 +4,9 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from agent.history.collect.bookkeeper import Bookkeeper, ChangeFeed
+from agent.history.joining import stand_in, water_since
 from agent.history.rules.booking import Booking
 from agent.history.spec import channel_spec
-from agent.history.statement import stand_in, water_since
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.ledger import Key
 from agent.observation import Observation, to_cubic_metres, to_millilitres

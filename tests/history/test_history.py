@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+from agent.history.rules.counter import difference
 from agent.periods import DAY, HOUR
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800_4 import SimulatedUs8004
@@ -139,9 +140,14 @@ def test_a_flow_that_quickens_as_the_counter_crosses_zero_is_no_reset(wire, site
 
 def test_newer_rules_send_only_the_hour_that_they_put_right(wire, site):
     line = wire(meter := make_meter("us800-4", Pipe(0, 300), now=(end := instant("2026-11-14T10:00Z")) + 600))
+
+    def no_crossing(earlier, later):
+        return None if later.at == end else difference(earlier, later)
+
     with pytest.MonkeyPatch.context() as older:
         older.setattr("agent.history.store.revision.RULES_VERSION", 1)
-        older.setattr("agent.history.rules.counter._QUICKENING", 1)
+        older.setattr("agent.history.rules.steps.difference", no_crossing)
+        older.setattr("agent.history.rules.steps.own_increase", lambda *points: None)
         assert site(line, us800_4(), days=1).rows()[-1].is_broken
     site.consumers.messages.clear()
     site(line, us800_4(), days=1)
@@ -157,7 +163,7 @@ def test_a_changed_meter_clock_neither_loses_nor_doubles_water(wire, site, kind,
     running.live(2)
     meter.set_drift(step)
     running.live(8)
-    assert running.counted() == running.rows()[-1].counts - meter.counts(1, NOON)
+    assert running.counted() == running.bookings()[-1].counts - meter.counts(1, NOON)
     assert running.rows()[-1].end >= NOON + 7 * HOUR
 
 
@@ -224,6 +230,7 @@ def test_the_running_agent_reads_on_the_hour_and_fetches_after_it(wire, site):
     assert (own["end"], own["source"], own["volume"]) == ("2026-06-15T12:00:00+00:00", "agent", None)
     assert own["total"] == pytest.approx(86400, abs=3)
     running.run_for(4)
+    assert (own.pop("quality"), own.pop("booked")) == ("partial", pytest.approx(100, abs=3))
     assert site.consumers.messages[1:] == [own | {"source": "meter", "volume": 3600, "total": 86400}]
     assert running.state("b")["history_until"] == own["end"]
 

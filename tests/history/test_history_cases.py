@@ -189,8 +189,7 @@ def test_a_meter_from_another_well_brings_none_of_its_water(wire, site, kind, is
     line.meters = [new]
     running = site(line, KINDS[kind][1])
     running.live(2)
-    end = int(old.clock.now()) // HOUR * HOUR
-    here = passed(old, NOON, NOON + 2 * HOUR) + passed(new, fitted, end)
+    here = passed(old, NOON, NOON + 2 * HOUR) + passed(new, fitted, old.clock.now())
     assert here - 5 < running.consumers.home.total() <= here + LIVE
 
 

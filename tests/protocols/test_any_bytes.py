@@ -18,10 +18,10 @@ from agent.config.keys import SECTIONS
 from agent.config.load import load, validate
 from agent.config.mistakes import ConfigError
 from agent.errors import BadReply, BadRequest, Failure
+from agent.history.joining import in_order
 from agent.history.rows import as_row
 from agent.history.rules.points import ChannelSpec
 from agent.history.rules.reconcile import ChannelHistory, as_stamped, reconcile, survey
-from agent.history.statement import in_order
 from agent.meters.echo import driver
 from agent.meters.echo.archive import EchoEntries, read_interruptions
 from agent.naming import slug, statistic_id

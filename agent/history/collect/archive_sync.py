@@ -39,6 +39,7 @@ class _Plan:
     hour: int  # the turn of the hour that it is for
     drift: int  # of the meter's clock then, in half hours
     backoff: Backoff
+    patience_ends: float  # monotonic; from then on, live readings wait no longer for its entries
     has_looked: bool = False
     is_complete: bool = False
     older: Iterator[None] | None = None  # the download of the older past, which goes on in pieces
@@ -70,6 +71,11 @@ class ArchiveSync:
         self._looked_at: dict[tuple[str, str | None], int] = {}  # by id and serial number
         self._times_replaced = 0
 
+    def note_readings(self, meter_id: str) -> None:
+        """Have a meter's new live readings wait for its archive, as its entries would take their place."""
+        if any(meter.id == meter_id and meter.is_online for meter in self._meters):
+            self._statuses[meter_id].awaits_archive = True
+
     def run(self) -> float:
         """Fetch all that is due, and then one piece of an older past."""
         self._start_over_if_ledger_is_new()
@@ -78,12 +84,22 @@ class ArchiveSync:
                 self._fetch_if_due(meter)
             elif self._plans.pop(meter.id, None):
                 self.cut_short.emit(meter.id)
+            if self._statuses[meter.id].awaits_archive and not self._is_more_to_come(meter):
+                self._statuses[meter.id].awaits_archive = False
+                self.cut_short.emit(meter.id)
         for meter in self._meters:
             if (plan := self._plans.get(meter.id)) and plan.older:
                 with self._attempt(meter, plan, "backfill"):
                     self._fetch_older_piece(meter, plan, plan.older)
                 return 0.0
         return _TICK
+
+    def _is_more_to_come(self, meter: Meter) -> bool:
+        """Whether the meter is about to be asked for its newest entries, or to be asked again."""
+        if (plan := self._plans.get(meter.id)) is None:
+            return meter.is_online or not meter.failed_polls
+        has_hour_turned = not plan.hour <= meter.clock.now() < plan.hour + HOUR
+        return has_hour_turned or (not plan.is_complete and meter.clock.monotonic() < plan.patience_ends)
 
     def _start_over_if_ledger_is_new(self) -> None:
         if self._times_replaced != self._ledger.database.times_replaced:
@@ -110,7 +126,9 @@ class ArchiveSync:
         drift = int((reading.shown - reading.host) / MISDATING) if reading and reading.shown else 0
         if plan is None or not plan.hour <= now < plan.hour + HOUR or plan.drift != drift:
             backoff = Backoff(meter.clock, _FIRST_RETRY, _LONGEST_RETRY)
-            plan = self._plans[meter.id] = _Plan(hour_start(now, meter.info.zone), drift, backoff)
+            is_overdue = plan is not None and not plan.is_complete and self._statuses[meter.id].awaits_archive
+            patience_ends = meter.clock.monotonic() + (0 if is_overdue else MISDATING)
+            plan = self._plans[meter.id] = _Plan(hour_start(now, meter.info.zone), drift, backoff, patience_ends)
         return plan
 
     @contextlib.contextmanager
@@ -149,11 +167,12 @@ class ArchiveSync:
         has_doubts = download.doubted(is_new_hour=not plan.has_looked)
         newest = self._newest_entry(meter)
         latest = hour_start(now, info.zone) if is_trusted else FOREVER
+        # One hour short may be a slow clock. Further behind, asking again before the next turn is no use.
+        is_one_hour_short = newest is not None and plan.hour - HOUR <= newest.at < plan.hour
+        plan.has_looked, plan.is_complete = True, not (has_doubts or is_one_hour_short)
+        status.awaits_archive = status.awaits_archive and self._is_more_to_come(meter)
         self._book(meter, min(newest.at, latest) if newest else None)
 
-        # One hour short may be a slow clock. Further behind, asking again before the next turn is no use.
-        is_one_hour_short = status.until is not None and plan.hour - HOUR <= status.until < plan.hour
-        plan.has_looked, plan.is_complete = True, not (has_doubts or is_one_hour_short)
         warn_of_clock(info, status, archive, newest, now if is_trusted else None)
         if not status.has_all_the_past and plan.older is None:
             plan.older = download.older()

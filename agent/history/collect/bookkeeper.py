@@ -1,6 +1,7 @@
 """Keeps the stored bookings in step with the observations, and tells the views what has changed."""
 
 import heapq
+import logging
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, groupby, takewhile
@@ -8,6 +9,7 @@ from itertools import chain, groupby, takewhile
 from agent.history.rows import as_published
 from agent.history.rules.booking import Booking
 from agent.history.rules.dating import FOREVER
+from agent.history.rules.installations import Installation
 from agent.history.rules.points import ChannelSpec
 from agent.history.rules.reconcile import unjudged
 from agent.history.spec import channel_spec
@@ -17,10 +19,15 @@ from agent.history.store.database import LedgerUnavailable
 from agent.history.store.format import PAGE_SECONDS, pack
 from agent.history.store.ledger import Key
 from agent.history.store.revision import Reviser, Revision, fingerprint
+from agent.language import Text
+from agent.meters.driver import Ability
 from agent.meters.info import MeterInfo
-from agent.observation import ARCHIVES, Source
-from agent.periods import HOUR
+from agent.note import Note, VolumeRule
+from agent.observation import ARCHIVES, Source, to_cubic_metres
+from agent.periods import HOUR, to_stamp
 from agent.util.signal import Signal
+
+log = logging.getLogger(__name__)
 
 MOST_ASKINGS_AGAIN = 6  # for one doubted entry
 _RETRY = 30.0
@@ -50,12 +57,14 @@ class Bookkeeper:
     def __init__(self, meters: Sequence[MeterInfo], books: Books) -> None:
         self.books = books
         self.meters = {meter.id: meter for meter in meters}
-        self.statuses = {meter.id: HistoryStatus(meter.id) for meter in meters}
+        self.statuses = {meter.id: HistoryStatus(meter.id, has_archive=meter.has(Ability.ARCHIVE)) for meter in meters}
         # This gives a channel and the first end that has changed. Each channel is announced once from its beginning,
         # as soon as its books fit the configuration.
         self.changed: Signal[[Key, int]] = Signal()
         self._lock = threading.Lock()
-        self._stale = set(self.meters)  # the meters whose observations may be newer than their books
+        # The meters whose observations or notes may be newer than their books. Each is first looked at after its first
+        # poll, which shows whether a weight that has changed is this meter's or a new one's.
+        self._stale: set[str] = set()
         self._announced: set[Key] = set()
         self._fetched_until: dict[str, int] = {}
 
@@ -97,6 +106,7 @@ class Bookkeeper:
         keys, status = [(meter.id, channel) for channel in meter.channels], self.statuses[meter.id]
         with self._lock:
             self._store(meter, keys)
+            self._warn_of_averages(meter)
             if fetched_until is not None:
                 self._fetched_until[meter.id] = fetched_until
             before, status.until = status.until, self._booked_until(meter.id, keys)
@@ -108,8 +118,9 @@ class Bookkeeper:
             status.advanced.emit()
 
     def _booked_until(self, meter_id: str, keys: Sequence[Key]) -> int | None:
-        """The last hour that all channels have, or to which the archive was asked and had no more."""
-        until = min(next((b.end for b in self.books.bookings_back(key) if b.is_exact), -FOREVER) for key in keys)
+        """The last finished hour that any channel has, or to which the archive was asked and had no more."""
+        lasts = (next(self.books.bookings_back(key), None) for key in keys)
+        until = max((last.start if last.is_open else last.end for last in lasts if last), default=-FOREVER)
         until = max(until, self._fetched_until.get(meter_id, until))
         return None if until == -FOREVER else until
 
@@ -117,8 +128,11 @@ class Bookkeeper:
         """Store a meter's changed bookings. One write serves all channels, unless years would wait in memory for it."""
         waiting: list[Changes] = []
         for key in keys:
-            if changes := _find_changes(self.books, key, channel_spec(meter, key[1])):
-                waiting.append(changes)
+            spec = channel_spec(meter, key[1])
+            reviser = Reviser(self.books, key, spec, awaits_archive=self.statuses[meter.id].awaits_archive)
+            if revision := reviser.revise():
+                waiting.append(_find_changes(self.books, key, spec, reviser, revision))
+                _log_kept_weights(meter, key[1], reviser.summary, revision.survey.installations)
             if waiting and (key == keys[-1] or len(waiting[-1].pages) > _MANY_PAGES):
                 self.books.apply(waiting)
                 # Until all its channels fit the configuration, nothing of a meter may be sent.
@@ -127,12 +141,36 @@ class Bookkeeper:
                         self.changed.emit(own.key, own.since)
                 waiting = []
 
+    def _warn_of_averages(self, meter: MeterInfo) -> None:
+        """Warn of a note whose average has nothing to go on, as then its time keeps what was counted."""
+        status, warning = self.statuses[meter.id], None
+        for note in meter.notes if status.has_all_the_past else ():
+            channels = [n for n in meter.channels if note.volume is VolumeRule.AVERAGE and note.is_about(n)]
+            if not all(self._is_booked((meter.id, channel), note) for channel in channels):
+                warning = Text("books.no_average", start=to_stamp(note.start, meter.zone))
+        status.troubles.set("average", warning)
 
-def _find_changes(books: Books, key: Key, spec: ChannelSpec) -> Changes | None:
-    """Compare a channel's stored bookings with those that the rules make now. None if it has no news."""
-    reviser = Reviser(books, key, spec)
-    if (revision := reviser.revise()) is None:
-        return None
+    def _is_booked(self, key: Key, note: Note) -> bool:
+        first = next(self.books.bookings(key, note.start), None)
+        return first is not None and (first.calculated is not None or first.is_level)
+
+
+def _log_kept_weights(meter: MeterInfo, channel: int, before: Summary | None, now: Sequence[Installation]) -> None:
+    """Say once that the earlier meters keep another weight than the present one has."""
+    *earlier, present = now
+    if before and [own.weight for own in before.survey.installations] == [own.weight for own in now]:
+        return
+    for own in earlier if meter.model.needs_volume_weight else ():
+        if own.weight not in (None, present.weight) and own.seen_until is not None:
+            until = f"{to_stamp(own.seen_until, meter.zone):%Y-%m-%d %H:%M}"
+            weight = f"{to_cubic_metres(own.weight or 0).normalize():f}"
+            kept = f"channel {channel}'s earlier meter, last read at {until}, keeps its volume_weight of {weight}"
+            note = f"note {meter.id} --channel {channel} --from DATE --to '{until}' --volume-weight WEIGHT"
+            log.info("%s: %s. If that was wrong too, run `flowmeter2mqtt %s`", meter.id, kept, note)
+
+
+def _find_changes(books: Books, key: Key, spec: ChannelSpec, reviser: Reviser, revision: Revision) -> Changes:
+    """Compare a channel's stored bookings with those that the rules make now."""
     changes = Changes(key, reviser.extents)
     page_start = revision.since // PAGE_SECONDS * PAGE_SECONDS - 1
     standing = takewhile(lambda booking: booking.end <= revision.since, books.bookings(key, page_start))
@@ -144,7 +182,7 @@ def _find_changes(books: Books, key: Key, spec: ChannelSpec) -> Changes | None:
             changes.pages[page] = pack(list(new.values())) if new else None
             _note_differences(changes, old, new)
     doubts = {source: _doubts(books, reviser, revision, key, source) for source in ARCHIVES.values()}
-    changes.summary = Summary(fingerprint(spec), revision.corrections, doubts)
+    changes.summary = Summary(fingerprint(spec), revision.survey, spec.notes, doubts)
     return changes
 
 

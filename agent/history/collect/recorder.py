@@ -41,6 +41,7 @@ class _Seen(NamedTuple):
     serial: str | None
     powered_time: Decimal | None  # in hours
     is_host_trusted: bool
+    label: str | None
     doubted: int  # how many of the meter's readings had been doubted by then
 
 
@@ -63,6 +64,7 @@ class Recorder:
         self.host_time = host_time
         self.has_unsaved: Signal[[]] = Signal()
         self.saved: Signal[[str]] = Signal()  # with the id of each meter that got new observations
+        self._unpolled = {meter.id for meter in meters}  # It is emitted for a first poll that saves nothing, too.
         self._meters = meters
         self._ledger = ledger
         self._trails = {meter.id: {channel: _Trail() for channel in meter.driver.channels} for meter in meters}
@@ -77,6 +79,9 @@ class Recorder:
             self.save()
         except LedgerUnavailable:
             self._is_ledger_failing = True
+            for meter_id in self._unpolled & {meter_id for (meter_id, _), _ in list(self._waiting)}:
+                self._unpolled.discard(meter_id)
+                self.saved.emit(meter_id)
             return _RETRY
         self._is_ledger_failing = False
         if self._waiting:
@@ -105,6 +110,7 @@ class Recorder:
                     self._waiting.popleft()
         self.host_time.remember()
         for meter_id in {meter_id for meter_id, _ in by_channel}:
+            self._unpolled.discard(meter_id)
             self.saved.emit(meter_id)
 
     def note_reading(self, meter: Meter, channel: int, reading: Reading, now: float) -> None:
@@ -112,7 +118,8 @@ class Recorder:
 
     def note_poll(self, meter: Meter) -> None:
         """Judge the readings of a poll that has ended. By then the meter has said which one it is."""
-        serial = meter.device.nameplate.serial if meter.device.nameplate else None
+        nameplate = meter.device.nameplate
+        serial, label = (nameplate.serial, nameplate.model) if nameplate else (None, None)
         is_trusted, doubted = self.host_time.is_trusted(), meter.errors["implausible"]
         if is_trusted:
             self._clock_trouble.clear("the host's clock is synchronised")
@@ -123,9 +130,12 @@ class Recorder:
             )
         for channel, trail in self._trails[meter.id].items():
             if trail.fresh is not None:
-                seen = _Seen(*trail.fresh, serial, meter.powered_time_with(channel), is_trusted, doubted)
+                seen = _Seen(*trail.fresh, serial, meter.powered_time_with(channel), is_trusted, label, doubted)
                 trail.fresh = None
                 self._extend_trail(meter, channel, trail, seen)
+        if meter.id in self._unpolled and not meter.is_online:
+            self._unpolled.discard(meter.id)
+            self.saved.emit(meter.id)
 
     def end_trails(self, meter: Meter) -> None:
         """Keep the last readings of a meter that goes offline or comes back."""
@@ -174,7 +184,9 @@ def _is_break(meter: Meter, channel: int, last: _Seen, seen: _Seen) -> bool:
 
 def _observation(meter: Meter, seen: _Seen) -> Observation:
     reading = seen.reading
-    observation = Observation(int(seen.at), seen.serial, is_host_untrusted=None if seen.is_host_trusted else True)
+    observation = Observation(
+        int(seen.at), seen.serial, is_host_untrusted=None if seen.is_host_trusted else True, label=seen.label
+    )
     if reading.counts is None:  # A level meter gets one value, as in its own archive.
         level = reading.level if reading.stored_volume is None else None
         return observation._replace(level=level, stored_volume=reading.stored_volume)

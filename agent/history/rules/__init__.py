@@ -1,6 +1,7 @@
 """Turns a channel's observations into bookings. It does no I/O, and knows no model.
 
-`counter` says whether one observation can have come from another. On that stand the stages, which `reconcile`
-joins: `screening` drops what is contradicted, `dating` says when the rest happened, `merging` fills
-one source's gaps from the others, and `booking` cuts the result into hours.
+`installations` finds which meter stood on the pipe, and `counter` says whether one of a meter's observations can have
+come from another. On those stand the stages, which `reconcile` joins: `screening` drops what is contradicted, `dating`
+says when the rest happened, `merging` fills one source's gaps from the others, `steps` measures the water, `booking`
+cuts it into hours, and `notes` gives the owner the last word.
 """

@@ -1,26 +1,32 @@
-"""Cuts a channel's points into hours. Each drop of water is booked once, at the first closing after it."""
+"""Cuts a channel's steps into hours. Each drop of water is booked once, in the hour in which its step ends.
 
-from collections.abc import Iterable, Iterator
+This is the one rule for edges. Every longer period is a sum of these bookings.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import tzinfo
 from typing import NamedTuple
 
-from agent.history.rules.counter import CLOCK_CORRECTION, difference, is_adjacent, own_increase
+from agent.history.rules.counter import CLOCK_CORRECTION
+from agent.history.rules.installations import Installation
 from agent.history.rules.points import Point, hours_run
-from agent.observation import Continuity, Source
-from agent.periods import HOUR, Instant, nearest_turn, to_instant, to_stamp
+from agent.history.rules.steps import Caveat, Step
+from agent.observation import Source
+from agent.periods import HOUR, Instant, hour_start, nearest_turn, to_instant, to_stamp
 
 ON_THE_HOUR = 60  # seconds after the turn in which a live reading still is the hour's own
+FIRST_MINUTES = 300  # seconds after the turn in which a reading stands for it, if it has none of its own
 
 
 class Booking(NamedTuple):
     """An hour, or a day or month of the far past. Volumes are in millilitres.
 
-    The ledger stores the fields by name, and `report_data` sends them by position, so neither may change.
+    The ledger stores the fields by name, so none may be renamed.
     """
 
     start: Instant
     end: Instant
-    # When the closing counter was read. If that is not `end`, the nearest reading stands in.
+    # When the closing counter was read: the last reading by `end`, or one that stands for it.
     read_at: Instant
     source: int
     serial: str | None
@@ -38,6 +44,12 @@ class Booking(NamedTuple):
     powered_time: int | None = None
     level: float | None = None
     stored_volume: float | None = None
+    since: Instant | None = None  # when the counter was read that the measured water is counted from
+    installation: int = 0  # its place in the channel's row of meters
+    label: str | None = None  # the model on that meter's nameplate
+    calculated: int | None = None  # the part of the water that a note has given
+    caveats: tuple[Caveat, ...] | None = None
+    is_open: bool = False  # whether the next reading may still fall into this hour
 
     @property
     def is_exact(self) -> bool:
@@ -45,113 +57,96 @@ class Booking(NamedTuple):
         return self.read_at == self.end
 
     @property
+    def is_level(self) -> bool:
+        return self.level is not None or self.stored_volume is not None
+
+    @property
     def counter(self) -> int | None:
         """The closing counter in millilitres."""
         return None if self.counts is None else self.counts * self.weight
 
 
-class _Tally(NamedTuple):
-    """A point, and what has added up until it."""
-
-    point: Point
-    water: int
-    breaks: int
-    periods: int  # of archives, and two more for each that is known to be uneven
-
-
-def book(points: Iterable[Point], zone: tzinfo) -> Iterator[Booking]:
-    """Yield a booking for each turn of the hour that has a point near it."""
-    opening: _Tally | None = None
+def book(steps: Iterable[Step], installations: Sequence[Installation], zone: tzinfo) -> Iterator[Booking]:
+    """Yield a booking for each hour in which a step ends."""
     previous: Booking | None = None
-    for end, closing in _closings(_tallies(points), zone):
-        previous = _booking(previous, opening, closing, end, zone)
+    opening: Point | None = None
+    for end, own, is_last in _hours(steps, zone):
+        closing = own[-1].later
+        previous = _booking(previous, opening, own, end, installations[closing.installation], zone)
         opening = closing
-        yield previous
+        yield previous._replace(is_open=True) if is_last and previous.read_at < end else previous
 
 
-def _tallies(points: Iterable[Point]) -> Iterator[_Tally]:
-    previous: Point | None = None
-    water = breaks = periods = 0
-    for point in points:
-        if previous is not None:
-            step = difference(previous, point)
-            if point.source is not Source.LIVE and step != 0:
-                periods += 1
-            if _is_uneven(previous, point, step):
-                periods += 2
-            if step is None:
-                step = own_increase(previous, point)
-            if step is None and point.observation.counts is not None:
-                breaks += 1
-            water += (step or 0) * point.weight
-        elif point.observation.continuity == Continuity.LUMPED:
-            water = (point.observation.increase or 0) * point.weight
-        previous = point
-        yield _Tally(point, water, breaks, periods)
-
-
-def _is_uneven(previous: Point, point: Point, step: int | None) -> bool:
-    """Whether the step is known to hold more or less than its own period's water."""
-    if point.observation.continuity == Continuity.LUMPED:
-        return True
-    increase = point.observation.increase
-    return step is not None and increase is not None and abs(step - increase) > 1 and is_adjacent(previous, point)
-
-
-def _closings(tallies: Iterable[_Tally], zone: tzinfo) -> Iterator[tuple[int, _Tally]]:
-    """Yield each turn of the hour with the point nearest to it, if one is within half an hour."""
-    best: _Tally | None = None
-    turn = at = 0
-    for tally in tallies:
-        if not tally.point.is_dated:
+def _hours(steps: Iterable[Step], zone: tzinfo) -> Iterator[tuple[Instant, list[Step], bool]]:
+    """Yield the end of each hour with its steps, and whether it is the last."""
+    end: Instant | None = None
+    own: list[Step] = []
+    carried: list[Step] = []  # those that close no hour, and wait for the next that does
+    for step in steps:
+        carried.append(step)
+        if (
+            not step.later.is_dated
+            or (its_end := _end_for(step.later.at, own[-1].later if own else None, zone)) is None
+        ):
             continue
-        at = tally.point.at
-        if (nearest := nearest_turn(at, zone)) != turn:
-            if best is not None:
-                yield turn, best
-            turn, best = nearest, tally
-        elif best is None or _distance(at, turn) <= _distance(best.point.at, turn):
-            best = tally
-    if best is not None and at >= turn:  # Before the turn, a nearer point may still come.
-        yield turn, best
+        if end is not None and its_end > end:
+            yield end, own, False
+            own = []
+        end, own, carried = max(its_end, end or its_end), own + carried, []
+    if end is not None:
+        yield end, own, True
 
 
-def _distance(at: int, turn: int) -> int:
-    """How far a point is from the turn. One just after the turn counts as nearer than any before it."""
-    return at - turn if at >= turn else turn - at + ON_THE_HOUR
+def _end_for(at: Instant, last_closing: Point | None, zone: tzinfo) -> Instant | None:
+    """The end of the hour that a point closes. None if it only repeats the reading of the turn just before it."""
+    turn = hour_start(at, zone)
+    if at == turn or last_closing is None:  # The very first point opens the books, and brings no water.
+        return turn
+    if last_closing.at < turn and at - turn <= FIRST_MINUTES:
+        return turn
+    return None if at - turn <= ON_THE_HOUR else nearest_turn(turn + HOUR, zone)
 
 
-def _booking(previous: Booking | None, opening: _Tally | None, closing: _Tally, end: int, zone: tzinfo) -> Booking:
-    point, observation = closing.point, closing.point.observation
-    start = _start(point.source, end, previous, zone)
-    read_at = end if 0 <= point.at - end <= ON_THE_HOUR else point.at
-    water = closing.water if closing.water or observation.continuity else None
-    is_whole = is_broken = False
+def _booking(
+    previous: Booking | None, opening: Point | None, steps: list[Step], end: int, meter: Installation, zone: tzinfo
+) -> Booking:
+    closing = steps[-1].later
+    observation = closing.observation
+    start = _start(closing.source, end, previous, zone)
+    read_at = end if 0 <= closing.at - end <= ON_THE_HOUR else closing.at
+    water = periods = 0
+    is_broken = False
+    caveats: tuple[Caveat, ...] = ()
+    for step in steps:
+        water, periods, is_broken = water + step.water, periods + step.periods, is_broken or step.is_broken
+        caveats += step.caveats
+    is_whole = False
     if previous is not None and opening is not None:
-        water, is_broken = closing.water - opening.water, closing.breaks > opening.breaks
-        ran = hours_run(opening.point, point)
+        ran, length = hours_run(opening, closing), (end - start) / HOUR
         if previous.end == start and previous.is_exact:
-            is_whole = closing.periods - opening.periods <= (1 if ran is None else 2)
-            is_whole = is_whole and (ran or 0) <= (end - start) / HOUR + CLOCK_CORRECTION
-        else:
-            is_whole = observation.increase is not None and observation.increase * point.weight == water
-            is_whole = is_whole and (ran or 0) <= (end - start) / HOUR
+            is_whole = periods <= (1 if ran is None else 2) and (ran or 0) <= length + CLOCK_CORRECTION
+        elif observation.increase is not None:
+            is_whole = observation.increase * closing.weight == water and (ran or 0) <= length
     return Booking(
-        start=start,
-        end=end,
-        read_at=read_at,
-        source=point.source.value,
-        serial=observation.serial,
-        counts=observation.counts,
-        weight=point.weight,
-        water=water,
-        running_total=closing.water,
-        is_whole=is_whole and read_at == end and not is_broken,
-        is_broken=is_broken,
-        run_time=observation.run_time,
-        powered_time=observation.powered_time,
-        level=observation.level,
-        stored_volume=observation.stored_volume,
+        start,
+        end,
+        read_at,
+        int(closing.source),
+        observation.serial or (meter.serial if closing.source is Source.LIVE else None),
+        observation.counts,
+        closing.weight,
+        water if previous or water or observation.continuity else None,
+        (previous.running_total if previous else 0) + water,
+        is_whole and read_at == end and not is_broken,
+        is_broken,
+        observation.run_time,
+        observation.powered_time,
+        observation.level,
+        observation.stored_volume,
+        since=previous.read_at if previous else None,
+        installation=closing.installation,
+        label=meter.label,
+        caveats=caveats or None,
     )
 
 

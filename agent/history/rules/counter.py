@@ -1,11 +1,12 @@
 """Decides whether a counter's change is water. No other module answers that.
 
-Between two good readings of one counter the difference is water, however unusual. Only the time for which the
-meter ran and its maximum flow set a limit. The pace nearby can raise that limit, and never lowers it.
+Both points are always one meter's. Between two good readings of its counter the difference is water, however unusual.
+Only the time for which the meter ran and its maximum flow set a limit. The pace nearby can raise that limit, and never
+lowers it.
 """
 
 from agent.history.rules.points import Point, counts_moved, hours_run
-from agent.observation import OLD_DATA_HOURS, Continuity, Source, may_be_one_meter, wrapped
+from agent.observation import OLD_DATA_HOURS, Continuity, Source, wrapped
 from agent.periods import HOUR
 
 # Counts an hour. The weight of a count follows the meter's scale, so that the scale ends near this.
@@ -21,12 +22,11 @@ _SPARE_COUNTS = 2
 ROUNDING = 0.1  # of run times, and of clocks that show no seconds
 CLOCK_CORRECTION = 0.6
 _SHORTEST_RUN = 0.02
-_WRONG_ZONE = 14  # as a battery clock in local time has it
 
 
 def difference(earlier: Point, later: Point, ceiling: float = _CEILING) -> int | None:
     """The water between the two, in counts. None if the later one cannot have come from the earlier."""
-    if not is_same_counter(earlier, later):
+    if not is_same_unit(earlier, later):
         return None
     step, now = counts_moved(earlier, later), later.observation
 
@@ -42,12 +42,12 @@ def difference(earlier: Point, later: Point, ceiling: float = _CEILING) -> int |
     if hours is None or (step < 0 and not later.can_run_backwards):
         return None
     increase = now.increase if now.increase is not None and is_adjacent(earlier, later) else None
+    if increase == step:  # The meter's own increase confirms the change, but may be no more than the difference.
+        return step if abs(step) <= _most_counts(earlier, later, step, hours, ceiling) else None
     is_towards_zero = step * (earlier.observation.counts or 0) < 0
     if is_towards_zero and later.can_run_backwards and _began_anew(earlier, later, hours, increase):
         return None
 
-    if later.source is Source.LIVE and hours_gained(earlier, later) > ROUNDING:
-        ceiling = FULL_SCALE  # Either the host's clock was set back, or this is another meter.
     if increase is None:
         most = _most_counts(earlier, later, step, hours, ceiling)
     else:
@@ -65,7 +65,7 @@ def own_increase(earlier: Point, later: Point) -> int | None:
     before, now = earlier.observation, later.observation
     if now.increase is None or now.continuity == Continuity.RESTARTED:
         return now.increase
-    if not (is_same_counter(earlier, later) and is_adjacent(earlier, later)):
+    if not (is_same_unit(earlier, later) and is_adjacent(earlier, later)):
         return None
     if now.increase == wrapped((now.counts or 0) - (before.counts or 0)):
         return None  # The increase is the jump itself.
@@ -73,8 +73,9 @@ def own_increase(earlier: Point, later: Point) -> int | None:
     return now.increase if abs(now.increase) <= most else None
 
 
-def is_same_counter(one: Point, other: Point) -> bool:
-    return one.weight == other.weight and may_be_one_meter(one.observation.serial, other.observation.serial)
+def is_same_unit(one: Point, other: Point) -> bool:
+    """Whether a count means the same in both. A meter that tells its weight may have been given another."""
+    return one.weight == other.weight
 
 
 def is_adjacent(earlier: Point, later: Point) -> bool:
@@ -101,11 +102,10 @@ def _hours_for_water(earlier: Point, later: Point) -> float | None:
     ran, elapsed = hours_run(earlier, later), (later.at - earlier.at) / HOUR
     if ran is None:  # A live reading with no date may be as old as the entry, so it is allowed only an hour.
         return max(abs(elapsed), 1.0) if later.is_dated or later.source is not Source.LIVE else 1.0
-    if earlier.source is Source.LIVE is later.source and earlier.is_dated and later.is_dated and elapsed >= 0:
-        # Where meters have no serial number, this is all that tells one from another.
-        is_possible = 0 <= ran <= 1.01 * elapsed + _WRONG_ZONE
+    if earlier.source is Source.LIVE is later.source:
+        is_possible = ran >= 0  # Their dates are the host's, which may have been wrong.
     else:
-        is_repeat = ran == 0 and earlier.source is later.source is not Source.LIVE
+        is_repeat = ran == 0 and earlier.source is later.source
         is_possible = 0 <= ran <= max(elapsed, 0) + OLD_DATA_HOURS and not is_repeat
     return ran + _SHORTEST_RUN if is_possible else None
 
@@ -124,11 +124,10 @@ def _began_anew(earlier: Point, later: Point, hours: float, increase: int | None
     step = counts - (earlier.observation.counts or 0)
     if wrapped(step) != step:
         return False
-    if increase is not None and (increase != step or abs(step) <= FULL_SCALE):
+    if increase is not None:
         return abs(counts - increase) < abs(step - increase)
     # A reset may have come at any moment, and the flow may have paused.
     low, _, high = sorted((0, earlier.pace_before * hours, later.pace_after * hours))
     if_reset = max(low - counts, counts - high, 0)
     if_water = max(_QUICKENING * low - step, step - _QUICKENING * high, 0)
-    # An increase may be no more than the counters' difference, so it weighs, and does not decide.
-    return (2 if increase is None else 10) * if_reset < if_water
+    return 2 * if_reset < if_water

@@ -1,4 +1,4 @@
-"""Finds the dates that lie and the entries that were another pipe's, and corrects the points for both.
+"""Finds the dates that lie, and corrects the points for them.
 
 Dates stand unless the order of writing, or a trusted host, shows otherwise. The unit is a *stretch*: points whose
 dates advance evenly, so that no clock was set and no power was lost between them.
@@ -7,13 +7,13 @@ dates advance evenly, so that no clock was set and no power was lost between the
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
 from agent.history.rules.counter import ROUNDING
 from agent.history.rules.points import Point, hours_run
-from agent.observation import Source, may_be_one_meter
+from agent.observation import Source
 from agent.periods import DAY, HOUR
 
 FOREVER = 2**62
@@ -35,16 +35,15 @@ class Correction(NamedTuple):
     # Dates outside these are not believed.
     earliest: int = -FOREVER
     latest: int = FOREVER
-    is_foreign: bool = False
 
 
 def corrected(points: Iterable[Point], corrections: Sequence[Correction]) -> Iterator[Point]:
-    """Yield this pipe's points with their dates corrected. Their `at` never falls."""
+    """Yield the points with their dates corrected. Their `at` never falls."""
     at = -FOREVER
     undated: deque[Point] = deque(maxlen=_MOST_UNDATED)
     for point in points:
-        if corrections and not correct(point, corrections):
-            continue
+        if corrections:
+            correct(point, corrections)
         if not point.is_dated:
             undated.append(point)
             continue
@@ -60,14 +59,13 @@ def corrected(points: Iterable[Point], corrections: Sequence[Correction]) -> Ite
         yield point
 
 
-def correct(point: Point, corrections: Sequence[Correction]) -> bool:
-    """Apply its correction to a point, in place. Return False if the point is another pipe's."""
+def correct(point: Point, corrections: Sequence[Correction]) -> None:
+    """Apply its correction to a point, in place."""
     index = bisect_right(corrections, point.position, key=lambda correction: correction.first) - 1
     if index < 0 or (correction := corrections[index]).last < point.position:
-        return True
+        return
     point.at += correction.shift
     point.is_dated = point.is_dated and correction.earliest < point.at < correction.latest
-    return not correction.is_foreign
 
 
 def clock_error(entry: Point) -> int | None:
@@ -98,7 +96,7 @@ def is_even(earlier: Point, later: Point) -> bool:
 
 
 @dataclass(slots=True)
-class _Stretch:
+class Stretch:
     """Points whose dates advance evenly. `first` and `last` are positions, and `start` and `end` their instants."""
 
     first: int
@@ -106,35 +104,35 @@ class _Stretch:
     start: int
     end: int
     serial: str | None
+    archive: int
     clock_error: int | None = None  # zero if a trusted host ever agreed with it
     first_sight: int | None = None
     shift: int = 0
 
+    def after(self, position: int) -> "Stretch":
+        """What is left of a stretch of hours without the entries up to that position."""
+        dropped = max(0, position + 1 - self.first)
+        return replace(self, first=self.first + dropped, start=min(self.end, self.start + dropped * HOUR))
 
-def find_corrections(points: Iterable[Point], predecessor: str | None = None) -> list[Correction]:
-    """Work out the corrections for all the points of one source.
 
-    `predecessor` is the serial number of a meter that was here first, and has no entries.
-    """
+def find_stretches(points: Iterable[Point]) -> list[Stretch]:
+    """Cut all the points of one source into stretches, and shift those that a trusted host saw to be wrong."""
     stretches = _stretches(points)
-    if not stretches:
-        return []
-    stretches[-1].last = FOREVER
+    if stretches:
+        stretches[-1].last = FOREVER
     _shift_by_the_host(stretches)
-    foreign = list(_foreign(stretches, predecessor))
-    own = [stretch for stretch in stretches if stretch.first <= stretch.last]
-    return sorted([*foreign, *_put_in_order(own)])
+    return stretches
 
 
-def _stretches(points: Iterable[Point]) -> list[_Stretch]:
-    stretches: list[_Stretch] = []
+def _stretches(points: Iterable[Point]) -> list[Stretch]:
+    stretches: list[Stretch] = []
     previous: Point | None = None
     for point in points:
         if not point.is_dated:
             continue
         if previous is None or not is_even(previous, point):
             serial = None if point.source is Source.LIVE else point.observation.serial
-            stretches.append(_Stretch(point.position, point.position, point.at, point.at, serial))
+            stretches.append(Stretch(point.position, point.position, point.at, point.at, serial, point.archive))
         stretch, previous = stretches[-1], point
         stretch.last, stretch.end = point.position, point.at
         if stretch.clock_error != 0 and (error := clock_error(point)) is not None:
@@ -143,14 +141,14 @@ def _stretches(points: Iterable[Point]) -> list[_Stretch]:
     return stretches
 
 
-def _shift_by_the_host(stretches: list[_Stretch]) -> None:
+def _shift_by_the_host(stretches: list[Stretch]) -> None:
     """Shift the stretches whose clock a trusted host saw to be wrong.
 
     Nothing is written in the future. But a clock that only ever lagged may be right, and the host wrong.
     """
     agreed = [stretch for stretch in stretches if stretch.clock_error == 0]
 
-    def shift_if_it_fits(stretch: _Stretch, shift: int) -> None:
+    def shift_if_it_fits(stretch: Stretch, shift: int) -> None:
         """Shift a stretch if it then lies between those that the host agreed with. If not, the host has erred."""
         place = bisect_right(agreed, stretch.first, key=lambda other: other.first)
         earliest = agreed[place - 1].end if place else -FOREVER
@@ -170,43 +168,25 @@ def _shift_by_the_host(stretches: list[_Stretch]) -> None:
         stretch.end += stretch.shift
 
 
-def _foreign(stretches: list[_Stretch], serial: str | None) -> Iterator[Correction]:
-    """Cut off what another meter wrote before it came here."""
-    old_end, is_new = FOREVER, False
-    for stretch in stretches:
-        is_new = is_new or not may_be_one_meter(serial, stretch.serial)
-        serial = stretch.serial or serial
-        if is_new:
-            is_new = stretch.first_sight is None
-            # The new meter has run ever since a break in its power, which came after the old meter's last entry.
-            has_run_here = not is_new and stretch.clock_error is not None and stretch.start > old_end
-            last = stretch.last if stretch.first_sight is None else stretch.first_sight
-            if not has_run_here and last >= stretch.first:
-                yield Correction(stretch.first, last, is_foreign=True)
-                stretch.start = min(stretch.end, stretch.start + (last + 1 - stretch.first) * HOUR)
-                stretch.first = last + 1
-        if not is_new:
-            old_end = stretch.end
-
-
-def _put_in_order(stretches: list[_Stretch]) -> Iterator[Correction]:
+def put_in_order(stretches: list[Stretch]) -> list[Correction]:
     """Believe the weightiest chain of stretches, and the others' dates only where they fit between those."""
     believed = _weightiest_chain(stretches)
     limits, limit = [], FOREVER
     for index in reversed(range(len(stretches))):
         limits.append(limit)
         limit = stretches[index].start if index in believed else limit
-    earliest = -FOREVER
+    corrections, earliest = [], -FOREVER
     for index, (stretch, latest) in enumerate(zip(stretches, reversed(limits), strict=True)):
         if index not in believed:
-            yield Correction(stretch.first, stretch.last, stretch.shift, earliest, latest)
+            corrections.append(Correction(stretch.first, stretch.last, stretch.shift, earliest, latest))
         elif stretch.shift:
-            yield Correction(stretch.first, stretch.last, stretch.shift)
+            corrections.append(Correction(stretch.first, stretch.last, stretch.shift))
         if index in believed or stretch.start < latest:
             earliest = max(earliest, min(stretch.end, latest))
+    return corrections
 
 
-def _weightiest_chain(stretches: list[_Stretch]) -> set[int]:
+def _weightiest_chain(stretches: list[Stretch]) -> set[int]:
     """The indexes of the stretches whose dates rise in the order of writing, and cover the most time."""
     before: list[int | None] = []
     # The best chain that ends by each date: its end, its weight and its last index. Ends and weights both rise.

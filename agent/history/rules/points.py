@@ -31,6 +31,7 @@ class ChannelSpec(NamedTuple):
             configured_serial=self.serial,
             configured_weight=self.weight,
             is_one_way=not self.can_run_backwards,
+            has_archive=self.has_archive,
         )
 
 
@@ -51,6 +52,9 @@ class Point:
     # Counts an hour on the way here, and on the way on.
     pace_before: float = 0.0
     pace_after: float = 0.0
+    archive: int = 0  # how many other meters' entries the ledger holds before this one
+    installation: int = 0  # its place in the channel's row of meters
+    last_reading: int | None = None  # the position of its installation's latest live reading up to here
 
 
 def to_points(stream: Stream, source: Source, spec: ChannelSpec) -> Iterator[Point]:
@@ -81,6 +85,7 @@ def to_point(observation: Observation, source: Source, position: int, spec: Chan
             observation, source, position, date, weight, spec.can_run_backwards, not observation.is_host_untrusted
         )
         point.pace_before = point.pace_after = (observation.flow or 0.0) * 1e6 / weight
+        point.last_reading = position
         return point
     if (offset := steady_offset(date // DAY, spec.zone)) is not None:
         return Point(observation, source, position, date - offset, weight, spec.can_run_backwards)

@@ -1,17 +1,22 @@
 """The reconciler's stages, joined. They stream, so ten years take no more memory than a season."""
 
 import heapq
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain, groupby
+from typing import NamedTuple
 
 from agent.history.rules.booking import Booking, book
-from agent.history.rules.dating import Correction, corrected, find_corrections
-from agent.history.rules.merging import fill
+from agent.history.rules.dating import FOREVER, Correction, corrected, find_stretches, put_in_order
+from agent.history.rules.installations import Installation, from_readings, share_out
+from agent.history.rules.merging import fill, jumps_in, outranked
+from agent.history.rules.notes import Volumes, overrule
 from agent.history.rules.points import ChannelSpec, Point, Stream, to_point, to_points
 from agent.history.rules.screening import screen, unanswered
-from agent.observation import Observation, Source
+from agent.history.rules.steps import measure
+from agent.observation import Observation, Source, may_be_one_meter
 
-RULES_VERSION = 2  # raise it with any change of the rules, and stored bookings are made anew
+RULES_VERSION = 3  # raise it with any change of the rules, and stored bookings are made anew
 
 Corrections = Mapping[Source, Sequence[Correction]]
 
@@ -21,72 +26,174 @@ class ChannelHistory:
     """A channel's observations, or the latest of them."""
 
     spec: ChannelSpec
-    # Each call reads one source's observations anew, in the order of writing.
-    read: Callable[[Source], Stream]
+    # Each call reads anew one source's observations from one position to another, in the order of writing.
+    read: Callable[[Source, int, int], Stream]
     latest_reading: Observation | None
     # Filled while the bookings are read: the positions of the entries that should be asked for again.
     doubts: dict[Source, list[int]] = field(default_factory=dict)
 
-
-def survey(history: ChannelHistory) -> Corrections:
-    """Find the dates that lie. That takes all of the channel's observations."""
-    predecessor = _first_meter_if_it_has_no_entries(history) if history.spec.has_archive else None
-    found = {source: find_corrections(_good_points(history, source), predecessor) for source in Source}
-    return {source: corrections for source, corrections in found.items() if corrections}
+    def all_of(self, source: Source) -> Stream:
+        return self.read(source, -FOREVER, FOREVER)
 
 
-def reconcile(history: ChannelHistory, corrections: Corrections) -> Iterator[Booking]:
-    """Make a channel's bookings from all its sources, oldest first."""
+class Survey(NamedTuple):
+    """What only all of a channel's observations can show: its meters, and the dates that lie."""
 
-    def dated(source: Source) -> Iterator[Point]:
-        return corrected(_good_points(history, source), corrections.get(source, ()))
+    installations: Sequence[Installation]
+    corrections: Corrections
 
-    points = fill(dated(Source.HOURLY), dated(Source.LIVE), awaits_base=history.spec.has_archive)
-    for coarser in (Source.DAILY, Source.MONTHLY):
-        points = fill(points, dated(coarser))
-    return book(points, history.spec.zone)
+
+def survey(history: ChannelHistory) -> Survey:
+    installations = from_readings(history.all_of(Source.LIVE), history.spec)
+    stretches = {Source.LIVE: find_stretches(to_points(history.all_of(Source.LIVE), Source.LIVE, history.spec))}
+    for source in (Source.HOURLY, Source.DAILY, Source.MONTHLY):
+        stretches[source] = find_stretches(_good_entries(history, source, installations))
+    stretches[Source.HOURLY] = share_out(stretches[Source.HOURLY], installations)
+    corrections = {source: found for source, own in stretches.items() if (found := put_in_order(own))}
+    return Survey(installations or [Installation()], corrections)
+
+
+def reconcile(history: ChannelHistory, found: Survey, past: Iterable[Booking] = ()) -> Iterator[Booking]:
+    """Make a channel's bookings from all its sources and its notes, oldest first.
+
+    If the history is only the latest part, a note's average needs the `past` bookings too.
+    """
+    return book_points(points_of(history, found), found.installations, history.spec, past)
+
+
+def book_points(
+    points: Iterable[Point], installations: Sequence[Installation], spec: ChannelSpec, past: Iterable[Booking] = ()
+) -> Iterator[Booking]:
+    """Book points that are in order, with the notes applied."""
+    if not spec.notes:
+        return book(measure(points), installations, spec.zone)
+    bookings = book(overrule(measure(points), spec.notes), installations, spec.zone)
+    return Volumes(spec.notes, spec.zone, past).added_to(bookings)
+
+
+def points_of(history: ChannelHistory, found: Survey) -> Iterator[Point]:
+    """Yield the good and dated points of each installation in turn, from all sources."""
+    installations = found.installations
+
+    def dated(points: Iterable[Point], source: Source) -> Iterator[Point]:
+        return corrected(points, found.corrections.get(source, ()))
+
+    def readings(numbers: Iterable[int]) -> Iterator[Point]:
+        return dated(chain.from_iterable(_good_readings(history, n, installations[n]) for n in numbers), Source.LIVE)
+
+    all_readings = _ByInstallation(readings(range(len(installations))))
+    hourly = dated(_good_entries(history, Source.HOURLY, installations), Source.HOURLY)
+    all_entries = _ByInstallation(_with_their_owners(hourly, installations))
+    for number, own in enumerate(installations):
+        points = all_entries.of(number)
+        if own.first_entry <= own.last_entry:
+            points = outranked(points, jumps_in(readings([number])))
+        points = fill(points, all_readings.of(number))
+        for source in (Source.DAILY, Source.MONTHLY):
+            coarser = _of_its_meter(dated(_good_entries(history, source, installations), source), number, own)
+            points = fill(points, coarser, may_lead=number == 0, may_trail=own is installations[-1])
+        yield from points
 
 
 def as_stamped(entries: Stream, source: Source, spec: ChannelSpec, present: Observation | None) -> Iterator[Booking]:
     """Book one download, in the order of writing, with every entry at its own stamp."""
     now = present and to_point(present, Source.LIVE, 0, spec)
-    return book(screen(to_points(entries, source, spec), now), spec.zone)
+    return book(measure(screen(to_points(entries, source, spec), now)), [Installation()], spec.zone)
 
 
 def unjudged(history: ChannelHistory) -> Iterator[Booking]:
     """Book with nothing dropped or moved, which gives back the rows that were carried over from format 1."""
-    streams = (to_points(history.read(source), source, history.spec) for source in (Source.LIVE, Source.HOURLY))
-    return book(heapq.merge(*streams, key=lambda point: point.at), history.spec.zone)
+    streams = (to_points(history.all_of(source), source, history.spec) for source in (Source.LIVE, Source.HOURLY))
+    return book(measure(heapq.merge(*streams, key=lambda point: point.at)), [Installation()], history.spec.zone)
 
 
-def _first_meter_if_it_has_no_entries(history: ChannelHistory) -> str | None:
-    """The serial number of a first meter that only live readings tell of, as its archive was never read."""
-    serial = next((observation.serial for _, observation in history.read(Source.LIVE) if observation.serial), None)
-    if serial is None:
-        return None
-    has_entries = any(
-        observation.serial == serial and not observation.is_blank for _, observation in history.read(Source.HOURLY)
-    )
-    return None if has_entries else serial
+def _good_readings(history: ChannelHistory, number: int, own: Installation) -> Iterator[Point]:
+    """Yield one installation's screened readings."""
+    readings = history.read(Source.LIVE, own.first_reading, own.last_reading)
+    for point in screen(to_points(readings, Source.LIVE, own.spec(history.spec))):
+        point.installation = number
+        yield point
 
 
-def _good_points(history: ChannelHistory, source: Source) -> Iterator[Point]:
-    """Yield one source's screened points, and note the doubts about the entries between them."""
-    spec = history.spec
-    if source is Source.LIVE:
-        yield from screen(to_points(history.read(source), source, spec))
-        return
-    witness = history.latest_reading and to_point(history.latest_reading, Source.LIVE, 0, spec)
+def _good_entries(history: ChannelHistory, source: Source, installations: Sequence[Installation]) -> Iterator[Point]:
+    """Yield one source's screened entries, and note the doubts about those between them."""
     doubts = history.doubts[source] = []
-    positions = _Positions(history.read(source))
+    positions = _Positions(history.all_of(source))
     last: Point | None = None
-    for point in screen(to_points(positions, source, spec), witness):
+    for point in _screened_by_meter(history, positions, source, installations):
         first = last.position + 1 if last else positions.first
         if first < point.position:
             doubts += unanswered(last, point, range(first, point.position))
         last = point
         yield point
     doubts += unanswered(last, None, range(last.position + 1 if last else positions.first, positions.end))
+
+
+def _screened_by_meter(
+    history: ChannelHistory, entries: Stream, source: Source, installations: Sequence[Installation]
+) -> Iterator[Point]:
+    """Screen each meter's entries apart. The latest live reading vouches only for its own meter's."""
+    witness, archives = history.latest_reading, _Archives()
+    for archive, own in groupby(entries, archives.number_of):
+        serial = archives.serial
+        meter = next(
+            (m for m in installations if m.has_archive is not False and may_be_one_meter(m.serial, serial)), None
+        )
+        spec = meter.spec(history.spec) if meter else history.spec
+        is_its_own = witness and witness.has_archive is not False and may_be_one_meter(witness.serial, serial)
+        now = to_point(witness, Source.LIVE, 0, spec) if witness and is_its_own else None
+        for point in screen(to_points(own, source, spec), now):
+            point.archive = archive
+            yield point
+
+
+def _with_their_owners(entries: Iterable[Point], installations: Sequence[Installation]) -> Iterator[Point]:
+    """Yield the entries that were written on this pipe, each with its installation and that one's weight."""
+    number = 0
+    for entry in entries:
+        if not installations[number].owns(entry):
+            later = (n for n in range(number + 1, len(installations)) if installations[n].owns(entry))
+            if (owner := next(later, None)) is None:
+                continue
+            number = owner
+        entry.installation = number
+        entry.weight = entry.observation.own_weight or installations[number].weight or entry.weight
+        yield entry
+
+
+def _of_its_meter(entries: Iterable[Point], number: int, own: Installation) -> Iterator[Point]:
+    """Yield the days or months that an installation's meter wrote, here or not."""
+    for entry in entries:
+        if may_be_one_meter(entry.observation.serial, own.serial) and (own.serial or own.has_archive is not False):
+            entry.installation, entry.weight = number, entry.observation.own_weight or own.weight or entry.weight
+            yield entry
+
+
+class _Archives:
+    """Counts the meters that a stream of entries has passed through."""
+
+    def __init__(self) -> None:
+        self.serial: str | None = None
+        self._number = 0
+
+    def number_of(self, slot: tuple[int, Observation]) -> int:
+        if (serial := slot[1].serial) is not None and serial != self.serial:
+            self._number += self.serial is not None
+            self.serial = serial
+        return self._number
+
+
+class _ByInstallation:
+    """Hands out a stream of points one installation after the other."""
+
+    def __init__(self, points: Iterator[Point]) -> None:
+        self._points = points
+        self._next = next(points, None)
+
+    def of(self, number: int) -> Iterator[Point]:
+        while (point := self._next) is not None and point.installation <= number:
+            self._next = next(self._points, None)
+            yield point
 
 
 class _Positions:

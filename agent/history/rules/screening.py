@@ -1,4 +1,4 @@
-"""Drops the observations of one source that their neighbours on both sides contradict.
+"""Drops the observations of one meter's source that their neighbours on both sides contradict.
 
 A fall or a leap stays only when what comes later goes on from it. After the newest entry comes the witness: the
 latest live reading.
@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
-from agent.history.rules.counter import CLOCK_CORRECTION, ROUNDING, hours_gained, is_same_counter, leads_to
+from agent.history.rules.counter import CLOCK_CORRECTION, ROUNDING, hours_gained, is_same_unit, leads_to
 from agent.history.rules.points import Point, hours_run, set_pace
 from agent.observation import Source, to_hours
 from agent.periods import HOUR
@@ -69,7 +69,8 @@ def unanswered(last: Point | None, point: Point | None, positions: range) -> lis
         return list(positions[-_PROBES:])
     if point.observation.powered_time is None:  # Such an archive has a place only for what was written.
         return list(positions)
-    ran = hours_run(last, point) if last is not None and is_same_counter(last, point) else None
+    is_one_meter = last is not None and last.archive == point.archive
+    ran = hours_run(last, point) if last is not None and is_one_meter else None
     hours = to_hours(point.observation.powered_time) if ran is None or ran < 0 else ran - ROUNDING
     reach = min(int(hours * HOUR / point.source.longest_period), _PROBES)
     return sorted({*positions[: reach if last else 0], *positions[::-1][:reach]})
@@ -95,7 +96,7 @@ def _false_start(first: Point, queue: _Queue) -> int:
             if point.source is not Source.LIVE and hours_run(previous, point) is None:  # A clock may have leapt too.
                 written_in = (point.position - previous.position) * point.source.longest_period
                 previous = replace(previous, at=max(previous.at, point.at - written_in))
-            return index if is_same_counter(first, point) and not leads_to(previous, point) else 0
+            return index if is_same_unit(first, point) and not leads_to(previous, point) else 0
         previous, index = point, index + 1
     return 0
 
@@ -115,7 +116,7 @@ def _spike(last: Point, point: Point, queue: _Queue, witness: Point | None) -> i
 
 def _strays(last: Point, first: Point, queue: _Queue, witness: Point | None) -> int:
     """Count the points to drop when `first` does not follow the last good one. None are dropped if it is a reset."""
-    if not is_same_counter(last, first):
+    if not is_same_unit(last, first):
         return 0
     is_entry, ran = first.source is not Source.LIVE, hours_run(last, first)
     if is_entry and ran == 0:
@@ -130,7 +131,7 @@ def _strays(last: Point, first: Point, queue: _Queue, witness: Point | None) -> 
     def resumes(point: Point) -> bool:
         """Whether the point goes on from the last good one, which shows that all between were strays."""
         since_last = hours_run(last, point)
-        has_caught_up = is_from_the_past and is_same_counter(last, point) and since_last is not None and since_last >= 0
+        has_caught_up = is_from_the_past and is_same_unit(last, point) and since_last is not None and since_last >= 0
         if has_caught_up and (is_too_old or hours_gained(previous, point) > CLOCK_CORRECTION):
             return True  # That holds whatever has become of the counter meanwhile.
         is_past_the_replay = is_replay and point.source is last.source and point.at > last.at

@@ -4,14 +4,17 @@ import json
 import sqlite3
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import NamedTuple
 
 from agent.history.rules.booking import Booking
 from agent.history.rules.dating import FOREVER, Correction
-from agent.history.rules.reconcile import Corrections
+from agent.history.rules.installations import Installation
+from agent.history.rules.reconcile import Survey
+from agent.history.rules.steps import Cause, Caveat
 from agent.history.store.format import PAGE_SECONDS, unpack
 from agent.history.store.ledger import SERIES, Extent, Key, Ledger
+from agent.note import Note, VolumeRule
 from agent.observation import Source
 
 
@@ -19,7 +22,8 @@ class Summary(NamedTuple):
     """What the last reconciliation of a channel left for the next."""
 
     fingerprint: str  # of the rules and the channel's spec
-    corrections: Corrections
+    survey: Survey
+    notes: tuple[Note, ...]
     doubts: Mapping[Source, Sequence[int]]
 
 
@@ -76,13 +80,8 @@ class Books:
         with self._transaction() as db:
             found = db.execute(f"SELECT terms, corrections, doubts FROM books WHERE series = {SERIES}", key).fetchone()
         try:
-            fingerprint, corrections, doubts = found[0], json.loads(found[1]), json.loads(found[2])
-            return Summary(
-                fingerprint,
-                {Source(int(source)): [Correction(*own) for own in all_] for source, all_ in corrections.items()},
-                {Source(int(source)): positions for source, positions in doubts.items()},
-            )
-        except (TypeError, ValueError):  # There is no summary, or it is unreadable. Either way it is made anew.
+            return _from_row(*found)
+        except (TypeError, ValueError, LookupError, AttributeError):  # It is missing or unreadable, so it is made anew.
             return None
 
     def earliest_ever(self, key: Key) -> int | None:
@@ -120,7 +119,11 @@ class Books:
         with self._transaction() as db:
             query = f"SELECT page, data FROM bookings WHERE series = {SERIES} AND {condition} LIMIT 1"
             found = db.execute(query, (*key, page)).fetchone()
-            return (found[0], unpack(found[1], Booking)) if found else None
+            return (
+                (found[0], [_with_caveats(own) if own.caveats else own for own in unpack(found[1], Booking)])
+                if found
+                else None
+            )
 
     def _of_series(self, key: Key, column: str) -> int | None:
         with self._transaction() as db:
@@ -128,15 +131,37 @@ class Books:
         return found[0] if found else None
 
 
+def _with_caveats(stored: Booking) -> Booking:
+    """The booking with its caveats, which a page holds as plain lists."""
+    return stored._replace(caveats=tuple(Caveat(Cause(own[0]), *own[1:]) for own in stored.caveats or ()))
+
+
+def _to_row(summary: Summary) -> tuple[str, str, str]:
+    installations, corrections = summary.survey
+    findings = {"installations": list(map(asdict, installations)), "corrections": corrections, "notes": summary.notes}
+    return summary.fingerprint, json.dumps(findings), json.dumps(summary.doubts)
+
+
+def _from_row(fingerprint: str, findings: str, doubts: str) -> Summary:
+    found = json.loads(findings)
+    corrections = {Source(int(n)): [Correction(*own) for own in all_] for n, all_ in found["corrections"].items()}
+    notes = (Note(*own) for own in found["notes"])
+    return Summary(
+        fingerprint,
+        Survey([Installation(**own) for own in found["installations"]], corrections),
+        tuple(
+            note._replace(volume=VolumeRule(note.volume)) if isinstance(note.volume, str) else note for note in notes
+        ),
+        {Source(int(source)): positions for source, positions in json.loads(doubts).items()},
+    )
+
+
 def _apply(db: sqlite3.Cursor, changes: Changes) -> None:
     assert changes.summary is not None
     (series,) = db.execute(f"SELECT {SERIES}", changes.key).fetchone()
     if series is None:
         return  # The file was damaged and replaced meanwhile.
-    fingerprint, corrections, doubts = changes.summary
-    db.execute(
-        "REPLACE INTO books VALUES (?, ?, ?, ?)", (series, fingerprint, json.dumps(corrections), json.dumps(doubts))
-    )
+    db.execute("REPLACE INTO books VALUES (?, ?, ?, ?)", (series, *_to_row(changes.summary)))
     for page, data in changes.pages.items():
         if data is None:
             db.execute("DELETE FROM bookings WHERE series = ? AND page = ?", (series, page))

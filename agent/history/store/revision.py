@@ -1,20 +1,22 @@
-"""Runs the reconciler over as little of a channel's past as its new observations can have changed.
+"""Runs the reconciler over as little of a channel's past as its new observations and notes can have changed.
 
-An ordinary hour needs the last few hours, and a gap or a bad entry the last few months. Anything that can move
-dates, such as a clock that was set or another zone, needs it all.
+An ordinary hour needs the last few hours, a gap or a bad entry the last few months, and a note all that follows it.
+Anything that can move dates or installations, such as a clock that was set, a swap or another zone, needs it all.
 """
 
 import zlib
 from collections.abc import Iterator, Mapping
 from functools import cache
-from itertools import groupby, islice, pairwise
+from itertools import groupby, islice, pairwise, takewhile
 from typing import NamedTuple
 
 from agent.history.rules.booking import Booking
 from agent.history.rules.counter import leads_to
 from agent.history.rules.dating import FOREVER, clock_error, correct, is_even
+from agent.history.rules.installations import from_readings
+from agent.history.rules.notes import YEAR
 from agent.history.rules.points import ChannelSpec, Point, Stream, to_point, to_points
-from agent.history.rules.reconcile import RULES_VERSION, ChannelHistory, Corrections, reconcile, survey
+from agent.history.rules.reconcile import RULES_VERSION, ChannelHistory, Survey, reconcile, survey
 from agent.history.rules.screening import LOOK_AHEAD
 from agent.history.store.books import Books, Summary
 from agent.history.store.ledger import Extent, Key
@@ -24,7 +26,7 @@ from agent.periods import DAY, HOUR, from_seconds
 _NEIGHBOURS = 4  # that have a say in an ordinary observation's verdict
 # The most whose verdicts a gap or a jump can overturn. Only an archive has long runs of old data.
 _READINGS_AT_STAKE, _ENTRIES_AT_STAKE = 100, LOOK_AHEAD
-_UNSETTLED = 4 * HOUR  # in which live readings may yet stand in for the archive
+_UNSETTLED = 4 * HOUR  # in which an entry may yet take a live reading's place
 _MOST_ROUGH_HOURS = 200
 
 
@@ -33,7 +35,7 @@ class Revision(NamedTuple):
 
     since: int  # the stored bookings that end by then stand
     bookings: Iterator[Booking]
-    corrections: Corrections
+    survey: Survey
     evidence: ChannelHistory
     first_positions: Mapping[Source, int]  # where the evidence begins, unless it is all there is
 
@@ -41,76 +43,111 @@ class Revision(NamedTuple):
 class Reviser:
     """Works out one revision of one channel, from the ledger as it is now."""
 
-    def __init__(self, books: Books, key: Key, spec: ChannelSpec) -> None:
+    def __init__(self, books: Books, key: Key, spec: ChannelSpec, *, awaits_archive: bool = False) -> None:
+        """While an archive is awaited, the new live readings are not booked, since its entries would replace them."""
         self._books, self._ledger, self._key, self._spec = books, books.ledger, key, spec
-        self.extents = self._ledger.extents(key)
+        self._all_extents = self._ledger.extents(key)
         self.summary = books.summary(key)
+        self.extents = dict(self._all_extents)  # of the observations to book
+        live = self.extents.get(Source.LIVE)
+        if awaits_archive and live and live.changed_from is not None:
+            # With no count of writes, the bookkeeper leaves these readings marked as new.
+            self.extents[Source.LIVE] = Extent(live.first, live.changed_from - 1, None, writes=-1)
 
     def revise(self) -> Revision | None:
         """Make the smallest revision that will do. Return None if the stored bookings are up to date."""
         changed = {source: e.changed_from for source, e in self.extents.items() if e.changed_from is not None}
         if self.summary is None or self.summary.fingerprint != fingerprint(self._spec):
             return self.rebuild() if self.extents else None
-        return (self._recent(self.summary, changed) or self.rebuild()) if changed else None
+        if not changed and self.summary.notes == self._spec.notes:
+            return None
+        return self._recent(self.summary, changed) or self.rebuild()
 
     def rebuild(self) -> Revision:
         """Make all of the bookings anew."""
-        evidence = self.evidence({})
-        corrections = survey(evidence)
-        return Revision(-FOREVER, reconcile(evidence, corrections), corrections, evidence, {})
+        found, evidence = survey(self._evidence(self._all_extents, {})), self.evidence({})
+        return Revision(-FOREVER, reconcile(evidence, found), found, evidence, {})
 
     def evidence(self, first_positions: Mapping[Source, int]) -> ChannelHistory:
         """The channel's observations from these positions on, or from the first."""
+        return self._evidence(self.extents, first_positions)
 
-        def read(source: Source) -> Stream:
-            if (extent := self.extents.get(source)) is None:
+    def _evidence(self, extents: Mapping[Source, Extent], first_positions: Mapping[Source, int]) -> ChannelHistory:
+        def read(source: Source, first: int, last: int) -> Stream:
+            if (extent := extents.get(source)) is None:
                 return ()
-            return self._ledger.read(self._key, source, first_positions.get(source, extent.first), extent.last)
+            first = max(first, first_positions.get(source, extent.first))
+            return self._ledger.read(self._key, source, first, min(last, extent.last))
 
-        readings = islice(self._back(Source.LIVE, FOREVER), _NEIGHBOURS)
-        return ChannelHistory(
-            self._spec, read, next((observation for _, observation in readings if not observation.is_blank), None)
-        )
+        live = self._all_extents.get(Source.LIVE)
+        newest = self._ledger.read_back(self._key, Source.LIVE, live.first, live.last) if live else ()
+        latest = next((observation for _, observation in islice(newest, _NEIGHBOURS) if not observation.is_blank), None)
+        return ChannelHistory(self._spec, read, latest)
 
     def _recent(self, summary: Summary, changed: Mapping[Source, int]) -> Revision | None:
         """Revise only from a calm hour before the changes. Return None unless that hour comes out as it is stored."""
-        since = FOREVER
+        found = summary.survey
+        since = min((note.start for note in {*summary.notes} ^ {*self._spec.notes}), default=FOREVER)
         for source, position in changed.items():
-            if (at := self._reach(source, position, self.extents[source], summary.corrections)) is None:
+            if (at := self._reach(source, position, self.extents[source], found)) is None:
                 return None
             since = min(since, at)
         if (seam := self._calm_booking(since)) is None:
             return None
-        firsts = {source: self._position_before(source, seam.start, summary.corrections) for source in self.extents}
+        firsts = {source: self._position_before(source, seam.start, found) for source in self.extents}
         evidence = self.evidence(firsts)
-        bookings = reconcile(evidence, summary.corrections)
+        evidence.spec = self._spec._replace(
+            notes=tuple(note for note in self._spec.notes if note.end > seam.start - DAY)
+        )
+        bookings = reconcile(evidence, found, self._past(evidence.spec, seam))
         twin = next((booking for booking in bookings if booking.end >= seam.end), None)
         if twin is None or twin._replace(running_total=seam.running_total) != seam:
             return None
         offset = seam.running_total - twin.running_total
         continued = (booking._replace(running_total=booking.running_total + offset) for booking in bookings)
-        return Revision(seam.end, continued, summary.corrections, evidence, firsts)
+        return Revision(seam.end, continued, found, evidence, firsts)
 
-    def _reach(self, source: Source, changed_from: int, extent: Extent, corrections: Corrections) -> int | None:
+    def _past(self, spec: ChannelSpec, seam: Booking) -> Iterator[Booking]:
+        """Yield the stored bookings that an average may go by."""
+        bookings = self._books.bookings(self._key, min(note.start for note in spec.notes) - YEAR)
+        yield from takewhile(lambda booking: booking.end <= seam.end, bookings)
+
+    def _reach(self, source: Source, changed_from: int, extent: Extent, found: Survey) -> int | None:
         """The earliest instant at which the changes to a source can matter. None is all the way back."""
         if source > Source.HOURLY or extent.last - changed_from > LOOK_AHEAD:
             return None
-        own = corrections.get(source, ())
+        if source is Source.LIVE and not self._stays_one_installation(changed_from, extent):
+            return None
+        own, present = found.corrections.get(source, ()), found.installations[-1]
 
         def points_from(first: Point) -> Iterator[Point]:
-            return to_points(self._ledger.read(self._key, source, first.position, extent.last), source, self._spec)
+            readings = self._ledger.read(self._key, source, first.position, extent.last)
+            return to_points(readings, source, present.spec(self._spec))
 
-        earlier = self._dated_back(source, changed_from - 1, corrections)
-        if (first := next(islice(earlier, _NEIGHBOURS, None), None)) is None:
+        def is_the_present_meters(point: Point) -> bool:
+            return point.position >= present.first_reading if source is Source.LIVE else present.owns(point)
+
+        earlier = self._dated_back(source, changed_from - 1, found)
+        if (first := next(islice(earlier, _NEIGHBOURS, None), None)) is None or not is_the_present_meters(first):
             return None
         points = list(points_from(first))
-        has_no_blanks = len(points) > extent.last - first.position
-        if has_no_blanks and _is_ordinary(points) and all(correct(point, own) and point.is_dated for point in points):
-            return first.at
+        if len(points) > extent.last - first.position and _is_ordinary(points):
+            for point in points:
+                correct(point, own)
+            if all(point.is_dated for point in points):
+                return first.at
         first = next(islice(earlier, _READINGS_AT_STAKE if source is Source.LIVE else _ENTRIES_AT_STAKE, None), None)
         if first is None or any(correction.last >= first.position for correction in own):
             return None
-        return first.at if _moves_no_date(points_from(first)) else None
+        return first.at if is_the_present_meters(first) and _moves_no_date(points_from(first)) else None
+
+    def _stays_one_installation(self, changed_from: int, extent: Extent) -> bool:
+        """Whether the new readings tell nothing new of which meter stands here."""
+        readings = list(self._ledger.read(self._key, Source.LIVE, changed_from - _NEIGHBOURS, extent.last))
+        names = {
+            (own.serial, own.label, own.model, own.configured_serial, own.is_host_untrusted) for _, own in readings
+        }
+        return len(names) == 1 and len(from_readings(readings, self._spec)) == 1
 
     def _calm_booking(self, at: int) -> Booking | None:
         """The latest of two whole hours in a row, well before `at` and before the books' end."""
@@ -119,33 +156,34 @@ class Reviser:
         candidates = islice(self._books.bookings_back(self._key, min(at, last.end) - _UNSETTLED), _MOST_ROUGH_HOURS)
         return next((later for later, earlier in pairwise(candidates) if later.is_whole and earlier.is_whole), None)
 
-    def _position_before(self, source: Source, at: int, corrections: Corrections) -> int:
+    def _position_before(self, source: Source, at: int, found: Survey) -> int:
         """A position far enough before that instant for each later observation to have its neighbours."""
-        earlier = (point for point in self._dated_back(source, FOREVER, corrections) if point.at < at)
+        earlier = (point for point in self._dated_back(source, FOREVER, found) if point.at < at)
         return next((point.position for point in islice(earlier, _NEIGHBOURS, None)), self.extents[source].first)
 
-    def _dated_back(self, source: Source, position: int, corrections: Corrections) -> Iterator[Point]:
+    def _dated_back(self, source: Source, position: int, found: Survey) -> Iterator[Point]:
         """Yield this pipe's dated points from that position backwards."""
-        for place, observation in self._back(source, position):
+        extent = self.extents[source]
+        for place, observation in self._ledger.read_back(self._key, source, extent.first, min(position, extent.last)):
             point = to_point(observation, source, place, self._spec)
-            if not observation.is_blank and correct(point, corrections.get(source, ())) and point.is_dated:
+            correct(point, found.corrections.get(source, ()))
+            is_this_pipes = source is not Source.HOURLY or any(own.owns(point) for own in found.installations)
+            if point.is_dated and is_this_pipes and not observation.is_blank:
                 yield point
 
-    def _back(self, source: Source, position: int) -> Stream:
-        extent = self.extents.get(source)
-        return self._ledger.read_back(self._key, source, extent.first, min(position, extent.last)) if extent else ()
+
+def fingerprint(spec: ChannelSpec) -> str:
+    """Hash the rules' version and a channel's spec without its notes. If that changes, all is booked anew."""
+    return _fingerprint(spec._replace(notes=()))
 
 
 @cache
-def fingerprint(spec: ChannelSpec) -> str:
-    """Hash the rules' version and a channel's spec. Stored bookings with another fingerprint are made anew.
-
-    The zone counts by its offsets, since its rules change, and the host's zone has no name.
-    """
+def _fingerprint(spec: ChannelSpec) -> str:
+    """The zone counts by its offsets, since its rules change, and the host's zone has no name."""
     days = range(30 * 365, 73 * 365, 5)  # the years that a meter's clock can hold
     offsets = groupby(days, lambda day: from_seconds(day * DAY).replace(tzinfo=spec.zone).utcoffset())
     changes = [(next(since), str(offset)) for offset, since in offsets]
-    hashed = (RULES_VERSION, changes, (spec.weight, spec.can_run_backwards, spec.has_archive))
+    hashed = (RULES_VERSION, spec._asdict() | {"zone": changes})
     return f"{zlib.crc32(repr(hashed).encode()):08x}"
 
 

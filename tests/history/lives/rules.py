@@ -3,7 +3,7 @@
 import math
 
 from agent.history.collect import bookkeeper
-from agent.history.rules import booking, counter, dating, merging, points, reconcile, screening
+from agent.history.rules import counter, dating, installations, merging, points, reconcile, screening, steps
 from agent.homeassistant import statistics
 
 
@@ -30,8 +30,9 @@ def _limited_by_past_use(earlier, later, *rest):
     return 10 * usual * max(1, (later.at - earlier.at) / 3600)
 
 
-def _without_live_readings(base, extra, awaits_base=False):
-    return base if awaits_base else merging.fill(base, extra)
+def _without_live_readings(base, extra, **ends):
+    base = list(base)
+    return iter(base) if base and not ends else merging.fill(base, extra, **ends)
 
 
 def _only_new_hours(wanted, held, flat):
@@ -54,16 +55,20 @@ RULES = {
     "the maximum flow is a limit": (counter, "_most_counts", _always(math.inf)),
     "the run time is a limit": (counter, "hours_run", _always(None)),
     "a counter that begins anew is no reverse flow": (counter, "_began_anew", _always(False)),
-    "the meter's own increase counts an hour with a reset": (booking, "own_increase", _always(None)),
+    "the meter's own increase counts an hour with a reset": (steps, "own_increase", _always(None)),
     "a contradicted entry is dropped": (reconcile, "screen", lambda points, *rest: points),
     "the live counter vouches for the newest entry": (reconcile, "screen", _without_the_witness),
     "a doubted hour is asked for again": (reconcile, "unanswered", _always([])),
     "the host corrects a meter's clock": (dating, "_shift_by_the_host", _always(None)),
-    "the order of writing outranks the dates": (dating, "_put_in_order", _always([])),
-    "another meter's earlier archive is another pipe's": (dating, "_foreign", _always([])),
+    "the order of writing outranks the dates": (reconcile, "put_in_order", _always([])),
+    "another meter's earlier archive is another pipe's": (
+        installations,
+        "_since_its_fitting",
+        lambda stretches, vacated: stretches,
+    ),
     "an untrusted host dates nothing": (points, "to_point", _dated_by_any_host),
     "live readings bound each gap": (reconcile, "fill", _without_live_readings),
-    "water across a gap is booked": (booking, "difference", _only_between_neighbours),
+    "water across a gap is booked": (steps, "difference", _only_between_neighbours),
     "Home Assistant's hours are revised": (statistics, "differing", _only_new_hours),
     "an hour that should not be there is flattened": (statistics, "differing", _never_flattened),
     "a revised hour is sent again": (bookkeeper, "_note_differences", _never_sent_again),

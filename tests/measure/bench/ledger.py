@@ -11,8 +11,8 @@ from statistics import median
 
 from agent.config.load import load
 from agent.history.collect.bookkeeper import Bookkeeper
+from agent.history.joining import booked, nearest, rolled_up
 from agent.history.spec import channel_spec
-from agent.history.statement import booked, nearest, rolled_up
 from agent.history.store.books import Books
 from agent.history.store.ledger import Addition, Ledger
 from agent.observation import Continuity, Observation, Source

@@ -1,0 +1,258 @@
+"""Finds which meters stood on a channel's pipe, and which of the archive entries each wrote while it was here.
+
+Live readings settle that. A new installation begins on a fact: another model, another serial number, or a run time that
+cannot be the same meter's.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import NamedTuple
+
+from agent.history.rules.counter import ROUNDING
+from agent.history.rules.dating import FOREVER, Stretch
+from agent.history.rules.points import ChannelSpec, Point, Stream
+from agent.observation import Observation, may_be_one_meter, to_hours
+from agent.periods import HOUR, Instant
+
+_FASTEST_CLOCK = 1.01  # a meter's against the host's
+_WRONG_ZONE = 14  # hours, as a host's battery clock in local time has it
+# A host that boots with an old time makes a run time seem to leap. Within so many readings it may catch up.
+_READINGS_TO_CATCH_UP = 48
+
+
+@dataclass(slots=True)
+class Installation:
+    """One meter on the pipe, for a time. The ledger's cache stores the fields by name."""
+
+    first_reading: int = FOREVER  # positions among the live readings
+    last_reading: int = -FOREVER
+    seen_from: Instant | None = None
+    seen_until: Instant | None = None
+    serial: str | None = None
+    label: str | None = None  # the model on its nameplate
+    # What was configured when it last answered.
+    model: str | None = None
+    configured_serial: str | None = None
+    weight: int | None = None
+    is_one_way: bool | None = None
+    has_archive: bool | None = None
+    # Its share of the hourly entries: their positions, and the instants that their dates must lie between.
+    first_entry: int = FOREVER
+    last_entry: int = -FOREVER
+    entries_after: Instant = -FOREVER
+    entries_until: Instant = FOREVER
+
+    def is_configured(self, spec: ChannelSpec) -> bool:
+        """Whether today's configuration may be this meter's."""
+        return self.model in (None, spec.model) and may_be_one_meter(self.configured_serial, spec.serial)
+
+    def owns(self, entry: Point) -> bool:
+        """Whether the meter wrote an hourly entry while it stood here."""
+        return (
+            self.first_entry <= entry.position <= self.last_entry
+            and self.entries_after < entry.at <= self.entries_until
+        )
+
+    def spec(self, configured: ChannelSpec) -> ChannelSpec:
+        """The channel's spec while this meter stood on it."""
+        if self.weight is None:
+            return configured
+        return configured._replace(weight=self.weight, can_run_backwards=not self.is_one_way)
+
+
+class _Visit:
+    """Readings in a row with no fact between them. It is an installation, unless later readings show otherwise."""
+
+    def __init__(self, position: int, reading: Observation, *, has_an_old_name: bool = False) -> None:
+        self.installation = Installation(first_reading=position)
+        self.first = self.last = reading
+        self.last_dated: Observation | None = None
+        # The serial number was configured for the meter before, and the owner may yet correct it.
+        self.has_an_old_name = has_an_old_name
+
+    def add(self, position: int, reading: Observation) -> None:
+        own = self.installation
+        own.last_reading = position
+        if reading.model is not None:
+            self.has_an_old_name &= reading.configured_serial == self.first.configured_serial
+            own.model, own.configured_serial = reading.model, reading.configured_serial
+            own.weight, own.is_one_way = reading.configured_weight, reading.is_one_way
+            own.has_archive, own.label = reading.has_archive, reading.label or own.label
+        own.serial = self._serial_after(reading)
+        if reading.date is None:  # It holds only the configuration.
+            return
+        self.last = reading
+        if not reading.is_host_untrusted:
+            self.last_dated = reading
+            own.seen_from, own.seen_until = own.seen_from or reading.date, reading.date
+
+    def is_another_meter(self, reading: Observation) -> bool:
+        return self.is_named_otherwise(reading) or self.has_another_run_time(reading)
+
+    def is_named_otherwise(self, reading: Observation) -> bool:
+        """Whether the reading is of another model, or has another serial number."""
+        own = self.installation
+        if reading.model != own.model and None not in (reading.model, own.model):
+            return True
+        return not (self.has_an_old_name or may_be_one_meter(own.serial, self._serial_after(reading)))
+
+    def has_another_run_time(self, reading: Observation) -> bool:
+        is_told = reading.serial is not None and reading.serial == self.last.serial
+        return not is_told and (has_run_back(self.last, reading) or has_run_ahead(self.last_dated, reading))
+
+    @property
+    def has_run(self) -> bool:
+        return self.first.run_time != self.last.run_time
+
+    def _serial_after(self, reading: Observation) -> str | None:
+        """The serial number that the meter tells, or else one that was newly configured, or else the known one."""
+        own = self.installation
+        is_news = own.serial is None or reading.configured_serial != self.last.configured_serial
+        return reading.serial or (is_news and reading.configured_serial) or own.serial
+
+
+def has_run_back(earlier: Observation, later: Observation) -> bool:
+    """Whether the run time has fallen between two live readings."""
+    if earlier.run_time is None or later.run_time is None:
+        return False
+    return to_hours(later.run_time - earlier.run_time) < -ROUNDING
+
+
+def has_run_ahead(earlier: Observation | None, later: Observation) -> bool:
+    """Whether the run time has grown by more than the time between two live readings."""
+    if earlier is None or earlier.run_time is None or later.run_time is None or later.is_host_untrusted:
+        return False
+    elapsed = ((later.date or 0) - (earlier.date or 0)) / HOUR
+    return elapsed >= 0 and to_hours(later.run_time - earlier.run_time) > _FASTEST_CLOCK * elapsed + _WRONG_ZONE
+
+
+def from_readings(readings: Stream, spec: ChannelSpec) -> list[Installation]:
+    """Cut a channel's live readings into installations, each with the weight that is to apply to it."""
+    visits: list[_Visit] = []
+    first_configured: Observation | None = None
+    for position, reading in readings:
+        if first_configured is None and reading.model is not None:
+            first_configured = reading
+        if reading.date is not None or reading.model is not None:  # A salvaged ledger may have places with neither.
+            _visit_for(visits, position, reading).add(position, reading)
+    installations = [visit.installation for visit in visits]
+    for own in installations:
+        if own.weight is None and first_configured:  # It was read before the ledger remembered the configuration.
+            own.weight, own.is_one_way = first_configured.configured_weight, first_configured.is_one_way
+    if installations and (present := installations[-1]).is_configured(spec):
+        present.weight, present.is_one_way = spec.weight, not spec.can_run_backwards
+        present.serial = present.serial or spec.serial
+    return installations
+
+
+def _visit_for(visits: list[_Visit], position: int, reading: Observation) -> _Visit:
+    """Find or begin the visit that a reading belongs to. One that the reading shows to be none is taken back."""
+    if len(visits) > 1 and _goes_on(visits[-2], visits[-1], position, reading):
+        visits.pop()
+    elif not visits:
+        visits.append(_Visit(position, reading))
+    elif (latest := visits[-1]).is_named_otherwise(reading) or latest.has_another_run_time(reading):
+        was_only_zeros = latest.last.counts == 0 == latest.last.run_time and not latest.is_named_otherwise(reading)
+        if was_only_zeros:
+            position = visits.pop().installation.first_reading
+        is_old_name = bool(visits) and reading.configured_serial == visits[-1].last.configured_serial
+        visits.append(_Visit(position, reading, has_an_old_name=is_old_name and reading.serial is None))
+    return visits[-1]
+
+
+def _goes_on(earlier: _Visit, latest: _Visit, position: int, reading: Observation) -> bool:
+    """Whether a reading continues the earlier visit, so that the latest was a wrong reading or a wrong host's clock."""
+    if latest.has_run and position > latest.installation.first_reading + _READINGS_TO_CATCH_UP:
+        return False
+    if earlier.is_named_otherwise(latest.first) or earlier.is_another_meter(reading):
+        return False
+    if not latest.has_run and latest.has_another_run_time(reading):
+        return True
+    had_leapt = not has_run_back(earlier.last, latest.first)
+    return had_leapt and not (reading.is_host_untrusted or latest.is_another_meter(reading))
+
+
+class _Archive(NamedTuple):
+    """The stretches that one meter's archive has given in a row, and the installations that they may belong to."""
+
+    stretches: list[Stretch]
+    owners: list[Installation]
+
+
+def share_out(stretches: Sequence[Stretch], installations: list[Installation]) -> list[Stretch]:
+    """Give each installation its share of the hourly entries. Return the stretches without what is another pipe's.
+
+    A meter of which only entries tell is added to the installations.
+    """
+    archives = {id(own): archive for archive in _archives(stretches, installations) for own in archive.owners}
+    kept: list[Stretch] = []
+    vacated = -FOREVER  # the last instant at which an earlier meter is known to have been here
+    for number, own in enumerate(installations):
+        if archive := archives.get(id(own)):
+            share = archive.stretches
+            if own is not archive.owners[0]:
+                share = _since_its_return(own, share, vacated)
+            elif number:
+                share = _since_its_fitting(share, vacated)
+            if any(later.serial == own.serial for later in installations[number + 1 :]):
+                share = _until_it_left(own, share, installations[number + 1])
+            if share:
+                own.first_entry, own.last_entry = share[0].first, share[-1].last
+                vacated = max(vacated, min(share[-1].end, own.entries_until))
+                kept += [stretch for stretch in share if not kept or stretch.first > kept[-1].first]
+        vacated = max(vacated, own.seen_until or vacated)
+    return kept
+
+
+def _archives(stretches: Sequence[Stretch], installations: list[Installation]) -> Iterator[_Archive]:
+    """Match each meter's entries with its installations. Both are in the order in which the agent met them."""
+    firsts: list[tuple[int, list[Stretch]]] = []  # each archive after the index of its first owner
+    for _, group in groupby(stretches, lambda stretch: stretch.archive):
+        own, passed = list(group), firsts[-1][0] + 1 if firsts else 0
+        if (first := next(_owners(own[-1].serial, installations, passed, FOREVER), None)) is None:
+            earlier = sum((other.seen_from or FOREVER) <= own[-1].end for other in installations)
+            first = max(passed, earlier)
+            installations.insert(first, Installation(serial=own[-1].serial))
+        firsts.append((first, own))
+    for (first, own), (following, _) in zip(firsts, [*firsts[1:], (FOREVER, [])], strict=False):
+        yield _Archive(own, [installations[n] for n in _owners(own[-1].serial, installations, first, following)])
+
+
+def _owners(serial: str | None, installations: Sequence[Installation], first: int, end: int) -> Iterator[int]:
+    """The indexes of the installations that may be this meter's. One with no number counts if none has this one."""
+    is_known = serial is not None and any(own.serial == serial for own in installations)
+    for index, own in enumerate(installations[first:end], first):
+        is_possible = own.has_archive is not False and may_be_one_meter(own.serial, serial)
+        if own.serial == serial if is_known else is_possible:
+            yield index
+
+
+def _since_its_fitting(stretches: list[Stretch], vacated: Instant) -> list[Stretch]:
+    """Cut off what a meter wrote before it came here.
+
+    It counts from when it was first asked, or from its last break in power if the old meter had left by then.
+    """
+    seen = [stretch for stretch in stretches if stretch.first_sight is not None]
+    if not seen or (seen[0].clock_error is not None and seen[0].start > vacated):
+        return seen
+    rest = seen[0].after(seen[0].first_sight or 0)
+    return [rest, *seen[1:]] if rest.first <= rest.last else seen[1:]
+
+
+def _since_its_return(own: Installation, stretches: list[Stretch], vacated: Instant) -> list[Stretch]:
+    """Cut off what a meter wrote before it came back, by the same rule. Only its readings' dates tell when that was."""
+    returned = own.seen_from or FOREVER
+    share = [stretch for stretch in stretches if stretch.end > returned]
+    if share and share[0].start <= vacated:
+        own.entries_after = returned
+    return share
+
+
+def _until_it_left(own: Installation, stretches: list[Stretch], successor: Installation) -> list[Stretch]:
+    """Cut off what a meter wrote after its last reading here and the next break in its power, as it came back later."""
+    left = own.seen_until or FOREVER
+    share = [stretch for stretch in stretches if stretch.start <= left]
+    if share and share[-1].end >= (successor.seen_from or FOREVER):
+        own.entries_until = left
+    return share

@@ -1,0 +1,155 @@
+"""Measures the water from each point to the next, and says what was set aside or is in doubt."""
+
+from collections.abc import Iterable, Iterator
+from enum import StrEnum
+from typing import NamedTuple
+
+from agent.history.rules.counter import ROUNDING, difference, is_adjacent, own_increase
+from agent.history.rules.dating import MISDATING
+from agent.history.rules.points import Point, counts_moved, hours_run
+from agent.observation import Continuity, Source, may_be_one_meter
+from agent.periods import HOUR, Instant
+
+
+class Cause(StrEnum):
+    """Why a counter's change and the booked water may not be the pipe's water. The ledger's cache stores the words."""
+
+    REPLACED = "replaced"  # Another meter took over. The volume is the counters' difference, if they may be one's.
+    RESET = "reset"  # The counter moved by the volume, which is not water.
+    ELSEWHERE = "elsewhere"  # The volume was booked, but the meter may have been on another pipe.
+    OVERRULED = "overruled"  # The volume was counted, and a note gives another in its place.
+
+
+class Caveat(NamedTuple):
+    """An amount with a time, of which the sheet must tell. The volume is in millilitres."""
+
+    cause: Cause
+    start: Instant
+    end: Instant
+    volume: int | None
+    is_settled: bool = False  # by a note that says what passed in that time
+
+
+class Step(NamedTuple):
+    """The water from one point to the next, in millilitres."""
+
+    earlier: Point | None  # None for the very first point
+    later: Point
+    water: int = 0
+    periods: int = 0  # of archives, and two more if the step is known to be uneven
+    is_broken: bool = False  # whether a reset or a swap hides the water
+    caveats: tuple[Caveat, ...] = ()
+
+
+def measure(points: Iterable[Point]) -> Iterator[Step]:
+    """Yield the step to each point."""
+    return _with_absences(_steps(points))
+
+
+def _steps(points: Iterable[Point]) -> Iterator[Step]:
+    earlier: Point | None = None
+    for later in points:
+        if earlier is None:
+            is_lump = later.observation.continuity == Continuity.LUMPED
+            yield Step(None, later, (later.observation.increase or 0) * later.weight if is_lump else 0)
+        elif earlier.installation != later.installation:
+            later.at = max(later.at, earlier.at)  # Each meter has a clock of its own.
+            yield _across_a_swap(earlier, later)
+        else:
+            later.at = max(later.at, earlier.at)
+            yield _of_one_meter(earlier, later)
+        earlier = later
+
+
+def _of_one_meter(earlier: Point, later: Point) -> Step:
+    counts = difference(earlier, later)
+    periods = (later.source is not Source.LIVE and counts != 0) + 2 * _is_uneven(earlier, later, counts)
+    if counts == counts_moved(earlier, later):
+        return Step(earlier, later, counts * later.weight, periods)
+    if later.observation.counts is None:  # A level meter has no counter to reset.
+        return Step(earlier, later)
+    if counts is None:
+        counts = own_increase(earlier, later)
+    water = (counts or 0) * later.weight
+    reset = Caveat(Cause.RESET, earlier.at, later.at, _change(earlier, later) - water)
+    return Step(earlier, later, water, periods, counts is None, (reset,))
+
+
+def _across_a_swap(earlier: Point, later: Point) -> Step:
+    """No water is booked between two meters. Where nothing but a guess tells them apart, a note may still count it."""
+    before, now = earlier.observation, later.observation
+    has_counters = before.counts is not None and now.counts is not None
+    is_alike = earlier.weight == later.weight and before.model in (None, now.model)
+    may_be_one = has_counters and is_alike and may_be_one_meter(before.serial, now.serial)
+    replaced = Caveat(Cause.REPLACED, earlier.at, later.at, _change(earlier, later) if may_be_one else None)
+    return Step(earlier, later, is_broken=(before.counts, now.counts) != (None, None), caveats=(replaced,))
+
+
+def _change(earlier: Point, later: Point) -> int:
+    """The millilitres by which the counter moved."""
+    if earlier.weight == later.weight:
+        return counts_moved(earlier, later) * later.weight
+    return (later.observation.counts or 0) * later.weight - (earlier.observation.counts or 0) * earlier.weight
+
+
+def _is_uneven(earlier: Point, later: Point, counts: int | None) -> bool:
+    """Whether the step is known to hold more or less than its own period's water."""
+    if later.observation.continuity == Continuity.LUMPED:
+        return True
+    increase = later.observation.increase
+    return counts is not None and increase is not None and abs(counts - increase) > 1 and is_adjacent(earlier, later)
+
+
+def _with_absences(steps: Iterable[Step]) -> Iterator[Step]:
+    """Mark the water that passed while the meter was silent here, between two losses of power.
+
+    That is what a journey to a test bench looks like. The steps from a loss wait here until the silence ends.
+    """
+    waiting: list[Step] = []
+    for step in steps:
+        if waiting and _silence_of(step) != _silence_of(waiting[0]):
+            yield from _marked(waiting)
+            waiting = []
+        if waiting or (_has_lost_power(step) and _silence_of(step) is not None):
+            waiting.append(step)
+        else:
+            yield step
+    yield from _marked(waiting)
+
+
+def _silence_of(step: Step) -> int | None:
+    """The position of the live reading before the step, if the same meter gave it. One silence's steps share it."""
+    earlier = step.earlier
+    return earlier.last_reading if earlier and earlier.installation == step.later.installation else None
+
+
+def _has_lost_power(step: Step) -> bool:
+    return _hours_lost(step) > ROUNDING
+
+
+def _hours_lost(step: Step) -> float:
+    """The hours for which the meter did not run. One that counts no powered time writes no hours meanwhile."""
+    earlier, later = step.earlier, step.later
+    if earlier is None:
+        return 0.0
+    elapsed = (later.at - earlier.at) / HOUR
+    if (ran := hours_run(earlier, later)) is not None:
+        return elapsed - ran
+    return elapsed - 1 if max(earlier.source, later.source) is Source.HOURLY else 0.0
+
+
+def _marked(silence: list[Step]) -> list[Step]:
+    """The steps of a silence from its first loss of power on, with a caveat on those up to its last."""
+    while_away = silence[: max((n + 1 for n, step in enumerate(silence) if _has_lost_power(step)), default=0)]
+    if not while_away or (left := while_away[0].earlier) is None:
+        return silence
+    back = while_away[-1].later
+    # Two readings alone do not show how often the power failed, but only that the meter ran unheard.
+    has_run_unheard = left.source is back.source is Source.LIVE and (hours_run(left, back) or 0) > ROUNDING
+    is_long_enough = sum(map(_hours_lost, while_away)) * HOUR > MISDATING
+    if not ((len(while_away) > 1 or has_run_unheard) and is_long_enough and any(step.water for step in while_away)):
+        return silence
+    return [
+        *(s._replace(caveats=(*s.caveats, Caveat(Cause.ELSEWHERE, left.at, back.at, s.water))) for s in while_away),
+        *silence[len(while_away) :],
+    ]
