@@ -115,7 +115,7 @@ def test_an_echos_tables(entries, is_level):
     archive = EchoEntries(read_page, None, UTC, NOW, Observation(own_weight=weight), fields)
     observations = [entry[1] for entry in archive.between(Period.HOUR, datetime(2001, 1, 1), NOW, [1])]
     history = ChannelHistory(
-        ChannelSpec(UTC, 1, False, True), lambda source: enumerate(observations * (source is Source.HOURLY)), None
+        ChannelSpec(UTC, 1, False, True), lambda source, *_: enumerate(observations * (source is Source.HOURLY)), None
     )
     stamped = in_order(as_stamped(enumerate(observations), Source.HOURLY, history.spec, None))
     for rows in (list(stamped), list(reconcile(history, survey(history)))):

@@ -5,7 +5,8 @@ Anything that can move dates or installations, such as a clock that was set, a s
 """
 
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cache
 from itertools import groupby, islice, pairwise, takewhile
 from typing import NamedTuple
@@ -13,10 +14,18 @@ from typing import NamedTuple
 from agent.history.rules.booking import Booking
 from agent.history.rules.counter import leads_to
 from agent.history.rules.dating import FOREVER, clock_error, correct, is_even
-from agent.history.rules.installations import from_readings
+from agent.history.rules.installations import Installation, from_readings
 from agent.history.rules.notes import YEAR
 from agent.history.rules.points import ChannelSpec, Point, Stream, to_point, to_points
-from agent.history.rules.reconcile import RULES_VERSION, ChannelHistory, Survey, reconcile, survey
+from agent.history.rules.reconcile import (
+    RULES_VERSION,
+    ChannelHistory,
+    Survey,
+    book_points,
+    points_of,
+    reconcile,
+    survey,
+)
 from agent.history.rules.screening import LOOK_AHEAD
 from agent.history.store.books import Books, Summary
 from agent.history.store.ledger import Extent, Key
@@ -28,6 +37,9 @@ _NEIGHBOURS = 4  # that have a say in an ordinary observation's verdict
 _READINGS_AT_STAKE, _ENTRIES_AT_STAKE = 100, LOOK_AHEAD
 _UNSETTLED = 4 * HOUR  # in which an entry may yet take a live reading's place
 _MOST_ROUGH_HOURS = 200
+
+# It adds to the ledger's points, and may add to the installations.
+Supplement = Callable[[Iterator[Point], list[Installation]], Iterator[Point]]
 
 
 class Revision(NamedTuple):
@@ -68,6 +80,16 @@ class Reviser:
         found, evidence = survey(self._evidence(self._all_extents, {})), self.evidence({})
         return Revision(-FOREVER, reconcile(evidence, found), found, evidence, {})
 
+    def supplemented(self, start: int, supplement: Supplement) -> Iterator[Booking]:
+        """Book from before an instant on, with more points than the ledger has. Their running totals mean nothing."""
+        revision = self.revise()
+        found = revision.survey if revision else self.summary.survey if self.summary else Survey([Installation()], {})
+        seam = self._calm_booking(min(start, revision.since) if revision else start)
+        evidence = self._evidence_since(seam, found)[0] if seam else self.evidence({})
+        installations = list(found.installations)
+        points = supplement(points_of(evidence, found), installations)
+        return book_points(points, installations, evidence.spec, self._past(evidence.spec, seam) if seam else ())
+
     def evidence(self, first_positions: Mapping[Source, int]) -> ChannelHistory:
         """The channel's observations from these positions on, or from the first."""
         return self._evidence(self.extents, first_positions)
@@ -94,11 +116,7 @@ class Reviser:
             since = min(since, at)
         if (seam := self._calm_booking(since)) is None:
             return None
-        firsts = {source: self._position_before(source, seam.start, found) for source in self.extents}
-        evidence = self.evidence(firsts)
-        evidence.spec = self._spec._replace(
-            notes=tuple(note for note in self._spec.notes if note.end > seam.start - DAY)
-        )
+        evidence, firsts = self._evidence_since(seam, found)
         bookings = reconcile(evidence, found, self._past(evidence.spec, seam))
         twin = next((booking for booking in bookings if booking.end >= seam.end), None)
         if twin is None or twin._replace(running_total=seam.running_total) != seam:
@@ -106,6 +124,13 @@ class Reviser:
         offset = seam.running_total - twin.running_total
         continued = (booking._replace(running_total=booking.running_total + offset) for booking in bookings)
         return Revision(seam.end, continued, found, evidence, firsts)
+
+    def _evidence_since(self, seam: Booking, found: Survey) -> tuple[ChannelHistory, dict[Source, int]]:
+        """The observations and notes that bear on a calm hour and all after it, and where those observations begin."""
+        firsts = {source: self._position_before(source, seam.start, found) for source in self.extents}
+        evidence = self.evidence(firsts)
+        notes = tuple(note for note in self._spec.notes if note.end > seam.start - DAY)
+        return replace(evidence, spec=self._spec._replace(notes=notes)), firsts
 
     def _past(self, spec: ChannelSpec, seam: Booking) -> Iterator[Booking]:
         """Yield the stored bookings that an average may go by."""
