@@ -109,7 +109,7 @@ def _note_options(note: argparse.ArgumentParser) -> None:
         metavar="M3|average|counted",
         help="m³ in place of what was counted; or at the usual pace; or all that the counter moved",
     )
-    note.add_argument("--volume-weight", metavar="W", help="m³ in one count at that time")
+    note.add_argument("--volume-weight", dest="weight", metavar="W", help="m³ in one count at that time")
 
 
 def _archive_options(archive: argparse.ArgumentParser) -> None:

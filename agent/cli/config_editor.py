@@ -4,7 +4,8 @@ import contextlib
 import json
 import os
 import tomllib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from tomlkit.exceptions import TOMLKitError
 from agent.cli.systemd import service_group
 from agent.config.file import read_file
 from agent.config.keys import tables_under
-from agent.config.load import SERVICE_CONFIG, interpret, validate, with_environment
+from agent.config.load import SERVICE_CONFIG, interpret, latest_known_time, validate, with_environment
 from agent.config.mistakes import ConfigError, Mistake
 from agent.errors import Failure
 from agent.settings import Settings
@@ -70,6 +71,15 @@ class ConfigEditor:
         except tomllib.TOMLDecodeError:
             raise self._cannot_add("a meter") from None
         self._text = text
+
+    def add_note(self, meter_id: str, note: Mapping[str, object]) -> None:
+        """Add a note at the end of the draft, or else to the list in which its meter's notes are written."""
+        keys = ("meters", meter_id, "notes")
+        assignments = "\n".join(f"{key} = {_as_toml(value)}" for key, value in note.items())
+        try:
+            self.append(f"[[{'.'.join(keys)}]]\n{assignments}")
+        except Failure:
+            self.set(*keys, to=[*(self.get(*keys) or []), tomllib.loads(assignments)])
 
     def settings(self) -> Settings:
         """Validate the whole draft. Raise ConfigError if it has mistakes."""
@@ -129,6 +139,9 @@ class ConfigEditor:
                 os.fchown(file.fileno(), owner, -1 if group is None else group)
             os.fchmod(file.fileno(), mode)
             file.write(content)
+            file.flush()
+            changed_at = latest_known_time(self._real)  # A clock that is behind must not put the notes in the future.
+            os.utime(file.fileno(), (changed_at, changed_at))
 
     def _cannot_add(self, what: str) -> Failure:
         return Failure(f"cannot add {what} to {self.path}, which is as it was. Write its tables with [headers]")
@@ -162,6 +175,8 @@ def _ways_to_set(text: str, keys: Sequence[str], value: object) -> Iterator[str]
             table = table.setdefault(key, tomlkit.inline_table() if is_inline else tomlkit.table())
         if value is None:
             del table[keys[-1]]
+        elif isinstance(value, list) and isinstance(array := table.get(keys[-1]), tomlkit.items.Array):
+            array.extend(value[len(array) :])  # A list that is set anew would lose its comments.
         else:
             table[keys[-1]] = value
         yield tomlkit.dumps(document)
@@ -170,6 +185,13 @@ def _ways_to_set(text: str, keys: Sequence[str], value: object) -> Iterator[str]
         assignment = f"{last} = {json.dumps(value, ensure_ascii=False)}\n"
         yield f"{'.'.join([*tables, assignment])}{text}"
         yield f"{text}\n[{'.'.join(tables)}]\n{assignment}"
+
+
+def _as_toml(value: object) -> str:
+    """Write a number or a text on one line. Three quotes in a row would pass for the start of a text of many."""
+    if isinstance(value, Decimal):
+        return f"{value:f}"
+    return json.dumps(value, ensure_ascii=False).replace("'''", "''\\u0027")
 
 
 def _without_empty_tables(data: dict[str, Any]) -> dict[str, Any]:
