@@ -163,7 +163,7 @@ def test_a_ledger_in_format_2_opens_whole(wire, site):
     assert Evidence.read(visitor, running.meter.info, MAY, [1], NOON).bookings[1] == before
     assert db.execute("PRAGMA user_version").fetchone() == (2,)
     assert site(line, echo(), days=2).bookings() == before
-    assert db.execute("PRAGMA user_version").fetchone() == (3,)
+    assert db.execute("PRAGMA user_version").fetchone() == (4,)
 
 
 def test_the_topics_in_russian_through_a_kill(real_wire, agent, mqtt, make_settings):

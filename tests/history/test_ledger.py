@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import itertools
+import os
 import shutil
 import sqlite3
 import subprocess
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.format import pack, unpack
 from agent.history.store.ledger import Ledger
+from agent.history.store.lock import LedgerInUse, hold_ledger
 from agent.observation import Observation, Source
 from agent.periods import HOUR
 from agent.simulator.us800 import SimulatedUs800
@@ -48,18 +50,18 @@ def path(tmp_path):
     return tmp_path / "state/flowmeter2mqtt.history.sqlite3"
 
 
-@pytest.mark.parametrize("damage", [slice(0, 100), slice(4096, None), slice(12288, 12400)], ids=str)
-def test_a_damaged_ledger_is_set_aside_and_refilled(line, site, path, caplog, damage):
+def test_a_ledger_of_which_nothing_is_left_is_set_aside_and_refilled(line, site, path, caplog):
     site(line, us800_4(), days=1).stop()
     assert len(site.consumers.messages) == 24
-    content = bytearray(path.read_bytes())
-    content[damage] = b"\xa5" * len(content[damage])
+    content = path.read_bytes()[:4096].ljust(path.stat().st_size, b"\xa5")
     path.write_bytes(content)
-    site(line, us800_4(), days=1).run_for(60)
+    running = site(line, us800_4(), days=1)
+    running.run_for(60)
     assert site.consumers.messages[24:] == site.consumers.messages[:24]
     (aside,) = path.parent.glob("*.damaged-*")
     assert aside.read_bytes() == content
-    assert caplog.text.count("was damaged") == 1
+    assert caplog.text.count("is salvaged") == 1
+    assert "any readings that the damaged part held" in running.state()["warning"]
 
 
 def test_a_newer_releases_ledger_is_left_untouched(line, site, path, caplog):
@@ -99,6 +101,51 @@ def test_readings_from_a_full_disk_are_booked_once_there_is_room(wire, site, ful
     assert len(running.rows()) == 1
     running.run_for(35)
     assert [row.is_whole for row in running.rows()] == [False, True, True, True]
+
+
+def test_a_slip_in_sql_is_no_damage(line, site, path):
+    database = site(line, us800_4(), days=1).books.ledger.database
+    for slip in ("SELECT nothing FROM series", "SELECT ?", "INSERT INTO series VALUES (1, 'm', 1, 0, 0)"):
+        with pytest.raises(sqlite3.Error), database.transaction() as db:
+            db.execute(slip)
+    assert (database.times_replaced, list(path.parent.glob("*.damaged-*"))) == (0, [])
+
+
+def test_a_reader_that_meets_a_hot_journal_is_told_so(line, site, path, tmp_path, settings, make_settings):
+    site(line, us800_4(), days=20).stop()
+    with contextlib.closing(sqlite3.connect(path)) as db:
+        db.executescript("PRAGMA cache_size = 1; BEGIN; UPDATE observations SET data = zeroblob(50000)")
+        cut_off = make_settings(settings | {"state_dir": str(shutil.copytree(path.parent, tmp_path / "cut"))})
+    with pytest.raises(LedgerUnavailable, match=r"cut off in mid-write\. Start the agent"):
+        Ledger(cut_off, only_reading="m").keys()
+    for ledger in (Ledger(cut_off), Ledger(cut_off, only_reading="m")):
+        with contextlib.closing(ledger.database):
+            assert (ledger.keys(), ledger.database.times_replaced) == ([("m", 1)], 0)
+
+
+def test_a_second_run_is_refused_before_it_touches_anything(settings, path, tmp_path, make_settings, cli):
+    with hold_ledger(make_settings(settings)):
+        result = cli("run", "--config", write_config(tmp_path, settings))
+    assert (result.returncode, "another agent is already running" in result.stderr) == (1, True)
+    assert [file.name for file in path.parent.iterdir()] == ["flowmeter2mqtt.history.lock"]
+
+
+def test_the_lock_is_of_one_base_topic_and_ends_with_its_holder(settings, path, make_settings):
+    own, other = make_settings(settings), make_settings(settings | {"mqtt": {"base_topic": "other"}})
+    umask = os.umask(0o077)
+    try:
+        for _ in range(2):
+            with hold_ledger(own), hold_ledger(other), pytest.raises(LedgerInUse), hold_ledger(own):
+                pass
+    finally:
+        os.umask(umask)
+    assert [file.stat().st_mode & 0o777 for file in path.parent.iterdir()] == [0o644] * 2
+
+
+def test_a_state_folder_that_cannot_be_made_needs_no_lock(settings, tmp_path, make_settings):
+    (tmp_path / "file").touch()
+    with hold_ledger(make_settings(settings | {"state_dir": str(tmp_path / "file/state")})):
+        assert (tmp_path / "file").is_file()
 
 
 def test_a_thread_that_outlives_the_stop_leaves_a_removed_folder_alone(settings, path, make_settings, caplog):

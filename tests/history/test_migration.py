@@ -1,4 +1,4 @@
-"""Ledgers of format 1, above all one that the first release really wrote."""
+"""Ledgers of earlier formats, above all those that the releases really wrote."""
 
 import contextlib
 import json
@@ -18,9 +18,12 @@ from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.ledger import Ledger
 from agent.meters.info import MeterInfo
+from agent.observation import Observation, Source
 from agent.periods import HOUR
 from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.world import Pipe
+from tests.history import dying
+from tests.released import plant
 from tests.support.clocks import MovableClock, instant
 from tests.support.configs import config, us800, us800_4
 from tests.support.process import write_config
@@ -62,7 +65,7 @@ def test_every_row_survives_and_its_consumers_notice_nothing(released, path, wir
     site.consumers.home.hours = {start: (state, total) for start, state, total in old["hours"]}
     bars = site.consumers.home.bars()
     running = site(line, METERS[name], days=1, timezone=ZONE, meters={name: METERS[name]})
-    assert (version(path), path.with_name(f"{NAME}.format-1").read_bytes()) == (3, released[0].read_bytes())
+    assert (version(path), path.with_name(f"{NAME}.format-1").read_bytes()) == (4, released[0].read_bytes())
     assert values(running.archive(period="hour", from_="2026-10-01")["rows"]) == values(old["rows"])
     assert values(running.consumers.messages) == values(old["rows"][old["sent"] :])
     assert (running.consumers.home.imported, running.consumers.home.bars()) == (0, bars)
@@ -92,33 +95,6 @@ def test_the_command_line_reads_format_1_and_leaves_it(released, path, wire, con
     assert (values(rows), version(path)) == (values(released[1]["heating"]["rows"]), 1)
 
 
-# Each fork migrates a copy of its own, and dies before its nth call that changes the disk or stores a page.
-DYING = """
-import itertools, os, pathlib, shutil, sys
-from agent.config.load import load
-from agent.history.store import migration
-from agent.history.store.ledger import Ledger
-settings = load(pathlib.Path(sys.argv[1]))
-state = settings.state_path("history.sqlite3").parent
-original = state.rename(state.with_name("original"))
-for step in range(100):
-    shutil.copytree(original, state)
-    if os.fork() == 0:
-        calls = itertools.count()
-        def mortal(function):
-            return lambda *a, **k: os._exit(9) if next(calls) == step else function(*a, **k)
-        for module, name in ((os, "fsync"), (os, "link"), (os, "replace"), (os, "unlink"), (migration, "store")):
-            setattr(module, name, mortal(getattr(module, name)))
-        Ledger(settings).extents(("well", 1))
-        os._exit(0)
-    status = os.waitstatus_to_exitcode(os.wait()[1])
-    state.rename(state.with_name(f"step-{step}"))
-    if status != 9:
-        sys.exit(status)
-sys.exit("the migration never ended")
-"""
-
-
 def all_bookings(settings, ledger):
     spec = channel_spec(MeterInfo.of(settings, "well"), 1)
     return list(booked(Books(ledger), ("well", 1), spec, -FOREVER, FOREVER))
@@ -126,7 +102,7 @@ def all_bookings(settings, ledger):
 
 def test_a_kill_at_any_step_spoils_nothing(released, path, wire, tmp_path, make_settings):
     own = config(wire(), {"well": us800_4()}, timezone=ZONE)
-    subprocess.run([sys.executable, "-c", DYING, write_config(tmp_path, own)], check=True)
+    subprocess.run([sys.executable, dying.__file__, write_config(tmp_path, own), "migration.store"], check=True)
     folders = list(tmp_path.glob("step-*"))
     assert len(folders) > 11
     for folder in folders:
@@ -152,7 +128,7 @@ def test_a_full_disk_leaves_format_1_whole_and_the_readings_going(released, path
     assert [file.name for file in path.parent.glob("*sqlite3*")] == [NAME]
     assert path.read_bytes() == released[0].read_bytes()
     site(line, **settings)
-    assert "is now in format 3" in caplog.text
+    assert "is now in format 4" in caplog.text
     old = released[1]["heating"]
     assert len(site.consumers.messages) >= len(old["rows"]) - old["sent"] > 0
 
@@ -167,7 +143,7 @@ def test_a_migration_that_met_a_full_disk_is_tried_again_only_after_a_pause(path
         ledger.extents(("well", 1))
     clock.sleep(2)
     assert ledger.extents(("well", 1))
-    assert version(path) == 3
+    assert version(path) == 4
 
 
 def test_the_pinned_sample_opens_whole(wire, tmp_path, make_settings):
@@ -180,3 +156,36 @@ def test_the_pinned_sample_opens_whole(wire, tmp_path, make_settings):
         (1781521200, 5000, False, 0),
         (1781524800, 5250, 250_000, 1),
     ]
+
+
+def readings(ledger, key):
+    extent = ledger.extents(key).get(Source.LIVE)
+    return [own for _, own in ledger.read(key, Source.LIVE, extent.first, extent.last)] if extent else []
+
+
+@pytest.mark.parametrize("ledger_format", [1, 2, 3])
+def test_each_configured_channel_remembers_its_weight_once_whatever_the_kill(
+    ledger_format, wire, tmp_path, make_settings
+):
+    own = config(wire(), {"well": us800_4(weight=0.01), "hot": us800(former_id="heating")}, timezone=plant.ZONE.key)
+    sample = plant.copy_sample(ledger_format, tmp_path) / NAME
+    keys = ("well", 1), ("well", 2), ("hot", 1), ("boiler", 1)
+    before = {}
+    for key in keys:
+        reader = Ledger(make_settings(own), only_reading=key[0])
+        with contextlib.closing(reader.database):
+            before[key] = [reading for reading in readings(reader, key) if not reading.model]
+    assert (version(sample), len(before["hot", 1]) > 3) == (ledger_format, True)
+    remembered = {
+        ("well", 1): [Observation(model="us800-4", configured_weight=10_000, is_one_way=False)],
+        ("hot", 1): [Observation(model="us800", configured_weight=1000, is_one_way=False)],
+    }
+    subprocess.run([sys.executable, dying.__file__, write_config(tmp_path, own), "migration.store"], check=True)
+    folders = list(tmp_path.glob("step-*"))
+    assert len(folders) > 2
+    for folder in folders:
+        ledger = Ledger(make_settings(own | {"state_dir": str(folder)}))
+        with contextlib.closing(ledger.database):
+            for key in keys:
+                assert readings(ledger, key) == before[key] + remembered.get(key, []), (folder, key)
+        assert version(folder / NAME) == 4

@@ -105,14 +105,22 @@ def leave_hours_unsent(folder, settings):
         time.sleep(2 * SETTLING)
 
 
-def leave_an_hour_unconfirmed(folder):
+def leave_an_hour_unconfirmed(ledger_format, folder):
     """Calls the code that notes it, since only an MQTT 3.1.1 broker with an access list would bring that about."""
-    from agent.history.books import Unsent
-    from agent.history.unconfirmed import Unconfirmed
-    from agent.notebook import Notebook
+    settings = load(folder / "config.toml")
+    if ledger_format == 3:  # That release had other names.
+        from agent.history.books import Unsent
+        from agent.history.unconfirmed import Unconfirmed
+        from agent.notebook import Notebook
 
-    notebook = Notebook.of(load(folder / "config.toml"), "unconfirmed")
-    Unconfirmed(None, notebook).add("storm", [Unsent(0, int(at("03-31 23:00")), 1, was_sent=True)])
+        unconfirmed = Unconfirmed(None, Notebook.of(settings, "unconfirmed"))
+    else:
+        from agent.history.store.books import Unsent
+        from agent.mqtt.history_feed import _Unconfirmed
+        from agent.util.files import StateFile
+
+        unconfirmed = _Unconfirmed(None, StateFile(settings.state_path("unconfirmed.json")))
+    unconfirmed.add("storm", [Unsent(0, int(at("03-31 23:00")), 1, was_sent=True)])
 
 
 @contextlib.contextmanager
@@ -158,7 +166,7 @@ def main(ledger_format, sample):
             correct_a_clock(folder, broker, settings)
         leave_hours_unsent(folder, settings)
         if ledger_format >= 3:
-            leave_an_hour_unconfirmed(folder)
+            leave_an_hour_unconfirmed(ledger_format, folder)
         shutil.copytree(folder / "state", sample / "state", ignore=shutil.ignore_patterns("*.reports"))
         (sample / "contents.json").write_text(json.dumps(read_back(ledger_format, folder), indent=1) + "\n")
 

@@ -19,6 +19,8 @@ from tests.support.process import COMMAND, write_config
 from tests.support.site import Site
 from tests.support.waiting import wait_for
 
+FORMATS = sorted(int(folder.name.removeprefix("format-")) for folder in SAMPLES.glob("format-*"))
+
 
 @pytest.fixture
 def start(stack, tmp_path, caplog):
@@ -36,7 +38,7 @@ def published(site, topic):
     return [json.loads(payload) for payload in site.consumers.published[f"{BASE}/{topic}"]]
 
 
-@pytest.mark.parametrize("ledger_format", [1, 2, 3])
+@pytest.mark.parametrize("ledger_format", FORMATS)
 def test_the_ledger_opens_whole(ledger_format, start, tmp_path):
     """No meter can be asked. The unsent hours of format 3 include those of its unconfirmed.json."""
     contents = json.loads((SAMPLES / f"format-{ledger_format}/contents.json").read_text())
@@ -51,7 +53,7 @@ def test_the_ledger_opens_whole(ledger_format, start, tmp_path):
         assert [incident for incident in own["untold"] if incident not in published(site, f"{name}/incident")] == []
 
 
-@pytest.mark.parametrize("ledger_format", [1, 2, 3])
+@pytest.mark.parametrize("ledger_format", FORMATS)
 def test_a_device_in_discovery_json_is_removed_when_its_meter_is_gone(ledger_format, start, tmp_path):
     copy_sample(ledger_format, tmp_path)
     site, topic = start(MovableClock(NOW), {"heating": None}), f"homeassistant/device/{BASE}_sump/config"
@@ -59,7 +61,7 @@ def test_a_device_in_discovery_json_is_removed_when_its_meter_is_gone(ledger_for
     site.run_until(lambda: topic not in site.consumers.retained, at_most=10)
 
 
-@pytest.mark.parametrize("ledger_format", [1, 2, 3])
+@pytest.mark.parametrize("ledger_format", FORMATS)
 def test_a_clock_in_auto_sync_json_is_not_set_twice_in_a_day(ledger_format, start, tmp_path):
     """The spare meter has the same drift, and is not in the file."""
     copy_sample(ledger_format, tmp_path)
@@ -76,7 +78,7 @@ def test_a_clock_in_auto_sync_json_is_not_set_twice_in_a_day(ledger_format, star
     assert (len(well.clock_writes), len(spare.clock_writes)) == (0, 1)
 
 
-@pytest.mark.parametrize("ledger_format", [2, 3])
+@pytest.mark.parametrize("ledger_format", FORMATS[1:])
 def test_host_clock_json_keeps_the_clock_trusted_until_the_host_restarts(ledger_format, start, tmp_path):
     """The file speaks of one boot, so its values are replaced with this one's."""
     path = copy_sample(ledger_format, tmp_path) / f"{BASE}.host-clock.json"

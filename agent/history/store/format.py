@@ -2,6 +2,8 @@
 
 Observations and bookings are kept in pages of compressed JSON, by column, which takes a few bytes for each. A field
 that a page leaves out is None, so a new field needs no migration.
+
+Format 4 has the tables of format 3. Its live readings remember what was configured when they were taken.
 """
 
 import json
@@ -13,11 +15,24 @@ from itertools import accumulate, repeat
 from operator import sub
 from typing import Any, NamedTuple, TypeVar
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PAGE_SLOTS = 64
 PAGE_SECONDS = 64 * 3600
 
+FORMAT_1 = """
+CREATE TABLE series (
+    id INTEGER PRIMARY KEY, meter TEXT NOT NULL, channel INTEGER NOT NULL, until INTEGER NOT NULL,
+    delivered INTEGER NOT NULL DEFAULT 0, mark TEXT, UNIQUE (meter, channel)
+);
+CREATE TABLE hours (
+    series INTEGER NOT NULL, end INTEGER NOT NULL, extra_seconds INTEGER NOT NULL, by_agent INTEGER NOT NULL,
+    counts INTEGER, weight_exponent INTEGER, step INTEGER, is_whole INTEGER NOT NULL, level REAL, stored_volume REAL,
+    PRIMARY KEY (series, end)
+) WITHOUT ROWID;
+"""
+
 # What format 3 added to format 2.
+LOGBOOK_TABLES = ("incidents", "interruptions", "meters")
 LOGBOOK = """
 CREATE TABLE incidents (
     meter TEXT NOT NULL,
@@ -107,6 +122,16 @@ COMMIT;
 Record = TypeVar("Record", bound=NamedTuple)
 
 
+class Damage(sqlite3.DatabaseError):
+    """Something in the file is not as it was written, although SQLite has read it."""
+
+
+def forget_books(db: sqlite3.Connection, series: int) -> None:
+    """Have a series booked anew, even if a revision is under way. Its bookings stay, to show what has changed."""
+    db.execute("DELETE FROM books WHERE series = ?", (series,))
+    db.execute("UPDATE streams SET changed_from = first, writes = writes + 1 WHERE series = ?", (series,))
+
+
 def pack(records: Sequence[NamedTuple]) -> bytes:
     """Make a page of named tuples.
 
@@ -126,8 +151,16 @@ def pack(records: Sequence[NamedTuple]) -> bytes:
 
 
 def unpack(data: bytes, kind: type[Record]) -> list[Record]:
-    """Read a page. One that is unreadable raises the error of a damaged database."""
+    """Read a page. One that is unreadable raises Damage."""
     return list(_unpack(data, kind))
+
+
+def count_in(data: bytes) -> int | None:
+    """Count a page's records without decoding them. Return None if it fails its checksum."""
+    try:
+        return int(zlib.decompress(data).partition(b",")[0].removeprefix(b'{"count":'))
+    except (zlib.error, ValueError, TypeError):
+        return None
 
 
 @lru_cache(maxsize=8)  # Each new hour has a channel's last few pages read many times over.
@@ -139,4 +172,4 @@ def _unpack(data: bytes, kind: type[Any]) -> list[Any]:
         filled = (columns.get(name) or repeat(page["same"].get(name), page["count"]) for name in kind._fields)
         return list(map(kind._make, zip(*filled, strict=True)))
     except (zlib.error, ValueError, LookupError, TypeError) as error:
-        raise sqlite3.DatabaseError(f"a page is unreadable: {error}") from error
+        raise Damage(f"a page is unreadable: {error}") from error

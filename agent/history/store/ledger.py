@@ -41,8 +41,7 @@ class Ledger:
     """Stores and reads observations. Each method raises LedgerUnavailable if the file fails."""
 
     def __init__(self, settings: Settings, clock: Clock | None = None, *, only_reading: str | None = None) -> None:
-        path = settings.state_path("history.sqlite3")
-        self.database = Database(path, settings.zone_of, clock or Clock(), only_reading=only_reading)
+        self.database = Database(settings, clock or Clock(), only_reading=only_reading)
 
     def add(self, additions: Iterable[Addition]) -> None:
         """Store all of the additions, or none."""
@@ -53,7 +52,8 @@ class Ledger:
     def keys(self) -> list[Key]:
         """Every meter and channel that has history, whether it is configured or not."""
         with self.database.transaction() as db:
-            return db.execute("SELECT meter, channel FROM series ORDER BY meter, channel").fetchall()
+            found = db.execute("SELECT meter, channel FROM series").fetchall()
+        return sorted({(self.database.renames.get(meter, meter), channel) for meter, channel in found})
 
     def extents(self, key: Key) -> dict[Source, Extent]:
         with self.database.transaction() as db:

@@ -1,68 +1,84 @@
-"""Migrates a ledger from format 1, which held judged hours, to observations.
+"""Migrates a ledger from an earlier format, in one step that a kill cannot spoil.
 
-The new file is built beside the old one, and takes its name in one rename. Until then format 1 is untouched.
+Format 1 held judged hours, which become observations in a new file. Formats 2 and 3 need one transaction.
 """
 
 import contextlib
-import filecmp
 import itertools
 import json
-import os
 import re
-import shutil
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Container, Iterator
 from datetime import tzinfo
 from pathlib import Path
 
-from agent.history.store.format import PAGE_SLOTS, SCHEMA
+from agent.history.spec import channel_spec
+from agent.history.store import drafts
+from agent.history.store.database import renames_in
+from agent.history.store.format import FORMAT_VERSION, LOGBOOK, PAGE_SLOTS, SCHEMA
 from agent.history.store.ledger import Addition, Key, store
+from agent.meters.info import MeterInfo
 from agent.observation import Observation, Source, carried_over, wrapped
 from agent.periods import HOUR, to_seconds, to_stamp
+from agent.settings import Settings
 
 _BATCH = 16 * PAGE_SLOTS
 
 
-def replace_file(old: sqlite3.Connection, path: Path, zone_of: Callable[[str], tzinfo]) -> Path:
-    """Put a converted file in the old one's place. Return where the old file is kept."""
-    draft = path.with_name(f"{path.name}.migrating")
-    try:
-        draft.unlink(missing_ok=True)
-        with contextlib.closing(sqlite3.connect(draft)) as new:
-            new.executescript("PRAGMA journal_mode = OFF; PRAGMA cache_size = -512")  # A broken draft is thrown away.
-            _convert(old, new, zone_of, None)
-        _sync(draft)
-        kept = _keep(path)
-        _sync(path.parent)
-        draft.replace(path)
-        _sync(path.parent)
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
-    return kept
+def in_place(db: sqlite3.Connection, version: int, settings: Settings) -> None:
+    """Bring a file in format 2 or 3 up to date."""
+    with db:
+        db.executescript(f"BEGIN; {LOGBOOK if version == 2 else ''}")
+        _remember_configuration(db, settings)
+        db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
 
-def in_memory(old: sqlite3.Connection, meter: str, zone_of: Callable[[str], tzinfo]) -> sqlite3.Connection:
-    """Convert one meter's part in memory, for a reader that may not change the file."""
+def replace_file(old: sqlite3.Connection, path: Path, settings: Settings) -> Path:
+    """Put a converted file in the place of one in format 1. Return where the old file is kept."""
+    with drafts.replacing(path) as new:
+        convert(old, new, settings)
+        return drafts.keep(path, (Path(f"{path}.format-1{f'-{n}' if n > 1 else ''}") for n in itertools.count(1)))
+
+
+def in_memory(old: sqlite3.Connection, settings: Settings, meter_ids: Container[str | None]) -> sqlite3.Connection:
+    """Convert some meters' part of format 1 in memory, for a reader that may not change the file."""
     new = sqlite3.connect(":memory:", check_same_thread=False)
-    _convert(old, new, zone_of, meter)
+    convert(old, new, settings, meter_ids)
     return new
 
 
-def _convert(
-    old: sqlite3.Connection, new: sqlite3.Connection, zone_of: Callable[[str], tzinfo], only: str | None
+def convert(
+    old: sqlite3.Connection, new: sqlite3.Connection, settings: Settings, only: Container[str | None] | None = None
 ) -> None:
+    """Fill an empty database from one in format 1. With `only`, other meters get no more than their names."""
     new.executescript(SCHEMA)
-    query = "SELECT id, meter, channel, delivered, mark FROM series WHERE ?1 IS NULL OR meter = ?1"
+    query = "SELECT id, meter, channel, delivered, mark FROM series"
     with new:
-        for series, meter, channel, delivered, mark in old.execute(query, (only,)).fetchall():
+        for series, meter, channel, delivered, mark in old.execute(query).fetchall():
             # For a US800, format 1 opened Home Assistant's statistic an hour before its first row.
             (earliest,) = old.execute("SELECT min(end) - ? FROM hours WHERE series = ?", (HOUR, series)).fetchone()
             new.execute(
                 "INSERT INTO series (meter, channel, earliest, delivered) VALUES (?, ?, ?, ?)",
                 (meter, channel, earliest, delivered),
             )
-            _store_all(new.cursor(), (meter, channel), _observations(old, series, mark, zone_of(meter)))
+            if only is None or meter in only:
+                zone = settings.zone_of(_present_id(settings, meter))
+                _store_all(new.cursor(), (meter, channel), _observations(old, series, mark, zone))
+        _remember_configuration(new, settings)
+
+
+def _remember_configuration(db: sqlite3.Connection, settings: Settings) -> None:
+    """End each channel's readings with a blank one that says what is configured, which holds for all before it."""
+    for meter_id, channel in db.execute("SELECT meter, channel FROM series").fetchall():
+        if (present := _present_id(settings, meter_id)) in settings.meters:
+            meter = MeterInfo.of(settings, present)
+            if channel in meter.channels:
+                blank = channel_spec(meter, channel).with_configuration(Observation())
+                store(db.cursor(), Addition((meter_id, channel), Source.LIVE, [blank]))
+
+
+def _present_id(settings: Settings, meter_id: str) -> str:
+    return renames_in(settings).get(meter_id, meter_id)
 
 
 def _store_all(db: sqlite3.Cursor, key: Key, observations: Iterator[tuple[Source, Observation]]) -> None:
@@ -119,28 +135,3 @@ def _last_restart(old: sqlite3.Connection, series: int) -> int:
         if None not in (counts, before) and step != wrapped(counts - before):
             return int(end)
     return 0
-
-
-def _keep(path: Path) -> Path:
-    """Give the old file a second name, and return that."""
-    for number in itertools.count(1):
-        kept = path.with_name(f"{path.name}.format-1{f'-{number}' if number > 1 else ''}")
-        if not kept.exists():
-            try:
-                os.link(path, kept)
-            except OSError:  # Some file systems have no links.
-                copy = Path(shutil.copy(path, f"{path}.copying"))
-                _sync(copy)
-                copy.replace(kept)
-            break
-        if filecmp.cmp(path, kept):  # An attempt that was cut off has kept it already.
-            break
-    return kept
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
