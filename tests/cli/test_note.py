@@ -1,3 +1,4 @@
+import contextlib
 import os
 import re
 import time
@@ -7,9 +8,13 @@ from datetime import UTC, datetime
 import pytest
 
 from agent.config.load import load
+from agent.history.statement import Statement
+from agent.history.store.books import Books
 from agent.history.store.ledger import Addition, Ledger
 from agent.meters.info import MeterInfo
 from agent.observation import Observation, Source
+from tests.support.process import Agent
+from tests.support.waiting import wait_for
 
 CONFIG = """# Водозабор
 timezone = "UTC"
@@ -163,3 +168,22 @@ def test_a_note_that_is_added_under_an_old_clock_leaves_the_others_in_the_past(n
     monkeypatch.setattr(time, "time", lambda: utc("2029-12-25"))
     assert note(*TWO_DAYS, "b").returncode == 0
     assert len(notes(path)) == 2
+
+
+@pytest.mark.slow
+def test_a_running_agent_books_a_new_note_and_can_be_backed_up_but_not_restored(note, cli, path, history):
+    plant = CONFIG.replace("/dev/serial0", str(path.parent / "no-port")) + '[mqtt]\nhost = "127.0.0.1"\nport = 1\n'
+    path.write_text(plant)
+    ledger, backup = Ledger(load(path), only_reading="well"), path.with_name("plant.backup")
+
+    def stored_january():
+        return Statement.read(Books(ledger), ("well", 1), None, utc("2025-01-01"), utc("2025-02-01")).total.water
+
+    with Agent(path), contextlib.closing(ledger.database):
+        wait_for(lambda: stored_january() == 1488 * 10**6)
+        assert note(*TWO_DAYS, "--channel", "1", "--volume", "0").returncode == 0
+        wait_for(lambda: stored_january() == 1392 * 10**6)
+        assert cli("backup", backup, "--config", path).returncode == 0
+        assert "already running" in cli("restore", backup, "--config", path).stderr
+        path.write_text(plant)
+        wait_for(lambda: stored_january() == 1488 * 10**6)
