@@ -254,7 +254,7 @@ def test_between_two_ticks_only_a_meter_with_news_is_looked_at(wire, site, monke
     line = wire(*(make_meter("us800-4", NOON, address=address) for address in (1, 2)))
     running = site(line, meters={"a": us800_4(1), "b": us800_4(2)})
     incidents, looked_at = running.service._incidents, []
-    monkeypatch.setattr(monitor, "_conditions", lambda meter, history: looked_at.append(meter.id) or ())
+    monkeypatch.setattr(monitor, "conditions", lambda meter, *_: looked_at.append(meter.id) or ())
     running.skip(1)
     assert (incidents.run(), looked_at) == (pytest.approx(1), ["a", "b"])
     running.skip(0.25)

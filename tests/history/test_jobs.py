@@ -25,7 +25,7 @@ JOBS = {
     "backfill": (Download, "_older", lambda download, *_: download._meter.id),
     "bookkeeping": (bookkeeper, "_find_changes", lambda books, key, spec: key[0]),
     "incident search": (IncidentDetector, "after_readings", lambda detector: detector._meter.id),
-    "incidents": (monitor, "_conditions", lambda meter, history: meter.id),
+    "incidents": (monitor, "conditions", lambda meter, *_: meter.id),
 }
 
 

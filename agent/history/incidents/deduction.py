@@ -52,6 +52,11 @@ def from_bookings(channel: int, bookings: Sequence[Booking]) -> Iterator[Inciden
             yield _replaced(earlier.read_at, later.read_at, earlier.serial, later.serial)
         elif change is Change.RESET:
             yield _reset(channel, earlier.read_at, later.read_at)
+    yield from losses_in(bookings)
+
+
+def losses_in(bookings: Sequence[Booking]) -> Iterator[Incident]:
+    """Find the losses of power that bookings show. A clock that was set forward passes for one."""
     timed = _timed(bookings)
     cuts = [0, *(n for n in range(1, len(timed)) if not _is_comparable(timed[n - 1], timed[n])), len(timed)]
     for first, last in pairwise(cuts):

@@ -1,62 +1,64 @@
 """Looks through what has come into the ledger for one meter's incidents."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import takewhile
 
+from agent.history.collect.host_time import HostTime
 from agent.history.incidents import deduction
 from agent.history.incidents.journal import Journal
+from agent.history.incidents.power import PowerCheck
 from agent.history.rules.booking import Booking
-from agent.history.rules.dating import FOREVER, MISDATING
+from agent.history.rules.dating import FOREVER, MISDATING, clock_error
 from agent.history.rules.points import Point, to_point
 from agent.history.spec import channel_spec
 from agent.history.store.books import Books
 from agent.history.store.logbook import Incident, Kind, Logbook
 from agent.meters.driver import Ability
-from agent.observation import Source, may_be_one_meter
-from agent.periods import DAY, HOUR
+from agent.observation import Source
+from agent.periods import DAY
 from agent.polling.meter import Meter
 
 _STILL_NEWS = 7 * DAY  # What is older when it is first looked at is only in reports.
 _OLDEST_INTERRUPTION = 35 * DAY  # With no limit, a change of zone would make news of them all.
 _READINGS_AGAIN = 24  # at a start, in case the last run was killed before it had looked at them
-_LEAST_LOSS, _SURE_LOSS = 5.0, 60.0  # seconds of powered time; `incidents.after` picks between them
 
 
 class IncidentDetector:
     """Records the incidents that the ledger shows. Its two searches raise LedgerUnavailable."""
 
-    def __init__(self, meter: Meter, books: Books, journal: Journal, after: float) -> None:
+    def __init__(self, meter: Meter, books: Books, journal: Journal, host_time: HostTime, after: float) -> None:
+        # A meter that shows no clock is judged by its newest entry, whose writing nobody may have seen.
+        self.can_tell_clock = meter.info.has(Ability.CLOCK)
+        self._host_time = host_time
         self._meter, self._books, self._journal, self._after = meter, books, journal, after
         self._logbook = Logbook(books.ledger)
         self._next_positions: dict[int, int] = {}
         self._last: dict[int, Point] = {}  # by channel
-        self._last_timed: Point | None = None
-        self._awaiting_archive: list[tuple[Point, Point]] = []
-        self._fetched_at = 0.0
+        self._started = meter.clock.monotonic()
+        self.power = PowerCheck(meter, partial(self._bookings, meter.driver.channels[0]), host_time, after)
         self._has_looked_back = False
-
-    @property
-    def has_waited_enough(self) -> bool:
-        """Whether a possible loss of power has waited for the archive in vain, and is to be judged without it."""
-        return bool(self._awaiting_archive) and not self._must_wait(*self._awaiting_archive[0])
 
     def after_readings(self) -> None:
         """Look through the new live readings for resets, replacements and losses of power."""
-        meter = self._meter
+        meter, is_first_look = self._meter, not self._next_positions
+        this_run = range(self._host_time.calendar().instant(self._started) - 1, int(meter.clock.now()) + 1)
         for channel in meter.driver.channels:
             for point in self._new_readings(channel):
                 earlier = self._last.get(channel) if point.at > meter.clock.now() - _STILL_NEWS else None
                 if earlier and (found := deduction.from_readings(channel, earlier, point)):
                     self._journal.record_unless_known(found)
                 self._last[channel] = point
-                if channel == meter.driver.channels[0] and point.is_dated and point.observation.powered_time:
-                    self._note_powered_time(point)
+                if channel == meter.driver.channels[0]:
+                    self.power.add(point, is_of_this_run=not is_first_look or point.at in this_run)
         self._note_facts()
-        self._look_for_power_losses()
+        for loss in self.power.losses():
+            self._journal.record_unless_known(loss)
 
     def after_fetch(self, began: float) -> None:
         """Look through the archive and the meter's own log, after a download that began at that instant."""
-        self._fetched_at = began
+        self.power.fetched_at = began
+        self.can_tell_clock = self._meter.info.has(Ability.CLOCK) or self._was_newest_entry_witnessed()
         self.after_readings()
         watched_since = self._logbook.facts(self._meter.id).watched_since
         since = int(watched_since or self._meter.clock.now()) - _STILL_NEWS
@@ -70,6 +72,12 @@ class IncidentDetector:
             # The agent may have seen the same fault, by the host's clock.
             self._journal.record_unless_known(incident, MISDATING if incident.kind is Kind.FAULT else 0)
 
+    def _was_newest_entry_witnessed(self) -> bool:
+        key, ledger = (self._meter.id, self._meter.driver.channels[0]), self._books.ledger
+        extent, spec = ledger.extents(key).get(Source.HOURLY), channel_spec(self._meter.info, key[1])
+        newest = ledger.read(key, Source.HOURLY, extent.last, extent.last) if extent else ()
+        return any(clock_error(to_point(entry, Source.HOURLY, at, spec)) is not None for at, entry in newest)
+
     def _new_readings(self, channel: int) -> Iterator[Point]:
         key, ledger = (self._meter.id, channel), self._books.ledger
         if (extent := ledger.extents(key).get(Source.LIVE)) is None:
@@ -79,34 +87,6 @@ class IncidentDetector:
             if not observation.is_blank:
                 yield to_point(observation, Source.LIVE, position, channel_spec(self._meter.info, channel))
             self._next_positions[channel] = position + 1
-
-    def _note_powered_time(self, point: Point) -> None:
-        earlier, self._last_timed = self._last_timed, point
-        if earlier and may_be_one_meter(earlier.observation.serial, point.observation.serial):
-            self._awaiting_archive.append((earlier, point))
-
-    def _look_for_power_losses(self) -> None:
-        """Judge the pairs of readings that need wait no longer."""
-        meter, least = self._meter, min(max(self._after, _LEAST_LOSS), _SURE_LOSS)
-        while self._awaiting_archive:
-            earlier, later = self._awaiting_archive[0]
-            if self._must_wait(earlier, later):
-                return
-            between: list[Booking] = []
-            if self._needs_archive(earlier, later):
-                between = self._bookings(meter.driver.channels[0], earlier.at, later.at)
-            for incident in deduction.power_losses(earlier, later, between, least):
-                self._journal.record_unless_known(incident)
-            del self._awaiting_archive[0]
-
-    def _needs_archive(self, earlier: Point, later: Point) -> bool:
-        """Whether two readings are hours apart, so that only the archive tells when the power failed."""
-        return later.at - earlier.at > 2 * HOUR and self._meter.info.has(Ability.ARCHIVE)
-
-    def _must_wait(self, earlier: Point, later: Point) -> bool:
-        """Whether the archive that two readings need may still come in. It is given an hour."""
-        is_recent = abs(self._meter.clock.now() - later.at) < HOUR
-        return self._needs_archive(earlier, later) and self._fetched_at < later.at and is_recent
 
     def _note_facts(self) -> None:
         """Save the meter's model, and since when the agent has watched it."""

@@ -3,24 +3,24 @@
 import contextlib
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, Protocol
+from itertools import filterfalse
+from typing import Protocol
 
 from agent.history.collect.bookkeeper import Bookkeeper
 from agent.history.collect.host_time import HostTime
-from agent.history.collect.meter_clock import clock_amount
+from agent.history.incidents.conditions import conditions
 from agent.history.incidents.detector import IncidentDetector
+from agent.history.incidents.explanation import explanation
 from agent.history.incidents.journal import Journal
 from agent.history.incidents.stall import StallCheck
+from agent.history.incidents.watcher import Watcher
 from agent.history.status import HistoryStatus
 from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.ledger import Key
-from agent.history.store.logbook import Incident, Kind, Logbook, Subject
-from agent.language import Text
-from agent.meters.driver import Ability
+from agent.history.store.logbook import Incident, Logbook
 from agent.meters.info import MeterInfo
 from agent.polling.meter import Meter
 from agent.util.backoff import Backoff
@@ -53,7 +53,9 @@ class IncidentMonitor:
         }
         self._clock = meters[0].clock
         self._database = bookkeeper.books.ledger.database
+        self._logbook = Logbook(bookkeeper.books.ledger)
         self._times_replaced = 0
+        self._tidy_at = -math.inf  # monotonic
         self._tick_at = -math.inf  # monotonic
 
     def note_readings(self, meter_id: str) -> None:
@@ -75,13 +77,21 @@ class IncidentMonitor:
         """Run the monitors that are due, and return the seconds until the next tick."""
         self._start_over_if_ledger_is_new()
         now = self._clock.monotonic()
+        if now >= self._tidy_at:
+            self._end_those_of_removed_meters(now)
         is_tick = now >= self._tick_at
         if is_tick:
             self._tick_at = now + _TICK
         for meter_id, monitor in self._monitors.items():
-            if (is_tick or monitor.has_readings or monitor.fetches) and monitor.run():
+            if (is_tick or monitor.has_news) and monitor.run():
                 self.saved.emit(meter_id)
         return self._tick_at - now
+
+    def _end_those_of_removed_meters(self, now: float) -> None:
+        self._tidy_at = now + _RETRY
+        with contextlib.suppress(LedgerUnavailable):
+            self._logbook.end_all_but(self._monitors.keys())
+            self._tidy_at = math.inf
 
     def _start_over_if_ledger_is_new(self) -> None:
         if self._times_replaced != self._database.times_replaced:
@@ -102,22 +112,28 @@ class _MeterMonitor:
         self.has_readings = True  # in the ledger, that the detector has yet to see
         self.fetches: deque[float] = deque(maxlen=4)  # when each download that it has yet to see began
         self.journal = Journal(meter.id, Logbook(books.ledger))
-        self._detector = IncidentDetector(meter, books, self.journal, after)
+        self._detector = IncidentDetector(meter, books, self.journal, host_time, after)
+        self._watcher = Watcher(self.journal, meter.clock, host_time, after)
+        self._host_time = host_time
         self._history = history
         self._books = books
         self._after = after
         self._sink = sink
-        self._debouncers: dict[Subject, _Debouncer] = {}
         self._detect_backoff, self._save_backoff = (Backoff(meter.clock, _RETRY, _RETRY) for _ in range(2))
+
+    @property
+    def has_news(self) -> bool:
+        """Whether the detector has something to look at."""
+        return self.has_readings or bool(self.fetches) or self._detector.power.has_waited_enough
 
     def start_over(self) -> None:
         """Carry the open incidents into a ledger that has replaced a damaged one."""
         self.journal.restore()
-        self._detector = IncidentDetector(self.meter, self._books, self.journal, self._after)
+        self._detector = IncidentDetector(self.meter, self._books, self.journal, self._host_time, self._after)
 
     def run(self) -> bool:
         """Do all that is due. Return True if an incident was written to the ledger."""
-        if (self.has_readings or self.fetches or self._detector.has_waited_enough) and self._detect_backoff.is_due:
+        if self.has_news and self._detect_backoff.is_due:
             self._detect()
         has_saved = False
         with self._history.troubles.boundary("incidents"):
@@ -149,119 +165,18 @@ class _MeterMonitor:
             return False
 
     def _tell(self) -> None:
-        incidents = sorted(self.journal.open.values(), key=lambda own: own.start)
+        incidents = sorted(filterfalse(self._is_explained, self.journal.open.values()), key=lambda own: own.start)
         if incidents != self.shown:
             self._sink.show_open(self.meter.info, incidents)
             self.shown = incidents
-        self.journal.tell(partial(self._sink.deliver, self.meter.info))
+        self.journal.tell(partial(self._sink.deliver, self.meter.info), self._is_explained)
+
+    def _is_explained(self, incident: Incident) -> bool:
+        return explanation(incident, self.meter.info.notes, self.meter.clock.now()) is not None
 
     def _observe(self) -> None:
-        """Open and end the incidents that can be seen in the meter now."""
-        now = self.meter.clock.monotonic()
-        seen = {Subject(own.kind, own.channel): own for own in _conditions(self.meter, self._history)}
-        for subject, condition in seen.items():
-            if condition.is_present or subject in self._debouncers or subject in self.journal.open:
-                self._follow(subject, condition, now)
-        for subject in self.journal.open.keys() - seen.keys():  # Its channel was taken out of the configuration.
-            self._end(self.journal.open[subject], 0)
-
-    def _follow(self, subject: Subject, condition: "_Condition", now: float) -> None:
-        """Debounce a condition, and open or end its incident."""
-        is_present = condition.is_present
-        debouncer = self._debouncers.setdefault(subject, _Debouncer(0 if subject.kind is Kind.CLOCK else self._after))
-        if is_present is None:
-            debouncer.note_nothing_known()
-        elif is_present:
-            debouncer.note_trouble(now, condition.since)
-        else:
-            debouncer.note_calm(now)
-        incident = self.journal.open.get(subject)
-        if is_present and debouncer.counts and incident is None:
-            start = round(self.meter.clock.now() - (now - (debouncer.began or now)))
-            self.journal.record(Incident(subject.kind, subject.channel, start, None, condition.message))
-        elif is_present is False and debouncer.is_over(now):
-            del self._debouncers[subject]
-            if incident:
-                self._end(incident, now - (debouncer.calm_since or now))
-
-    def _end(self, incident: Incident, seconds_ago: float) -> None:
-        self.journal.record(incident._replace(end=max(incident.start, round(self.meter.clock.now() - seconds_ago))))
-
-
-@dataclass
-class _Debouncer:
-    """Makes one incident of a trouble that comes and goes. Its times are monotonic.
-
-    A trouble counts once it has added up to `after` seconds, and is over after as long without it.
-    """
-
-    after: float
-    began: float | None = None
-    counts: bool = False
-    calm_since: float | None = None
-    _trouble: float = 0.0
-    _troubled_at: float | None = None
-
-    def note_trouble(self, now: float, since: float | None = None) -> None:
-        """Add to the trouble's time. `since` is when it began, if that was before it could be seen."""
-        since = self._troubled_at or since or now
-        self.began = self.began or since
-        self._trouble += now - since
-        self._troubled_at, self.calm_since = now, None
-        self.counts |= self._trouble >= self.after
-
-    def note_calm(self, now: float) -> None:
-        self._troubled_at, self.calm_since = None, self.calm_since or now
-
-    def note_nothing_known(self) -> None:
-        self._troubled_at = None
-
-    def is_over(self, now: float) -> bool:
-        return self.calm_since is not None and now - self.calm_since >= self.after
-
-
-class _Condition(NamedTuple):
-    """Whether a meter shows one kind of trouble now."""
-
-    kind: Kind
-    channel: int | None
-    is_present: bool | None  # None while that cannot be told
-    message: str = ""
-    since: float | None = None  # monotonic
-
-
-def _conditions(meter: Meter, history: HistoryStatus) -> Iterator[_Condition]:
-    yield _silence(meter)
-    yield _clock(meter, history.clock_error)
-    for channel in meter.driver.channels:
-        yield _fault(meter, channel)
-
-
-def _silence(meter: Meter) -> _Condition:
-    """Whether the meter is silent. Failed polls count only once it is offline, or if it has never answered."""
-    if meter.is_online:
-        return _Condition(Kind.SILENT, None, False)
-    if (since := meter.silent_since) is None:
-        return _Condition(Kind.SILENT, None, None)
-    message = Text("incident.mix_up") if meter.identity.mix_up else Text("incident.silent")
-    return _Condition(Kind.SILENT, None, True, message, since)
-
-
-def _clock(meter: Meter, ahead: int | None) -> _Condition:
-    """Whether the meter's clock is broken or far out."""
-    reading = meter.device.clock_reading
-    if reading is not None and reading.shown is None and meter.info.has(Ability.CLOCK):
-        return _Condition(Kind.CLOCK, None, True, Text("fault.clock"))
-    if not ahead:
-        return _Condition(Kind.CLOCK, None, None if ahead is None else False)
-    key = "incident.clock_ahead" if ahead > 0 else "incident.clock_behind"
-    return _Condition(Kind.CLOCK, None, True, Text(key, amount=clock_amount(ahead)))
-
-
-def _fault(meter: Meter, channel: int) -> _Condition:
-    """Whether the meter reports a fault of this channel."""
-    if not meter.is_online or (reading := meter.last_reading(channel)) is None:
-        return _Condition(Kind.FAULT, channel, None)
-    if not reading.problem:
-        return _Condition(Kind.FAULT, channel, False)
-    return _Condition(Kind.FAULT, channel, True, reading.fault or Text("incident.fault"))
+        """Follow what can be seen in the meter now."""
+        clock_error = self._history.clock_error if self._detector.can_tell_clock else None
+        self._watcher.observe(conditions(self.meter, clock_error, self._host_time.recent_steps()))
+        warnings = [check.warning() for check in self.stall_checks.values()]
+        self._history.troubles.set("stall", next(filter(None, warnings), None))

@@ -1,17 +1,18 @@
 """The ledger's incidents, the meters' own logs of interruptions, and a few facts about each meter."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from enum import IntEnum, StrEnum
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from agent.history.store.ledger import Ledger
-from agent.language import from_stored, to_stored
+from agent.language import Text, from_stored, to_stored
 from agent.meters.values import Interruption
 from agent.periods import Instant, StampSeconds, from_seconds, to_seconds
 
 _WHOLE_METER = 0  # in place of a channel, as a key cannot be null
 _NO_END = -1
+_UNDATED = "incident.undated"
 
 
 class Kind(StrEnum):
@@ -56,6 +57,19 @@ class Incident(NamedTuple):
     def key(self) -> IncidentKey:
         return IncidentKey(self.subject, self.start)
 
+    @property
+    def is_dated(self) -> bool:
+        """Whether its dates are a trusted clock's. If not, it only serves as an alarm, and its message says so."""
+        return not (isinstance(self.message, Text) and self.message.key == _UNDATED)
+
+    @property
+    def plain_message(self) -> str:
+        """The message without the remark on its dates."""
+        return self.message if self.is_dated else cast(str, cast(Text, self.message).values["message"])
+
+    def undated(self) -> "Incident":
+        return self._replace(message=Text(_UNDATED, message=self.message))
+
     def overlaps(self, start: int, end: int | None) -> bool:
         """Whether the incident shares time with a range. One that takes no time overlaps what begins with it."""
         return start == self.start or ((end is None or self.start < end) and (self.end is None or start < self.end))
@@ -83,6 +97,14 @@ class Facts(NamedTuple):
     log_complete_until: StampSeconds | None = None
 
 
+class _Row(NamedTuple):
+    """A stored incident. While it is open, its message's column holds a pair: the message and `last_seen`."""
+
+    incident: Incident
+    told: Told
+    last_seen: Instant | None
+
+
 class Logbook:
     """Reads and writes those three tables. Each method raises LedgerUnavailable if the ledger fails."""
 
@@ -90,20 +112,45 @@ class Logbook:
         self._transaction = ledger.database.transaction
 
     def incidents(self, meter: str, start: int, end: int) -> list[Incident]:
-        """The incidents that touch the range, oldest first."""
-        return list(self._incidents("meter = ? AND start <= ? AND (end IS NULL OR end >= ?)", meter, end, start))
+        """The dated incidents that touch the range, oldest first."""
+        rows = self._rows("meter = ? AND start <= ? AND (end IS NULL OR end >= ?)", meter, end, start)
+        return [row.incident for row in rows if row.incident.is_dated]
 
     def unfinished(self, meter: str) -> dict[Incident, Told]:
         """The incidents that are open, or whose end is yet to be told."""
-        return self._incidents("meter = ? AND told < ?", meter, Told.ALL)
+        return {row.incident: row.told for row in self._rows("meter = ? AND told < ?", meter, Told.ALL)}
 
-    def store(self, meter: str, incidents: dict[Incident, Told]) -> None:
-        rows = [
-            (meter, start, kind, channel or _WHOLE_METER, end, json.dumps(to_stored(message)), told)
-            for (kind, channel, start, end, message), told in incidents.items()
-        ]
+    def last_seen(self, meter: str) -> dict[IncidentKey, Instant]:
+        """Until when each open incident was seen, where that was saved."""
+        rows = self._rows("meter = ? AND end IS NULL", meter)
+        return {row.incident.key: row.last_seen for row in rows if row.last_seen is not None}
+
+    def store(
+        self,
+        meter: str,
+        incidents: Mapping[Incident, Told],
+        last_seen: Mapping[Subject, Instant] | None = None,
+        dropped: Iterable[IncidentKey] = (),
+    ) -> None:
+        """Delete the dropped incidents, and then write the others, in one step."""
+        rows = []
+        for incident, told in incidents.items():
+            message = to_stored(incident.message)
+            if incident.end is None and last_seen and incident.subject in last_seen:
+                message = [message, last_seen[incident.subject]]
+            rows.append((*_primary_key(meter, incident.key), incident.end, json.dumps(message), told))
         with self._transaction(writing=True) as db:
+            delete = "DELETE FROM incidents WHERE meter = ? AND start = ? AND kind = ? AND channel = ?"
+            db.executemany(delete, [_primary_key(meter, key) for key in dropped])
             db.executemany("REPLACE INTO incidents VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+
+    def end_all_but(self, meters: Collection[str]) -> None:
+        """End the open incidents of all other meters where they were last seen, as nobody watches those any more."""
+        with self._transaction() as db:
+            found = db.execute("SELECT DISTINCT meter FROM incidents WHERE end IS NULL").fetchall()
+        for meter in {meter for (meter,) in found}.difference(meters):
+            rows = self._rows("meter = ? AND end IS NULL", meter)
+            self.store(meter, {own._replace(end=last_seen or own.start): Told.ALL for own, _, last_seen in rows})
 
     def facts(self, meter: str) -> Facts:
         with self._transaction() as db:
@@ -133,14 +180,21 @@ class Logbook:
             for start, end, code, reason in found
         ]
 
-    def _incidents(self, condition: str, *values: object) -> dict[Incident, Told]:
+    def _rows(self, condition: str, *values: object) -> list[_Row]:
         query = f"SELECT kind, channel, start, end, message, told FROM incidents WHERE {condition} ORDER BY start"
         with self._transaction() as db:
             found = db.execute(query, values).fetchall()
-        return {
-            Incident(Kind(kind), channel or None, start, end, _text(message) or ""): Told(told)
-            for kind, channel, start, end, message, told in found
-        }
+        rows = []
+        for kind, channel, start, end, column, told in found:
+            stored = json.loads(column)
+            message, last_seen = stored if isinstance(stored, list) else (stored, None)
+            incident = Incident(Kind(kind), channel or None, start, end, from_stored(message) or "")
+            rows.append(_Row(incident, Told(told), last_seen))
+        return rows
+
+
+def _primary_key(meter: str, key: IncidentKey) -> tuple[str, Instant, Kind, int]:
+    return meter, key.start, key.subject.kind, key.subject.channel or _WHOLE_METER
 
 
 def _text(stored: str) -> str | None:
