@@ -119,7 +119,7 @@ def test_a_reset_and_a_replacement(wire, site, kind, is_agent_off):
         running = site(line, KINDS[kind][2]) if is_agent_off else running
     live_minutes(running, 1)
     running.live(3)
-    kinds = ["reset", "reset" if kind == "us800" else "replaced"]
+    kinds = ["reset", "replaced"]
     assert [(kind, start) for kind, start, _ in told(site)] == list(zip(kinds, (10, 20), strict=True))
     assert [incident.kind for incident in running.sheet(MAY).incidents] == kinds
 

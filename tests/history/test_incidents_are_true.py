@@ -4,11 +4,14 @@ import pytest
 
 from agent.history.incidents.explanation import explanation
 from agent.history.rules.dating import FOREVER
+from agent.history.rules.steps import Cause, Caveat
+from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.logbook import Incident, Kind, Logbook
 from agent.note import Note
 from agent.periods import DAY, HOUR
 from agent.simulator.echo import SimulatedEcho
+from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
 from tests.history.test_incidents import NOON, every_kind, set_fault, told
@@ -337,3 +340,61 @@ def test_a_counter_that_stands_has_no_such_warning(wire, site):
 def test_a_level_meter_has_no_such_warning(wire, site):
     line = wire(meter := SimulatedEcho(pipes=[Pipe(50, 20)], is_level_meter=True, clock=MovableClock(NOON)))
     assert quarters(site(line, echo(), clock=host_of(meter, is_trusted=False)), 14) == "none"
+
+
+@every_kind
+@either_trust
+def test_a_host_that_is_off_for_six_hours_and_boots_with_its_old_time_finds_no_reset(wire, site, kind, is_trusted):
+    line = wire(meter := make_meter(kind, NOON, mean=30, swing=0))
+    running = site(line, KINDS[kind][2], days=1)
+    running.live(2)
+    running.kill()
+    running.skip(6 * HOUR)
+    running = site(line, KINDS[kind][2], days=1, clock=(host := host_of(meter, -6 * HOUR, is_trusted)))
+    minutes(running, 2)
+    set_by_ntp(host, meter)
+    minutes(running, 2)
+    running.live(3)
+    assert (told(site), stored(running)) == ([], [])
+
+
+def test_a_replacement_is_told_once_for_all_channels_and_needs_no_serial_numbers(wire, site):
+    clock = MovableClock(NOON)
+    old, new = (SimulatedUs800(pipes=[Pipe(10), Pipe(5)], clock=clock, installed=at) for at in (1.5e9, NOON))
+    running = site(line := wire(old), us800(1, channels=(1, 2)))
+    minutes(running, 10)
+    line.meters = [new]
+    minutes(running, 2)
+    running.live(2)
+    running = site(line, us800(1, channels=(1, 2)))
+    assert (messages(site), stored(running)) == (["the meter was replaced"], [("replaced", 10, 11)])
+
+
+@pytest.mark.parametrize(
+    ("verdicts", "left"),
+    [
+        ([None], []),
+        ([None, (Cause.RESET, 70, 71)], [("reset", 70, 71)]),
+        ([(Cause.RESET, 60, 120)], [("reset", 60, 120)]),
+        ([(Cause.RESET, 10, 11)], [("reset", 10, 11)]),
+        ([(Cause.REPLACED, 70, 71)], [("replaced", 70, 71)]),
+    ],
+)
+@pytest.mark.parametrize("days_later", [0, 50])
+def test_a_reset_follows_later_evidence_and_is_told_once(wire, site, monkeypatch, verdicts, left, days_later):
+    def with_verdict(self, key, after=-FOREVER):
+        for booking in as_stored(self, key, after):
+            caveat = verdict and Caveat(verdict[0], NOON + 60 * verdict[1], NOON + 60 * verdict[2], None)
+            is_its_hour = caveat and booking.start < caveat.end - 60 <= booking.end
+            yield booking._replace(caveats=(caveat,) if is_its_hour else None)
+
+    as_stored, verdict = Books.bookings, (Cause.RESET, 70, 71)
+    monkeypatch.setattr(Books, "bookings", with_verdict)
+    running = site(wire(make_meter("us800", NOON)), us800(1))
+    running.live(4)
+    running.step(days_later * DAY)
+    for verdict in verdicts:  # noqa: B007  The bookings read it.
+        running.bookkeeper.changed.emit(("m", 1), -FOREVER)
+        running.step(60)
+    is_still_logged = not days_later or verdicts[0] not in (None, (Cause.RESET, 10, 11))  # Sheets read the books too.
+    assert (told(site), stored(running)) == ([("reset", 70, 71)], left if is_still_logged else [])

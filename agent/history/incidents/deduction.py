@@ -1,4 +1,4 @@
-"""The incidents that show only afterwards: in two readings, in an archive, or in a meter's own log. No I/O."""
+"""The incidents that show only afterwards: in the bookings, in two readings, or in a meter's own log. No I/O."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import tzinfo
@@ -7,8 +7,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from agent.history.rules.booking import Booking
-from agent.history.rules.counter import ROUNDING, leads_to
+from agent.history.rules.counter import ROUNDING
 from agent.history.rules.points import Point
+from agent.history.rules.steps import Cause
 from agent.history.store.logbook import Incident, Kind
 from agent.language import Text, duration
 from agent.meters.values import NOT_KNOWN, Interruption
@@ -35,24 +36,31 @@ class _Lag(NamedTuple):
 
 
 def change_between(earlier: Booking, later: Booking) -> Change | None:
-    """What moved the counter between two bookings, if not only water did."""
-    if not may_be_one_meter(earlier.serial, later.serial):
+    """What moved the counter between two bookings that follow each other, if not only water did."""
+    causes = {caveat.cause for caveat in later.caveats or ()}
+    if Cause.REPLACED in causes:
         return Change.REPLACED
-    if earlier.counts is None or later.counts is None or (later.counter or 0) - (earlier.counter or 0) == later.water:
+    if Cause.RESET in causes:
+        return Change.RESET
+    if earlier.counts is None or later.counts is None:
         return None
-    is_all_water = wrapped(later.counts - earlier.counts) * later.weight == later.water
-    return Change.ROLLOVER if is_all_water and not later.is_broken else Change.RESET
+    return Change.ROLLOVER if wrapped(moved := later.counts - earlier.counts) != moved else None
 
 
 def from_bookings(channel: int, bookings: Sequence[Booking]) -> Iterator[Incident]:
-    """Find the incidents in the bookings of a time in which the agent did not watch the meter."""
-    for earlier, later in pairwise(bookings):
-        change = change_between(earlier, later)
-        if change is Change.REPLACED:
-            yield _replaced(earlier.read_at, later.read_at, earlier.serial, later.serial)
-        elif change is Change.RESET:
-            yield _reset(channel, earlier.read_at, later.read_at)
+    """Find the replacements, resets and losses of power that a channel's bookings show."""
+    yield from changes_in(channel, bookings)
     yield from losses_in(bookings)
+
+
+def changes_in(channel: int, bookings: Iterable[Booking]) -> Iterator[Incident]:
+    """Turn the rules' replacements and resets into incidents. The first booking only says which meter came before."""
+    for earlier, later in pairwise(bookings):
+        for caveat in later.caveats or ():
+            if caveat.cause == Cause.REPLACED:
+                yield Incident(Kind.REPLACED, None, caveat.start, caveat.end, _replacement(earlier, later))
+            elif caveat.cause == Cause.RESET:
+                yield Incident(Kind.RESET, channel, caveat.start, caveat.end, Text("incident.reset"))
 
 
 def losses_in(bookings: Sequence[Booking]) -> Iterator[Incident]:
@@ -61,14 +69,6 @@ def losses_in(bookings: Sequence[Booking]) -> Iterator[Incident]:
     cuts = [0, *(n for n in range(1, len(timed)) if not _is_comparable(timed[n - 1], timed[n])), len(timed)]
     for first, last in pairwise(cuts):
         yield from _losses([_lag(b.read_at, b.powered_time) for b in timed[first:last]], _LEAST_IN_AN_ARCHIVE)
-
-
-def from_readings(channel: int, earlier: Point, later: Point) -> Incident | None:
-    """Find a replacement or a reset between two live readings that follow each other."""
-    start = min(earlier.at, later.at) if earlier.is_dated == later.is_dated else later.at
-    if not may_be_one_meter(earlier.observation.serial, later.observation.serial):
-        return _replaced(start, later.at, earlier.observation.serial, later.observation.serial)
-    return None if later.observation.counts is None or leads_to(earlier, later) else _reset(channel, start, later.at)
 
 
 def power_losses(earlier: Point, later: Point, between: Iterable[Booking], least: float) -> list[Incident]:
@@ -106,7 +106,8 @@ def _timed(bookings: Iterable[Booking]) -> list[Booking]:
 def _is_comparable(earlier: Booking, later: Booking) -> bool:
     """Whether two bookings have one meter and one clock. The meter's dates an entry, and the host's a reading."""
     is_one_clock = (earlier.source == Source.LIVE) == (later.source == Source.LIVE)
-    return is_one_clock and earlier.serial == later.serial and (earlier.powered_time or 0) <= (later.powered_time or 0)
+    is_one_meter = earlier.installation == later.installation
+    return is_one_clock and is_one_meter and (earlier.powered_time or 0) <= (later.powered_time or 0)
 
 
 def _lag(at: int, powered_time: int | None) -> _Lag:
@@ -127,9 +128,9 @@ def _losses(lags: Sequence[_Lag], least: float) -> list[Incident]:
     ]
 
 
-def _replaced(start: int, end: int, old: str | None, new: str | None) -> Incident:
-    return Incident(Kind.REPLACED, None, start, end, Text("incident.replaced", old=old, new=new))
-
-
-def _reset(channel: int, start: int, end: int) -> Incident:
-    return Incident(Kind.RESET, channel, start, end, Text("incident.reset"))
+def _replacement(earlier: Booking, later: Booking) -> Text:
+    """Word a replacement. It names the serial numbers if both are known, and no third meter stood between."""
+    swaps = sum(caveat.cause == Cause.REPLACED for caveat in later.caveats or ())
+    if swaps > 1 or may_be_one_meter(earlier.serial, later.serial):
+        return Text("incident.replaced_unnumbered")
+    return Text("incident.replaced", old=earlier.serial, new=later.serial)

@@ -60,6 +60,10 @@ class Journal:
         if not any(incident.repeats(own, margin) for own in known):
             self.record(incident)
 
+    def keep_quietly(self, incident: Incident) -> None:
+        """Take in an ended incident that is no news."""
+        self._keep(incident, is_untold=False)
+
     def amend(self, old: Incident, new: Incident) -> None:
         """Give an incident other dates or words. It is told again only if it has ended by this."""
         if new == old:

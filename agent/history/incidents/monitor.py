@@ -8,7 +8,7 @@ from functools import partial
 from itertools import filterfalse
 from typing import Protocol
 
-from agent.history.collect.bookkeeper import Bookkeeper
+from agent.history.collect.bookkeeper import Bookkeeper, ChangeFeed
 from agent.history.collect.host_time import HostTime
 from agent.history.incidents.conditions import conditions
 from agent.history.incidents.detector import IncidentDetector
@@ -54,6 +54,7 @@ class IncidentMonitor:
         self._clock = meters[0].clock
         self._database = bookkeeper.books.ledger.database
         self._logbook = Logbook(bookkeeper.books.ledger)
+        self._changes = ChangeFeed()
         self._times_replaced = 0
         self._tidy_at = -math.inf  # monotonic
         self._tick_at = -math.inf  # monotonic
@@ -66,6 +67,7 @@ class IncidentMonitor:
     def note_booked(self, key: Key, since: int) -> None:
         meter_id, channel = key
         self._monitors[meter_id].stall_checks[channel].note_booked()
+        self._changes.put(key, since)
 
     def note_fetch(self, meter_id: str, began: float) -> None:
         self._monitors[meter_id].fetches.append(began)
@@ -79,6 +81,8 @@ class IncidentMonitor:
         now = self._clock.monotonic()
         if now >= self._tidy_at:
             self._end_those_of_removed_meters(now)
+        for (meter_id, _), since in self._changes.take().items():
+            self._monitors[meter_id].note_change(since)
         is_tick = now >= self._tick_at
         if is_tick:
             self._tick_at = now + _TICK
@@ -111,6 +115,7 @@ class _MeterMonitor:
         self.shown: list[Incident] | None = None  # the open incidents, as the sink last got them
         self.has_readings = True  # in the ledger, that the detector has yet to see
         self.fetches: deque[float] = deque(maxlen=4)  # when each download that it has yet to see began
+        self._changed_from: int | None = None  # the first end of the bookings that it has yet to see
         self.journal = Journal(meter.id, Logbook(books.ledger))
         self._detector = IncidentDetector(meter, books, self.journal, host_time, after)
         self._watcher = Watcher(self.journal, meter.clock, host_time, after)
@@ -124,7 +129,11 @@ class _MeterMonitor:
     @property
     def has_news(self) -> bool:
         """Whether the detector has something to look at."""
-        return self.has_readings or bool(self.fetches) or self._detector.power.has_waited_enough
+        has_come_in = self.has_readings or bool(self.fetches) or self._changed_from is not None
+        return has_come_in or self._detector.power.has_waited_enough
+
+    def note_change(self, since: int) -> None:
+        self._changed_from = since if self._changed_from is None else min(since, self._changed_from)
 
     def start_over(self) -> None:
         """Carry the open incidents into a ledger that has replaced a damaged one."""
@@ -150,6 +159,9 @@ class _MeterMonitor:
         with contextlib.suppress(LedgerUnavailable), boundary:
             self.journal.load()
             self._detector.after_readings()
+            if self._changed_from is not None:
+                self._detector.after_booking(self._changed_from)
+                self._changed_from = None
             while self.fetches:
                 self._detector.after_fetch(self.fetches[0])
                 self.fetches.popleft()
