@@ -29,6 +29,7 @@ from agent.util.signal import Signal
 _TICK = 1.0
 _AFTER_THE_TURN = 5  # seconds for the meter to write its entry
 _FIRST_RETRY, _LONGEST_RETRY = 15.0, 1800.0
+_TURNS_TO_WRITE = 2  # of the hour, by which a meter with power has an entry that can be read
 _EXPECTED = (ExchangeFailure, LedgerUnavailable, Cancelled)
 
 
@@ -40,6 +41,7 @@ class _Plan:
     drift: int  # of the meter's clock then, in half hours
     backoff: Backoff
     patience_ends: float  # monotonic; from then on, live readings wait no longer for its entries
+    turns_online: int  # the turns of the hour in a row, up to this one, through which the meter has answered
     has_looked: bool = False
     is_complete: bool = False
     older: Iterator[None] | None = None  # the download of the older past, which goes on in pieces
@@ -69,6 +71,8 @@ class ArchiveSync:
         self._stopping = stopping
         self._plans: dict[str, _Plan] = {}
         self._looked_at: dict[tuple[str, str | None], int] = {}  # by id and serial number
+        self._have_been_away: set[str] = set()  # the meters that have gone offline at some time
+        self._undecided: set[str] = set()  # those whose archive cannot be read yet
         self._times_replaced = 0
 
     def note_readings(self, meter_id: str) -> None:
@@ -83,6 +87,7 @@ class ArchiveSync:
             if meter.is_online:
                 self._fetch_if_due(meter)
             elif self._plans.pop(meter.id, None):
+                self._have_been_away.add(meter.id)
                 self.cut_short.emit(meter.id)
             if self._statuses[meter.id].awaits_archive and not self._is_more_to_come(meter):
                 self._statuses[meter.id].awaits_archive = False
@@ -128,7 +133,9 @@ class ArchiveSync:
             backoff = Backoff(meter.clock, _FIRST_RETRY, _LONGEST_RETRY)
             is_overdue = plan is not None and not plan.is_complete and self._statuses[meter.id].awaits_archive
             patience_ends = meter.clock.monotonic() + (0 if is_overdue else MISDATING)
-            plan = self._plans[meter.id] = _Plan(hour_start(now, meter.info.zone), drift, backoff, patience_ends)
+            hour = hour_start(now, meter.info.zone)
+            turns = plan.turns_online + (hour > plan.hour) if plan and 0 <= hour - plan.hour <= HOUR else 0
+            plan = self._plans[meter.id] = _Plan(hour, drift, backoff, patience_ends, turns)
         return plan
 
     @contextlib.contextmanager
@@ -160,8 +167,16 @@ class ArchiveSync:
         last_look = looked_at if looked_at <= now else None
 
         download = Download(info, meter.clock, self._books, archive, self._backfill_days(meter), link.confirm)
-        for _ in download.newest(lambda entry: witnessed(entry, archive, now, last_look) if is_trusted else entry):
-            self._book(meter)
+        try:
+            for _ in download.newest(lambda entry: witnessed(entry, archive, now, last_look) if is_trusted else entry):
+                self._book(meter)
+        except Undecided as failure:
+            warn_of_clock(info, status, archive, None, now if is_trusted else None, should_have_written=False)
+            self._await_an_entry(meter, plan, failure)
+            return
+        if meter.id in self._undecided:
+            self._undecided.remove(meter.id)
+            status.has_all_the_past = False
         if is_trusted:
             self._looked_at[meter.id, archive.serial] = now
         has_doubts = download.doubted(is_new_hour=not plan.has_looked)
@@ -173,12 +188,27 @@ class ArchiveSync:
         status.awaits_archive = status.awaits_archive and self._is_more_to_come(meter)
         self._book(meter, min(newest.at, latest) if newest else None)
 
-        warn_of_clock(info, status, archive, newest, now if is_trusted else None)
+        is_due = plan.turns_online >= _TURNS_TO_WRITE
+        warn_of_clock(info, status, archive, newest, now if is_trusted else None, should_have_written=is_due)
         if not status.has_all_the_past and plan.older is None:
             plan.older = download.older()
         if info.has(Ability.INTERRUPTIONS):
-            self._interruptions.update(meter, link, archive.serial)
+            self._interruptions.update(meter, link, archive.serial, download.other_meter_left(info.channels[0]))
         self.fetched.emit(meter.id, now)
+
+    def _await_an_entry(self, meter: Meter, plan: _Plan, failure: Undecided) -> None:
+        """Go by the live readings alone, as the archive holds nothing that can be read. It is asked twice an hour.
+
+        That is no trouble in a meter that has power only for minutes.
+        """
+        status = self._statuses[meter.id]
+        plan.is_complete, plan.has_looked = plan.has_looked, True
+        if plan.turns_online >= _TURNS_TO_WRITE or meter.id not in self._have_been_away:
+            status.troubles.set("history", Text("warning.history_held_up", cause=cause_of(failure)))
+        if plan.is_complete:
+            self._undecided.add(meter.id)
+            status.has_all_the_past = True
+        self.cut_short.emit(meter.id)
 
     def _fetch_older_piece(self, meter: Meter, plan: _Plan, older: Iterator[None]) -> None:
         plan.older = None  # A download that fails is begun anew by the next fetch.
@@ -198,9 +228,10 @@ class ArchiveSync:
             self.cut_short.emit(meter.id)
 
     def _backfill_days(self, meter: Meter) -> int | None:
-        """The days to fetch, or None for all. A first monthly report needs all of last month."""
-        days, now = self._settings.history.backfill_days, to_stamp(meter.clock.now(), meter.info.zone)
-        if days and self._settings.reports.monthly:
+        """The days to fetch, or None for all. The default covers all of last month, which a monthly report needs."""
+        history, now = self._settings.history, to_stamp(meter.clock.now(), meter.info.zone)
+        days, is_default = history.backfill_days, "backfill_days" not in history.model_fields_set
+        if days and (is_default or self._settings.reports.monthly):
             return max(days, (now - last_month(now)).days + 1)
         return days
 

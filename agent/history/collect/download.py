@@ -11,7 +11,9 @@ from typing import TypeVar
 from agent.clock import Clock
 from agent.errors import Cancelled, ExchangeFailure, Undecided
 from agent.history.collect.bookkeeper import MOST_ASKINGS_AGAIN
+from agent.history.rules.counter import ROUNDING
 from agent.history.rules.dating import FOREVER
+from agent.history.rules.installations import Installation
 from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.ledger import Addition, Extent, Slot
@@ -91,8 +93,30 @@ class Download:
                 source, since = ARCHIVES[period], to_seconds(period.ceil(max(wanted, archive.earliest(period))))
                 reached = min(reached, self._first_date(channels[0], source))
                 if since < reached < FOREVER and self._may_hold_more(channels[0]):
-                    yield from self._older(source, channels, from_seconds(since), from_seconds(reached))
+                    # Where the hours reach back far enough, an archive that cannot be read yet is not waited for.
+                    is_spare = period is not Period.HOUR and wanted >= archive.earliest(Period.HOUR)
+                    with contextlib.suppress(Undecided) if is_spare else contextlib.nullcontext():
+                        yield from self._older(source, channels, from_seconds(since), from_seconds(reached))
                     reached = min(reached, self._first_date(channels[0], source))
+
+    def other_meter_left(self, channel: int) -> int | None:
+        """The instant at which another meter was last read on a channel's pipe. None if there was none, or no date."""
+        return max((own.seen_until for own in self._other_meters(channel) if own.seen_until), default=None)
+
+    def _other_meters(self, channel: int) -> list[Installation]:
+        """The channel's installations that are not of the meter which answers now."""
+        installations, serial = self._installations(channel), self._archive.serial
+
+        def is_this_meter(own: Installation) -> bool:
+            is_the_number = may_be_one_meter(own.serial, serial)
+            is_known = own is installations[-1] or None not in (own.serial, serial)
+            return is_the_number and is_known and own.model in (None, self._meter.model.model)
+
+        return [own for own in installations if not is_this_meter(own)]
+
+    def _installations(self, channel: int) -> list[Installation]:
+        summary = self._books.summary((self._meter.id, channel))
+        return list(summary.survey.installations) if summary else []
 
     def _oldest_wanted(self, channel: int) -> datetime:
         """The stamp at which the past should begin. A clock that has gone back does not move it."""
@@ -140,10 +164,9 @@ class Download:
         if _last_date(tails[channels[0]]):
             return self._bridged(self._unless_stored(archive.after(period, tails)), tails)
         tail = self._tail(channels[0], Source.HOURLY, _ALL_HELD)
-        if last_date := _last_date(tail):
-            first = self._before_the_old_meter_ended(tail, last_date)
+        if first := self._before_the_old_meter_ended(channels[0], tail):
             entries = self._unless_stored(self._entries_since(first, channels))
-            return self._or_placeholder(entries, last_date, channels)
+            return self._or_placeholder(entries, _last_date(tail) or FOREVER, channels)
         days = _FIRST_DAYS if self._days is None else min(self._days, _FIRST_DAYS)
         return self._entries_since(archive.latest(period) - timedelta(days=days), channels)
 
@@ -179,12 +202,17 @@ class Download:
             yield entry
         yield from entries
 
-    def _before_the_old_meter_ended(self, tail: Sequence[Slot], last_date: int) -> datetime:
-        """A stamp from before the old meter's last entry, by either meter's clock.
+    def _before_the_old_meter_ended(self, channel: int, tail: Sequence[Slot]) -> datetime | None:
+        """A stamp from before the old meter's last entry or reading, by either meter's clock. None if there was none.
 
         The new meter's entries from there show whether it ran on through that time.
         """
         clock, latest = self._clock, self._archive.latest(Period.HOUR)
+        for old in self._other_meters(channel)[-1:]:
+            if old.first_entry == FOREVER and old.seen_until and clock.is_trusted():  # Only readings tell of it.
+                return latest - timedelta(seconds=max(0, clock.now() - old.seen_until), hours=1)
+        if (last_date := _last_date(tail)) is None:
+            return None
         good = [observation for _, observation in reversed(tail) if observation.date and not observation.asked_again]
         written_by = next((observation.written_by for observation in good if observation.written_by), None)
         age = clock.now() - written_by if written_by and clock.is_trusted() else 0
@@ -248,9 +276,11 @@ class Download:
 
         It has none from before its first start. After a swap, its older ones are another pipe's.
         """
+        if (others := self._other_meters(channel)) and others[0] == self._installations(channel)[0]:
+            return False
         head = self._head(channel, Source.HOURLY)
-        position, first = head[0]
-        if first.powered_time is not None and 0 < to_hours(first.powered_time) < 1:
+        position, first = next((slot for slot in head if not slot[1].is_blank), head[0])
+        if first.powered_time is not None and 0 < to_hours(first.powered_time) < 1 + ROUNDING:
             return False
         if first.serial is not None or self._archive.serial is None:
             return first.serial == self._archive.serial

@@ -28,7 +28,7 @@ class InterruptionCopier:
         self._logbook = logbook
         self._looks: dict[str, _Look] = {}
 
-    def update(self, meter: Meter, link: MeterLink, serial: str | None) -> None:
+    def update(self, meter: Meter, link: MeterLink, serial: str | None, other_meter_left: int | None) -> None:
         """Copy a meter's new interruptions, and note how far its log is complete.
 
         A log takes eight pages, so it is read only if the meter's run time has fallen behind, or is not known.
@@ -39,10 +39,12 @@ class InterruptionCopier:
         look = _Look(serial, meter.clock.monotonic() - float(reading.run_time or 0) * HOUR)
         facts, now = self._logbook.facts(meter.id), to_stamp(meter.clock.now(), meter.info.zone)
         rows: list[Interruption] = []
-        if before is None or before.serial != serial or facts.log_complete_until is None or _has_stopped(before, look):
+        other_left = to_stamp(other_meter_left, meter.info.zone) if other_meter_left else None
+        is_unread = facts.log_complete_until is None or _has_just_come(facts, serial, other_left)
+        if before is None or before.serial != serial or is_unread or _has_stopped(before, look):
             rows = meter.driver.read_interruptions(link)
             link.confirm()
-            facts, rows = continued(facts, rows, meter.driver.interruptions_held, serial, now)
+            facts, rows = continued(facts, rows, meter.driver.interruptions_held, serial, now, other_left)
             before = look
         until = complete_until(facts, rows, now, reading.problem)
         self._logbook.note(
@@ -55,6 +57,13 @@ def _has_stopped(before: _Look, now: _Look) -> bool:
     return abs(now.idle - before.idle) > _LEAST_STOP
 
 
+def _has_just_come(facts: Facts, serial: str | None, other_left: datetime | None) -> bool:
+    """Whether another meter has stood on the pipe since a log was last read, be it one that keeps none."""
+    last_read = max(facts.log_complete_until or 0, facts.log_begins or 0)
+    was_away = other_left is not None and to_seconds(other_left) > last_read
+    return was_away or not may_be_one_meter(facts.log_serial, serial)
+
+
 def complete_until(facts: Facts, rows: Sequence[Interruption], now: datetime, has_a_fault: bool) -> int:
     """The stamp up to which the log is complete. It says nothing of a fault that goes on, until that ends."""
     if not has_a_fault:
@@ -63,14 +72,20 @@ def complete_until(facts: Facts, rows: Sequence[Interruption], now: datetime, ha
 
 
 def continued(
-    facts: Facts, rows: Sequence[Interruption], depth: int, serial: str | None, now: datetime
+    facts: Facts,
+    rows: Sequence[Interruption],
+    depth: int,
+    serial: str | None,
+    now: datetime,
+    other_left: datetime | None = None,
 ) -> tuple[Facts, list[Interruption]]:
     """Join a log that was just read to what is known. Return the new facts, and the rows that are this pipe's.
 
     If the log does not reach back to its last reading, one more row marks that time as not known.
+    `other_left` is when another meter was last read on this pipe.
     """
     known_until = from_seconds(facts.log_complete_until or 0)
-    if not may_be_one_meter(facts.log_serial, serial):
+    if _has_just_come(facts, serial, other_left):
         facts, begins = facts._replace(log_begins=to_seconds(now)), now
     else:
         begins = rows[0].start if len(rows) >= depth else known_until

@@ -33,9 +33,18 @@ def clock_amount(seconds: int) -> Text:
 
 
 def warn_of_clock(
-    meter: MeterInfo, status: HistoryStatus, archive: Entries, newest: Point | None, now: int | None
+    meter: MeterInfo,
+    status: HistoryStatus,
+    archive: Entries,
+    newest: Point | None,
+    now: int | None,
+    *,
+    should_have_written: bool,
 ) -> None:
-    """Set or end the warnings of a wrong clock and a stale archive. `now` is None while the host is not trusted."""
+    """Set or end the warnings of a wrong clock and a stale archive. `now` is None while the host is not trusted.
+
+    A meter that was off at the last turns of the hour has no entries for them, which says nothing of its clock.
+    """
     misdating = lag = None
     if now is not None:
         ahead: int | None
@@ -50,7 +59,7 @@ def warn_of_clock(
         if ahead and status.clock_error:
             key = "warning.clock_ahead" if ahead > 0 else "warning.clock_behind"
             misdating = Text(key, amount=clock_amount(ahead), zone=str(meter.zone), cure=cure)
-        elif newest is not None and now - newest.at >= _WORRYING_LAG:
+        elif should_have_written and newest is not None and now - newest.at >= _WORRYING_LAG:
             lag = Text("warning.stale_archive")
     status.troubles.set("misdating", misdating)
     status.troubles.set("history", lag)
