@@ -18,10 +18,17 @@ from agent.config.mistakes import ConfigError
 from agent.errors import Failure
 from agent.history.collect.meter_clock import clock_amount
 from agent.history.rules.dating import MISDATING
-from agent.homeassistant.discovery import birth_topics, config_topic, describe_agent, describe_meter, device_id
+from agent.history.rules.notes import YEAR, average_pace
+from agent.history.store.books import Books
+from agent.history.store.database import LedgerUnavailable
+from agent.history.store.ledger import Ledger
+from agent.history.store.orphans import describe_orphans
+from agent.homeassistant.discovery import birth_topics, config_topic, describe_agent, describe_meter, device_ids
 from agent.meters.driver import Ability, measure_drift
+from agent.meters.info import MeterInfo
 from agent.mqtt.broker_check import BrokerCheck, Need
 from agent.mqtt.topics import AGENT, TRIAL, Topics
+from agent.note import Note, VolumeRule
 from agent.periods import HOUR, to_stamp
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
@@ -59,6 +66,11 @@ def main(arguments: Namespace) -> bool:
         results.append(_run_check("Home Assistant", partial(_check_home_assistant, settings)))
     results.append(_run_check("host clock", partial(_check_host_clock, plant)))
     results.append(_run_check("state folder", partial(_check_state_dir, settings)))
+    if Ledger(settings).database.may_exist():
+        results.append(_run_check("history", partial(_check_history, settings)))
+    for meter in plant.meters.values():
+        if averages := [note for note in meter.info.notes if note.volume is VolumeRule.AVERAGE]:
+            results.append(_run_check(f"notes of {meter.id}", partial(_check_averages, settings, meter.info, averages)))
     return all(results)
 
 
@@ -130,6 +142,45 @@ def _check_state_dir(settings: Settings) -> str:
     return f"{folder} can be written"
 
 
+def _check_history(settings: Settings) -> str:
+    with _reading_ledger(settings, next(iter(settings.meters))) as ledger:
+        if orphans := describe_orphans(ledger, settings):
+            raise _Remark(_NEXT_LINE.join(orphans))
+    return "all of it belongs to configured meters"
+
+
+def _check_averages(settings: Settings, meter: MeterInfo, notes: list[Note]) -> str:
+    with _reading_ledger(settings, meter.id) as ledger:
+        failures = [
+            f'the note from {to_stamp(note.start, meter.zone):%Y-%m-%d %H:%M} has volume = "average", but the ledger '
+            f"has no water of channel {channel} from the year before it. Give the volume in m³"
+            for note in notes
+            for channel in filter(note.is_about, meter.channels)
+            if not _has_an_average(ledger, meter, channel, note)
+        ]
+    if failures:
+        raise Failure(_NEXT_LINE.join(failures))
+    return "each average has measured water to go on"
+
+
+def _has_an_average(ledger: Ledger, meter: MeterInfo, channel: int, note: Note) -> bool:
+    """Whether a channel has a pace before a note. The agent may have yet to move it from under the former id."""
+    ids = filter(None, (meter.id, meter.settings.former_id)) if ledger.database.may_exist() else ()
+    years = (Books(ledger).bookings((own, channel), note.start - YEAR) for own in ids)
+    return any(average_pace(bookings, note) is not None for bookings in years)
+
+
+@contextlib.contextmanager
+def _reading_ledger(settings: Settings, meter_id: str) -> Iterator[Ledger]:
+    """Open the ledger to read. Its failure is only a remark, as the agent may have rights that this user lacks."""
+    ledger = Ledger(settings, only_reading=meter_id)
+    try:
+        with contextlib.closing(ledger.database):
+            yield ledger
+    except LedgerUnavailable as failure:
+        raise _Remark(str(failure)) from failure
+
+
 def _check_broker(plant: Plant) -> str:
     mqtt, topics = plant.settings.mqtt, Topics(plant.settings.mqtt.base_topic)
     with contextlib.closing(BrokerCheck(mqtt)) as broker:
@@ -163,8 +214,9 @@ def _check_discovery(plant: Plant, broker: BrokerCheck) -> None:
     settings = plant.settings
     for topic in (config_topic(settings, "+"), *birth_topics(settings)):
         broker.subscribe(topic)
-    topics = {owner: config_topic(settings, device_id(settings, owner)) for owner in (AGENT, *plant.meters)}
-    no_device = config_topic(settings, f"{device_id(settings, AGENT)}-{TRIAL}")
+    devices = device_ids(settings)
+    topics = {owner: config_topic(settings, device) for owner, device in devices.items()}
+    no_device = config_topic(settings, f"{devices[AGENT]}-{TRIAL}")
     broker.publish(Need(topic, no_device, b"") for topic in topics.values())
     configs = {meter.id: describe_meter(plant, meter) for meter in plant.meters.values() if meter.device.nameplate}
     size, owner = max((len(encode(c)), owner) for owner, c in {AGENT: describe_agent(plant), **configs}.items())

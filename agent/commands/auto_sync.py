@@ -38,7 +38,7 @@ class AutoSync:
         self._considered[meter.id] = reading
         if not _has_drifted(reading):
             meter.troubles.set("clock", None)
-        elif abs(reading.host - self._written_at.get(meter.id, 0)) >= DAY:
+        elif abs(reading.host - self._last_write(meter)) >= DAY:
             self._running.add(meter.id)
             try:
                 command = replace(COMMANDS["set_clock"], run=self._correct)
@@ -63,6 +63,11 @@ class AutoSync:
         meter.troubles.set("clock", None)
         log.info("%s: corrected the clock, which showed %s", meter.id, data["before"])
         return data
+
+    def _last_write(self, meter: Meter) -> float:
+        """When the meter's clock was last written to, under its present id or else its former one."""
+        ids = (meter.id, meter.info.settings.former_id)
+        return next((self._written_at[own] for own in ids if own in self._written_at), 0)
 
     def _note_write(self, meter: Meter) -> None:
         self._written_at[meter.id] = now = meter.clock.now()

@@ -33,7 +33,7 @@ class HomeAssistantUnavailable(Failure):
 
 
 class NotFound(HomeAssistantUnavailable):
-    """Home Assistant does not have what a command asks for."""
+    """Home Assistant does not have a command, or what it asks for."""
 
 
 class TokenRefused(HomeAssistantUnavailable):
@@ -79,7 +79,7 @@ class HomeAssistant:
         answer = self._ask({"id": next(self._ids), "type": command, **arguments})
         if not answer.get("success"):
             error = answer.get("error", {})
-            kind = NotFound if error.get("code") == "not_found" else HomeAssistantUnavailable
+            kind = NotFound if error.get("code") in ("not_found", "unknown_command") else HomeAssistantUnavailable
             raise kind(f"Home Assistant refused {command}: {error.get('message')}. Is its recorder on?")
         return answer["result"]
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from agent import NAME, __version__
+from agent.homeassistant.places import Places
 from agent.language import Language, Text, capitalised
 from agent.meters.driver import Ability
 from agent.mqtt.topics import AGENT, Topics
@@ -23,13 +24,19 @@ _IS_HELD = "this.state | float(0) and now() - this.last_changed < timedelta(minu
 _LAST_COMMAND = "{{ value_json.command }}: {{ value_json.error.code if value_json.error else value_json.status }}"
 
 
-def device_id(settings: Settings, owner: str) -> str:
-    return f"{site_id(settings.mqtt.base_topic)}_{slug(owner)}"
+def device_id(settings: Settings, place: str) -> str:
+    return f"{site_id(settings.mqtt.base_topic)}_{slug(place)}"
 
 
-def entity_ids(settings: Settings, owner: str, key: str) -> tuple[str, str]:
+def device_ids(settings: Settings) -> dict[str, str]:
+    """The devices of the agent and of each meter, by their owners."""
+    places = Places(settings)
+    return {owner: device_id(settings, places.of(owner)) for owner in (AGENT, *settings.meters)}
+
+
+def entity_ids(settings: Settings, place: str, key: str) -> tuple[str, str]:
     """An entity's unique id, and its entity id without the domain."""
-    return f"{device_id(settings, owner)}-{key}", f"{entity_prefix(settings.mqtt.base_topic)}_{slug(owner)}_{key}"
+    return f"{device_id(settings, place)}-{key}", f"{entity_prefix(settings.mqtt.base_topic)}_{slug(place)}_{key}"
 
 
 def config_topic(settings: Settings, device: str) -> str:
@@ -157,16 +164,16 @@ def _button(name: str, topic: str, category: str) -> Config:
 
 
 def _device(settings: Settings, owner: str, device: Config, components: dict[str, Config]) -> Config:
-    base, own_id = settings.mqtt.base_topic, device_id(settings, owner)
+    base, place = settings.mqtt.base_topic, Places(settings).of(owner)
     language = Language(settings.language)
     for key, component in components.items():
         component["name"] = capitalised(language.show(component["name"]).lstrip())
-        component["unique_id"], object_id = entity_ids(settings, owner, key)
+        component["unique_id"], object_id = entity_ids(settings, place, key)
         # Older versions of Home Assistant heed only the first, newer ones only the second.
         component["object_id"] = object_id
         component["default_entity_id"] = f"{component['platform']}.{object_id}"
     return {
-        "device": _present(identifiers=[own_id], **device),
+        "device": _present(identifiers=[device_id(settings, place)], **device),
         "origin": {"name": NAME, "sw_version": __version__},
         "availability": [{"topic": Topics(base).availability(who)} for who in dict.fromkeys((AGENT, owner))],
         "availability_mode": "all",

@@ -14,8 +14,10 @@ from typing import Any
 from paho.mqtt.client import MQTTMessage
 
 from agent import NAME
-from agent.homeassistant.discovery import Config, config_topic, describe_agent, describe_meter, device_id
+from agent.homeassistant.discovery import Config, config_topic, describe_agent, describe_meter, device_ids
+from agent.homeassistant.places import Places
 from agent.mqtt.client.connection import Connection
+from agent.mqtt.states import former_topics
 from agent.mqtt.topics import AGENT, ONLINE, Topics
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
@@ -39,7 +41,9 @@ class DiscoveryPublisher:
         self._state_file = state_file
         self._stopping = stopping
         self._agent_topic = Topics(settings.mqtt.base_topic).availability(AGENT)
-        self._configured = {device_id(settings, owner) for owner in (AGENT, *plant.meters)}
+        self._devices = device_ids(settings)
+        # By device, the topics of a meter's former id that are yet to be cleared.
+        self._former_topics = {self._devices[m.id]: former_topics(settings, m.info) for m in plant.meters.values()}
         self._lock = threading.Lock()
         self.has_work: Signal[[]] = Signal()
         self._has_restarted = False
@@ -49,11 +53,12 @@ class DiscoveryPublisher:
         self._ever: dict[str, str] = {}  # by device, with every entity that it has had
         self._removed: set[str] = set()  # those whose leftovers were removed since Home Assistant's start
 
+        Places(settings).save()
         for device, text in state_file.read().items():
             self._remember(device, str(text))
 
     def announce_all(self) -> None:
-        self._announce(device_id(self._plant.settings, AGENT), describe_agent(self._plant))
+        self._announce(self._devices[AGENT], describe_agent(self._plant))
         for meter in self._plant.meters.values():
             self.announce_meter(meter)
 
@@ -65,6 +70,7 @@ class DiscoveryPublisher:
             self._plant.clock.wait(self._stopping, _AFTER_BIRTH)
         if self._connection.is_connected:
             self._remove_leftovers(forget=has_restarted)
+            self._clear_former_topics()
         with self._lock:
             ever = dict(self._ever)
         self._state_file.write(ever)
@@ -74,7 +80,7 @@ class DiscoveryPublisher:
         facts = (meter.device.nameplate, meter.driver.weights)
         if meter.device.nameplate is not None and facts != self._described.get(meter.id):
             with meter.troubles.boundary("discovery"):
-                self._announce(device_id(self._plant.settings, meter.id), describe_meter(self._plant, meter))
+                self._announce(self._devices[meter.id], describe_meter(self._plant, meter))
                 self._described[meter.id] = facts
 
     def note_config(self, message: MQTTMessage) -> None:
@@ -101,8 +107,9 @@ class DiscoveryPublisher:
         if (config := self._own_config(text)) is None:
             return
         with self._lock:
-            known = _components(self._ever.get(device))
-            if config["components"].keys() - known.keys():
+            known = _components(ever := self._ever.get(device))
+            is_renamed = ever and text == self._current.get(device) and self._owners(text) != self._owners(ever)
+            if is_renamed or config["components"].keys() - known.keys():
                 config["components"] = {**known, **config["components"]}
                 self._ever[device] = encode(config).decode()
                 self.has_work.emit()
@@ -140,12 +147,25 @@ class DiscoveryPublisher:
                 if current := self._current.get(device):
                     self._connection.retain(self._topic(device), current.encode())
                 # Only now, as an entity that still exists would fail on the empty payload.
-                for topic in self._own_topics(text) - self._own_topics(current) - {self._agent_topic}:
+                for topic in self._unused_topics(text, current):
                     self._connection.clear(topic)
                 if forget and current:
                     self._ever[device] = current
                 elif forget:
                     del self._ever[device]
+
+    def _unused_topics(self, old: str, current: str | None) -> set[str]:
+        """The topics that only a device's old message names. A meter that has moved to another device keeps its own."""
+        topics = self._own_topics(old) - self._own_topics(current)
+        return {topic for topic in topics if current or self._owner(topic) not in self._devices}
+
+    def _clear_former_topics(self) -> None:
+        """Clear the topics of renamed meters' former ids, once their entities listen to the new ones."""
+        if moved := [device for device, topics in self._former_topics.items() if topics and device in self._current]:
+            self._settle(moved)
+        for device in moved:
+            for topic in self._former_topics.pop(device):
+                self._connection.clear(topic)
 
     def _settle(self, devices: Iterable[str]) -> None:
         """Give Home Assistant time for the devices' last messages, from the moment when those have left the queue."""
@@ -155,7 +175,7 @@ class DiscoveryPublisher:
 
     def _has_leftovers(self, device: str, text: str) -> bool:
         if device not in self._current:
-            return device not in self._configured  # A configured meter has yet to say what it is.
+            return device not in self._devices.values()  # A configured meter has yet to say what it is.
         return bool(_components(text).keys() - _components(self._current[device]).keys())
 
     def _remove(self, device: str, old: Config) -> None:
@@ -175,6 +195,12 @@ class DiscoveryPublisher:
         entries = [*config.get("availability", ()), *config.get("components", {}).values()]
         named = {str(entry.get("state_topic", entry.get("topic"))) for entry in entries if isinstance(entry, dict)}
         return {topic for topic in named if re.fullmatch(rf"{re.escape(base)}(/[\w-]+)+", topic)}
+
+    def _owners(self, text: str) -> set[str]:
+        return set(map(self._owner, self._own_topics(text)))
+
+    def _owner(self, topic: str) -> str:
+        return topic.removeprefix(f"{self._plant.settings.mqtt.base_topic}/").partition("/")[0]
 
     def _topic(self, device: str) -> str:
         return config_topic(self._plant.settings, device)

@@ -16,6 +16,7 @@ from agent.mqtt.topics import AGENT, OFFLINE, ONLINE, Topics
 from agent.periods import to_iso, to_stamp
 from agent.polling.meter import Meter
 from agent.polling.plant import Plant
+from agent.settings import Settings
 from agent.util.strict_json import encode
 from agent.util.troubles import Troubles
 
@@ -55,6 +56,16 @@ def incident_payload(meter: MeterInfo, incident: Incident) -> dict[str, object]:
     }
 
 
+def former_topics(settings: Settings, meter: MeterInfo) -> list[str]:
+    """List the retained topics of a meter's former id."""
+    topics, former_id = Topics(settings.mqtt.base_topic), meter.settings.former_id
+    if former_id is None:
+        return []
+    of_the_meter = (topics.availability, topics.state, topics.last_command, topics.incidents, topics.report)
+    channels = range(1, meter.model.channel_count + 1)
+    return [*(topic(former_id) for topic in of_the_meter), *(topics.channel(former_id, number) for number in channels)]
+
+
 class StatePublisher:
     """Keeps each retained topic at its latest value."""
 
@@ -70,6 +81,7 @@ class StatePublisher:
         self._started = self._load_since = plant.clock.monotonic()
         self._started_at = plant.clock.now()
         self._busy_seconds = dict.fromkeys(plant.buses, 0.0)
+        self._renamed = [meter.info for meter in plant.meters.values() if meter.info.settings.former_id]
         self._has_state: set[str] = set()  # the meters whose state has been published
 
     def publish_agent_state(self) -> float:
@@ -98,6 +110,12 @@ class StatePublisher:
             state["warning"] = "; ".join(map(Language(self._plant.settings.language).show, troubles))
         self._connection.retain(self._topics.state(AGENT), encode(state))
         return min(max(self._plant.settings.interval, 1.0), 60.0)
+
+    def clear_former_topics(self) -> None:
+        """Clear what the broker retains under the meters' former ids, on the first connection."""
+        while self._renamed:
+            for topic in former_topics(self._plant.settings, self._renamed.pop()):
+                self._connection.clear(topic)
 
     def publish_last_command(self, meter: Meter, name: str, response: Mapping[str, object]) -> None:
         summary = {

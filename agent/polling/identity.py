@@ -7,6 +7,7 @@ names. A value counts only if its meter has named itself on the connection that 
 import logging
 import math
 import threading
+from typing import Any
 
 from agent.bus.line import Line
 from agent.errors import BadReply, MixUp
@@ -23,6 +24,13 @@ REFRESH_EVERY = 607.0  # It is no whole number of minutes, so that the meter's c
 MOST_RECONNECTS = 3  # in a row between a value and the serial number
 
 
+def under_present_ids(facts: dict[str, Any], settings: Settings) -> dict[str, Any]:
+    """Move what is stored under meters' former ids to their present ones. What those have already is newer."""
+    present_ids = {meter.former_id: meter_id for meter_id, meter in settings.meters.items()}
+    moved = {present_ids[meter_id]: fact for meter_id, fact in facts.items() if meter_id in present_ids}
+    return moved | {meter_id: fact for meter_id, fact in facts.items() if meter_id not in present_ids}
+
+
 class SerialNumbers:
     """Knows which serial number belongs to which configured meter, across restarts."""
 
@@ -31,7 +39,8 @@ class SerialNumbers:
         self._meters = settings.meters
         self._state_file = StateFile(settings.state_path("serials.json"))
         self._lock = threading.Lock()
-        self._known = {meter_id: known for meter_id, known in self._state_file.read().items() if isinstance(known, str)}
+        stored = under_present_ids(self._state_file.read(), settings)
+        self._known = {meter_id: known for meter_id, known in stored.items() if isinstance(known, str)}
         self._known_at_start = set(self._known)
         self._confirmed: set[str] = set()
 

@@ -6,7 +6,7 @@ from agent.bus.bus import Bus
 from agent.bus.connector import OpenPort, open_port
 from agent.clock import Clock
 from agent.meters.info import MeterInfo
-from agent.polling.identity import SerialNumbers
+from agent.polling.identity import SerialNumbers, under_present_ids
 from agent.polling.meter import Meter
 from agent.settings import Settings
 from agent.util.files import StateFile
@@ -29,7 +29,7 @@ class Plant:
                 self.buses[bus] = [Meter(MeterInfo.of(settings, own), bus, self.serial_numbers) for own in ids]
                 self.meters.update((meter.id, meter) for meter in self.buses[bus])
         self._findings = StateFile(settings.state_path("firmware.json"))
-        for meter_id, known in self._findings.read().items():
+        for meter_id, known in under_present_ids(self._findings.read(), settings).items():
             if meter_id in self.meters and isinstance(known, dict):
                 self.meters[meter_id].driver.findings.known = known
 
@@ -37,6 +37,11 @@ class Plant:
         """Log and store what a driver has measured about its meter's firmware."""
         log.info("%s: %s", meter.id, news)
         self._findings.set(meter.id, meter.driver.findings.known)
+
+    def save_renames(self) -> None:
+        """Store under the meters' present ids what was learnt under former ones, so that it outlasts `former_id`."""
+        self.serial_numbers.save()
+        self._findings.write(under_present_ids(self._findings.read(), self.settings))
 
     def close(self) -> None:
         for bus in self.buses:

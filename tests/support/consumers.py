@@ -9,7 +9,7 @@ from decimal import Decimal
 from paho.mqtt.client import MQTTMessage, topic_matches_sub
 
 from agent.homeassistant.api import HomeAssistantUnavailable
-from agent.periods import HOUR
+from agent.periods import DAY, HOUR
 from agent.util.signal import Signal
 from tests.support.clocks import instant
 
@@ -17,12 +17,18 @@ BASE = "flowmeter2mqtt"
 
 
 class Recorded:
-    """As much of Home Assistant's recorder as the agent uses, for the statistic of one channel 1."""
+    """As much of Home Assistant's recorder as the agent uses, and of its Energy preferences.
+
+    `hours`, `imported` and the methods without an id are about the first statistic of a channel 1.
+    """
 
     version = (2026, 2)
 
     def __init__(self):
-        self.hours = {}
+        self.others = {}  # the rows of the other statistics, by their ids
+        self.preferences = {"energy_sources": []}
+        self.hours = {}  # each one's state and sum, by its start
+        self.first_id = None
         self.imported = 0
         self.is_up = True
 
@@ -33,14 +39,29 @@ class Recorded:
     def call(self, command, **arguments):
         if not self.is_up:
             raise HomeAssistantUnavailable("cannot reach Home Assistant")
-        if command == "recorder/import_statistics":
-            return self._import(**arguments)
-        return self._during(**arguments) if command == "recorder/statistics_during_period" else {}
+        handlers = {
+            "recorder/import_statistics": self._import,
+            "recorder/statistics_during_period": self._during,
+            "recorder/clear_statistics": self._clear,
+            "energy/get_prefs": lambda: self.preferences,
+            "energy/save_prefs": self.preferences.update,
+        }
+        return handlers.get(command, dict)(**arguments)
 
-    def bars(self):
+    def rows(self, name):
+        """A statistic's rows, which a test may change."""
+        if self.first_id is None and name.endswith("_1"):
+            self.first_id = name
+        return self.hours if name == self.first_id else self.others.setdefault(name, {})
+
+    def ids(self):
+        """The statistics that have rows."""
+        return {name for name in (self.first_id, *self.others) if name and self.rows(name)}
+
+    def bars(self, name=None):
         """By the hour's end."""
         bars, before = {}, 0
-        for start, (_, total) in sorted(self.hours.items()):
+        for start, (_, total) in sorted((self.rows(name) if name else self.hours).items()):
             bars[start + HOUR], before = round(total - before, 6), total
         return bars
 
@@ -48,15 +69,21 @@ class Recorded:
         return round(sum(self.bars().values()), 6)
 
     def _import(self, metadata, stats):
-        if metadata["statistic_id"].endswith("_1"):
-            self.imported += len(stats)
-            self.hours |= {instant(hour["start"]): (float(hour["state"]), float(hour["sum"])) for hour in stats}
+        rows = self.rows(metadata["statistic_id"])
+        self.imported += len(stats) if rows is self.hours else 0
+        rows |= {instant(hour["start"]): (float(hour["state"]), float(hour["sum"])) for hour in stats}
 
-    def _during(self, statistic_ids, start_time, end_time="9000-01-01T00:00Z", **options):
-        start, end = instant(start_time), instant(end_time)
-        hours = sorted(hour for hour in self.hours.items() if start <= hour[0] < end)
-        found = [{"start": at * 1000, "state": state, "sum": total} for at, (state, total) in hours]
-        return {name: found for name in statistic_ids if found and name.endswith("_1")}
+    def _during(self, statistic_ids, start_time, period, end_time="9000-01-01T00:00Z", **options):
+        """A month has its last hour's values. Here each one has 30 days."""
+        (name,), start, end = statistic_ids, instant(start_time), instant(end_time)
+        length = {"hour": HOUR, "month": 30 * DAY}[period]
+        rows = {at - at % length: row for at, row in sorted(self.rows(name).items()) if start <= at < end}
+        found = [{"start": at * 1000, "state": state, "sum": total} for at, (state, total) in rows.items()]
+        return {name: found} if found else {}
+
+    def _clear(self, statistic_ids):
+        for name in statistic_ids:
+            self.rows(name).clear()
 
 
 class Consumers:
