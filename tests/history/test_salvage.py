@@ -10,11 +10,16 @@ import sys
 
 import pytest
 
+from agent.history.rules.dating import FOREVER
+from agent.history.spec import channel_spec
+from agent.history.statement import booked
 from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
+from agent.history.store.format import FORMAT_1
 from agent.history.store.ledger import Addition, Ledger
 from agent.history.store.logbook import Incident, Kind, Logbook, Told
 from agent.language import Text
+from agent.meters.info import MeterInfo
 from agent.meters.values import Interruption
 from agent.observation import Continuity, Observation, Source
 from agent.periods import HOUR, from_seconds
@@ -208,6 +213,27 @@ def test_a_reading_after_a_hole_does_not_pass_for_watched(settings, path):
     ledger.database.close()
 
 
+def test_nor_does_the_next_reading_when_the_newest_are_lost(settings, path):
+    readings = [Observation(START + n * HOUR, None, n + 1, continuity=Continuity.WATCHED) for n in range(71)]
+    ledger = Ledger(settings)
+    ledger.add([Addition(KEYS[0], Source.LIVE, readings[:70])])
+    flip_observations(path, Source.LIVE, 1)
+    with pytest.raises(LedgerUnavailable, match="repaired"):
+        ledger.add([Addition(KEYS[0], Source.LIVE, readings[70:])])
+    ledger.add([Addition(KEYS[0], Source.LIVE, readings[70:])])
+    expected = [readings[63], Observation(), readings[70]._replace(continuity=None)]
+    assert list(ledger.read(KEYS[0], Source.LIVE, 63, 99)) == list(enumerate(expected, 63))
+    ledger.database.close()
+
+
+def test_a_log_of_interruptions_with_a_hole_is_not_called_complete(whole, settings, path):
+    with contextlib.closing(sqlite3.connect(path)) as db, db:
+        db.execute("UPDATE meters SET log_complete_until = ?", (START,))
+    zero_root(path, "interruptions")
+    assert contents(settings)[0]["meters"] == whole["meters"]
+    assert [loss[0] for loss in losses(path)] == ["interruptions"]
+
+
 @pytest.mark.parametrize("page", [0, 1, 3])
 @pytest.mark.parametrize(("simulated", "own"), [(SimulatedUs8004, us800_4()), (SimulatedEcho, echo())])
 def test_lost_entries_are_fetched_again_and_none_twice(wire, site, path, simulated, own, page):
@@ -335,3 +361,35 @@ def test_a_released_ledger_with_a_bad_header_migrates_as_a_sound_one_does(ledger
     reset(path, bytes(100) + content[100:])
     assert (contents(settings), losses(path)) == ((expected, True), [])
     assert query(path, "PRAGMA user_version") == [(4,)]
+
+
+@pytest.mark.parametrize("pages", [range(2, 8), range(0, 3), range(8, 12)], ids=str)
+@pytest.mark.parametrize(("simulated", "own"), [(SimulatedUs8004, us800_4()), (SimulatedEcho, echo())])
+def test_weeks_of_lost_entries_are_fetched_again(wire, site, path, simulated, own, pages):
+    line = wire(simulated(pipes=[Pipe(10, 8)], clock=MovableClock()))
+    running = site(line, own, days=30)
+    before, bars = running.rows(), site.consumers.home.bars()
+    running.stop()
+    for page in pages:
+        flip_observations(path, Source.HOURLY, page)
+    running = site(line, own, days=30)
+    running.run_for(600)
+    assert running.rows() == before
+    assert site.consumers.home.bars() == pytest.approx(bars)
+
+
+def test_a_hole_in_format_1_is_a_gap_and_no_reset(wire, make_settings, path):
+    path.parent.mkdir()
+    with contextlib.closing(sqlite3.connect(path)) as db:
+        db.executescript(f"{FORMAT_1} INSERT INTO series VALUES (1, 'm', 1, 0, 0, NULL); PRAGMA user_version = 1")
+        hours = [(START + n * HOUR, 1000 + 250 * n) for n in range(1000)]
+        with db:
+            db.executemany("INSERT INTO hours VALUES (1, ?, 0, 1, ?, NULL, 250, 1, NULL, NULL)", hours)
+    overwrite(path, 6 * PAGE, bytes(PAGE))
+    settings = make_settings(config(wire(), {"m": us800()}))
+    ledger, spec = Ledger(settings), channel_spec(MeterInfo.of(settings, "m"), 1)
+    with contextlib.closing(ledger.database):
+        bookings = list(booked(Books(ledger), ("m", 1), spec, -FOREVER, FOREVER))
+    assert 700 < len(bookings) < 900
+    assert bookings[-1].running_total - bookings[0].running_total == 999 * 250_000
+    assert [loss[0] for loss in losses(path)] == ["readings"]

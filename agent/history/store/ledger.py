@@ -84,6 +84,9 @@ def store(db: sqlite3.Cursor, addition: Addition) -> None:
     position = last + 1 if position is None else position
     if not first - len(observations) <= position <= last + 1:
         raise LedgerUnavailable("the ledger changed while its next entries were being read")
+    if source is Source.LIVE and _page(db, key, source, last // PAGE_SLOTS)[-1:] == [(position - 1, Observation())]:
+        # That blank stands for readings that were lost, so the counter was not followed from any that is still there.
+        observations = [observations[0]._replace(continuity=None), *observations[1:]]
     for page, news in groupby(enumerate(observations, position), lambda slot: slot[0] // PAGE_SLOTS):
         slots = sorted((dict(_page(db, key, source, page)) | dict(news)).items())
         db.execute(

@@ -312,6 +312,8 @@ class _Salvage:
                     self._losses.append(Loss("wording", row[0], None, row[1], max(row[1:3])))
             if not is_whole:
                 self._losses.append(Loss(table))
+        if Loss("interruptions") in self._losses:  # The meters' logs are read again, and what they lack is marked.
+            self._new.execute("UPDATE meters SET log_complete_until = NULL")
 
 
 def _first_position(page: int, stored: int, length: int) -> int:
