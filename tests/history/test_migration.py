@@ -177,8 +177,8 @@ def test_each_configured_channel_remembers_its_weight_once_whatever_the_kill(
             before[key] = [reading for reading in readings(reader, key) if not reading.model]
     assert (version(sample), len(before["hot", 1]) > 3) == (ledger_format, True)
     remembered = {
-        ("well", 1): [Observation(model="us800-4", configured_weight=10_000, is_one_way=False)],
-        ("hot", 1): [Observation(model="us800", configured_weight=1000, is_one_way=False)],
+        ("well", 1): [(True, "us800-4", 10_000)],
+        ("hot", 1): [(True, "us800", 1000)],
     }
     subprocess.run([sys.executable, dying.__file__, write_config(tmp_path, own), "migration.store"], check=True)
     folders = list(tmp_path.glob("step-*"))
@@ -187,5 +187,7 @@ def test_each_configured_channel_remembers_its_weight_once_whatever_the_kill(
         ledger = Ledger(make_settings(own | {"state_dir": str(folder)}))
         with contextlib.closing(ledger.database):
             for key in keys:
-                assert readings(ledger, key) == before[key] + remembered.get(key, []), (folder, key)
+                found, count = readings(ledger, key), len(before[key])
+                added = [(own.is_blank, own.model, own.configured_weight) for own in found[count:]]
+                assert (found[:count], added) == (before[key], remembered.get(key, [])), (folder, key)
         assert version(folder / NAME) == 4

@@ -72,12 +72,16 @@ def whole(settings, path):
     logbook.store(
         "town", {Incident(Kind.SILENT, None, at, at + 60, Text("incident.silent")): Told.ALL for at in starts}
     )
+    fault = Incident(Kind.FAULT, 1, START, None, Text("incident.fault"))
+    logbook.store("well", {fault: Told.START}, {fault.subject: START + 60})
     logbook.note("well", [Interruption(from_seconds(START), None, 1, "no power")], watched_since=START)
     with ledger.database.transaction() as db:
         db.execute("UPDATE series SET earliest = ?", (START,))
         db.execute("INSERT INTO unsent VALUES (1, ?, 1, 0)", (START,))
     ledger.database.close()
-    return contents(settings)[0]
+    found, was_replaced = contents(settings)
+    assert not was_replaced
+    return found
 
 
 def contents(settings):
@@ -105,6 +109,11 @@ def reset(path, content):
     shutil.rmtree(path.parent)
     path.parent.mkdir()
     path.write_bytes(content)
+
+
+def closed_bars(site):
+    """Home Assistant's bars without the last, which grows with each reading."""
+    return dict(sorted(site.consumers.home.bars().items())[:-1])
 
 
 def query(path, sql, *values):
@@ -214,7 +223,9 @@ def test_a_reading_after_a_hole_does_not_pass_for_watched(settings, path):
 
 
 def test_nor_does_the_next_reading_when_the_newest_are_lost(settings, path):
-    readings = [Observation(START + n * HOUR, None, n + 1, continuity=Continuity.WATCHED) for n in range(71)]
+    readings = [
+        Observation(START + n * HOUR, None, n + 1, continuity=Continuity.WATCHED, model="us800") for n in range(71)
+    ]
     ledger = Ledger(settings)
     ledger.add([Addition(KEYS[0], Source.LIVE, readings[:70])])
     flip_observations(path, Source.LIVE, 1)
@@ -245,13 +256,13 @@ def test_lost_entries_are_fetched_again_and_none_twice(wire, site, path, simulat
         extent = ledger.extents(("m", 1))[Source.HOURLY]
         return [(o.date, o.counts) for _, o in ledger.read(("m", 1), Source.HOURLY, extent.first, extent.last)]
 
-    before, bars = entries(), site.consumers.home.bars()
+    before, bars = entries(), closed_bars(site)
     running.stop()
     flip_observations(path, Source.HOURLY, page)
     running = site(line, own, days=9)
     running.run_for(300)
     assert entries() == before
-    assert site.consumers.home.bars() == pytest.approx(bars)
+    assert closed_bars(site) == pytest.approx(bars)
 
 
 def test_the_warnings_name_the_loss_until_the_damaged_file_is_moved_away(wire, site, path, caplog):
@@ -276,7 +287,7 @@ def test_the_warnings_name_the_loss_until_the_damaged_file_is_moved_away(wire, s
 def test_a_flipped_bit_in_the_bookings_is_a_rebuild_of_little_note(wire, site, path, in_mid_run):
     line = wire(SimulatedUs8004(pipes=[Pipe(10, 8)], clock=MovableClock()))
     running = site(line, us800_4(), days=12)
-    before, sent, bars = running.bookings(), len(site.consumers.messages), site.consumers.home.bars()
+    before, sent, bars = running.rows(), len(site.consumers.messages), closed_bars(site)
     flip_in(path, query(path, "SELECT data FROM bookings ORDER BY page")[2][0])
     reader = Ledger(running.plant.settings, only_reading="m")
     with pytest.raises(LedgerUnavailable, match=r"it is damaged .*Restart the agent"):
@@ -287,7 +298,7 @@ def test_a_flipped_bit_in_the_bookings_is_a_rebuild_of_little_note(wire, site, p
     else:
         running = site(line, us800_4(), days=12)
     running.run_for(60)
-    assert (running.bookings(), site.consumers.home.bars()) == (before, bars)
+    assert (running.rows(), closed_bars(site)) == (before, bars)
     assert len(site.consumers.messages) - sent <= 64
     assert (list(path.parent.glob("*.damaged-*")), running.state()["warning"]) == ([], "none")
 
@@ -299,11 +310,11 @@ def test_a_zeroed_page_that_loses_nothing_is_noticed_by_nobody(wire, site, path,
     running.live(5)
     running.stop()
     running = site(line, us800(1))
-    before = running.bookings(), len(site.consumers.messages), site.consumers.home.bars()
+    before = running.rows(), len(site.consumers.messages), closed_bars(site)
     running.stop()
     zero_root(path, name)
     running = site(line, us800(1))
-    assert (running.bookings(), len(site.consumers.messages), site.consumers.home.bars()) == before
+    assert (running.rows(), len(site.consumers.messages), closed_bars(site)) == before
     assert (running.state()["warning"], running.books.ledger.database.times_replaced) == ("none", 1)
 
 
@@ -363,19 +374,19 @@ def test_a_released_ledger_with_a_bad_header_migrates_as_a_sound_one_does(ledger
     assert query(path, "PRAGMA user_version") == [(4,)]
 
 
-@pytest.mark.parametrize("pages", [range(2, 8), range(0, 3), range(8, 12)], ids=str)
+@pytest.mark.parametrize("pages", [range(2, 8), range(3), range(8, 12)], ids=str)
 @pytest.mark.parametrize(("simulated", "own"), [(SimulatedUs8004, us800_4()), (SimulatedEcho, echo())])
 def test_weeks_of_lost_entries_are_fetched_again(wire, site, path, simulated, own, pages):
     line = wire(simulated(pipes=[Pipe(10, 8)], clock=MovableClock()))
     running = site(line, own, days=30)
-    before, bars = running.rows(), site.consumers.home.bars()
+    before, bars = running.rows(), closed_bars(site)
     running.stop()
     for page in pages:
         flip_observations(path, Source.HOURLY, page)
     running = site(line, own, days=30)
     running.run_for(600)
     assert running.rows() == before
-    assert site.consumers.home.bars() == pytest.approx(bars)
+    assert closed_bars(site) == pytest.approx(bars)
 
 
 def test_a_hole_in_format_1_is_a_gap_and_no_reset(wire, make_settings, path):

@@ -97,9 +97,11 @@ def is_sound(table: str, row: Sequence[Any]) -> bool:
 
 
 def is_text(stored: str) -> bool:
-    """Whether a stored message can be put into words."""
+    """Whether a stored message can be put into words. An open incident's may come with when it was last seen."""
     try:
-        return isinstance(from_stored(json.loads(stored)), str | None)
+        content = json.loads(stored)
+        message, last_seen = content if isinstance(content, list) else (content, None)
+        return isinstance(from_stored(message), str | None) and _are_times(last_seen)
     except (ValueError, LookupError, TypeError, AttributeError):
         return False
 
