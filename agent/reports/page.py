@@ -6,10 +6,13 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from agent import NAME, __version__
+from agent.history.statement import Figure
 from agent.language import Language, capitalised, month_name
 from agent.periods import DAY, HOUR, Period, offset_name
 from agent.reports.chart import ChartPoint
-from agent.reports.sheet import Sheet, SheetRow, hours, level_of
+from agent.reports.footnotes import CommandLine, alerts, footnotes
+from agent.reports.remarks import on_total
+from agent.reports.sheet import Sheet, SheetRow, hours, level_of, to_level
 from agent.settings import Settings
 
 # None is a value that is not known. A Decimal has the places that are to be shown.
@@ -67,7 +70,7 @@ def page_of(sheet: Sheet, settings: Settings) -> Page:
         language=say,
         name=say("entity.channel", number=sheet.channel),
         title=_title(sheet, say),
-        alerts=[] if sheet.is_over else [say("note.not_over", time=sheet.stamp(sheet.end))],
+        alerts=[say.show(alert) for alert in alerts(sheet)],
         heading=[*_heading(sheet, settings), (say("report.period"), days)],
         chart_points=[_chart_point(sheet, row) for row in sheet.rows],
         is_level=sheet.is_level,
@@ -75,7 +78,7 @@ def page_of(sheet: Sheet, settings: Settings) -> Page:
         totals=_totals(sheet, say),
         counters=_counters(sheet, say),
         incidents=_incidents(sheet, say),
-        notes=[say.show(note) for note in sheet.notes(has_home_assistant=settings.homeassistant.url is not None)],
+        notes=[note if isinstance(note, CommandLine) else say.show(note) for note in footnotes(sheet)],
         signers=[say("report.responsible"), say("report.accepted")],
     )
 
@@ -98,7 +101,7 @@ def _heading(sheet: Sheet, settings: Settings) -> list[tuple[str, str]]:
         "organisation": settings.reports.organisation or "",
         "place": meter.settings.place or "",
         "meter": meter.name,
-        "model": sheet.evidence.facts.model or meter.model.label,
+        "model": ", ".join(sheet.models),
         "serial": ", ".join(sheet.serials),
         "channel": ", ".join(filter(None, (str(sheet.channel), meter.channel_name(sheet.channel)))),
     }
@@ -117,19 +120,22 @@ def _periods(sheet: Sheet, say: Language) -> PageTable:
         ]
         for row in sheet.rows
     ]
-    sums = ["", *_extremes(sheet.rows)] if gauge else ["", "", sheet.volume]
+    sums = ["", *_extremes(sheet.statement.total)] if gauge else ["", "", sheet.volume]
     columns = [say(f"report.{key}") for key in (period.value, *value_keys, "run_time", "remarks")]
-    return PageTable("", columns, rows, [say("report.total"), *sums, sheet.run_time, ""])
+    remarks = "; ".join(map(say.show, on_total(sheet.statement.total)))
+    return PageTable("", columns, rows, [say("report.total"), *sums, sheet.run_time, remarks])
 
 
 def _values(sheet: Sheet, row: SheetRow) -> list[Decimal | None]:
     if sheet.is_level:
-        return [sheet.value(row), *_extremes([row])]
+        return [sheet.value(row), *_extremes(row.figure)]
     return [sheet.counter(row.opening), sheet.counter(row.closing), sheet.value(row)]
 
 
 def _totals(sheet: Sheet, say: Language) -> PageTable:
     values = {} if sheet.is_level else {"volume": sheet.volume}
+    if sheet.calculated is not None:
+        values |= {"measured": sheet.measured, "calculated": sheet.calculated}
     values |= {"hours": sheet.hours, "run_time": sheet.run_time, "downtime": sheet.downtime}
     if sheet.unknown_hours:
         values["unknown_time"] = sheet.unknown_hours
@@ -155,7 +161,7 @@ def _incidents(sheet: Sheet, say: Language) -> PageTable:
         for _, _, start, end, message in sheet.incidents
     ]
     if not rows:
-        return PageTable(say("report.no_interruptions"), (), ())
+        return PageTable(say("report.not_all_known" if sheet.unknown_hours else "report.no_interruptions"), (), ())
     return PageTable(say("report.interruptions"), [say(f"report.{key}") for key in ("start", "end", "reason")], rows)
 
 
@@ -167,8 +173,5 @@ def _chart_point(sheet: Sheet, row: SheetRow) -> ChartPoint:
     return ChartPoint(label, None if value is None else float(value), is_rough=not (sheet.is_level or row.is_whole))
 
 
-def _extremes(rows: Sequence[SheetRow]) -> list[Decimal | None]:
-    """The lowest and the highest level in the rows."""
-    bookings = (later for row in rows for _, later in row.steps if row.start < later.end <= row.end)
-    levels = [level for level in map(level_of, bookings) if level is not None]
-    return [min(levels, default=None), max(levels, default=None)]
+def _extremes(figure: Figure) -> list[Decimal | None]:
+    return [to_level(figure.lowest), to_level(figure.highest)]

@@ -8,13 +8,12 @@ from typing import NamedTuple
 from agent.history.rules.booking import ON_THE_HOUR, Booking
 from agent.history.rules.counter import CLOCK_CORRECTION
 from agent.history.rules.dating import FOREVER
-from agent.meters.driver import Ability
+from agent.history.statement import Interval as Interval
+from agent.history.statement import gaps as gaps
 from agent.meters.values import NOT_KNOWN
 from agent.observation import to_hours
 from agent.periods import HOUR, from_seconds, to_instant
-from agent.reports.evidence import Evidence
-
-Interval = tuple[int, int]
+from agent.reports.evidence import Evidence, Term
 
 _NO_STOP = 2 * ON_THE_HOUR  # seconds that a late reading and a coarse count can take from a run time
 
@@ -31,8 +30,11 @@ class RunTime:
     """A channel's run time over any part of a span. It claims nothing for times that the evidence leaves open."""
 
     def __init__(self, evidence: Evidence, channel: int) -> None:
-        has_log = evidence.meter.has(Ability.INTERRUPTIONS)
-        self._pieces = _logged(evidence, channel) if has_log else _counted(evidence.bookings[channel])
+        self._pieces = [
+            piece
+            for term in evidence.terms[channel]
+            for piece in (_logged(evidence, term) if term.has_a_log else _counted(term.readings))
+        ]
 
     def within(self, start: int, end: int) -> tuple[float, int]:
         """Return the seconds for which the channel ran, and the seconds for which it is known whether it did."""
@@ -47,14 +49,6 @@ class RunTime:
         return min(ran, known), known
 
 
-def gaps(bookings: Sequence[Booking]) -> list[Interval]:
-    """List the intervals with no readings, including those before the first and after the last."""
-    if not bookings:
-        return [(-FOREVER, FOREVER)]
-    inner = [(earlier.end, later.end) for earlier, later in pairwise(bookings) if earlier.end < later.start]
-    return [(-FOREVER, bookings[0].end), *inner, (bookings[-1].end, FOREVER)]
-
-
 def _counted(bookings: Sequence[Booking]) -> list[_Piece]:
     """Make a piece of each step of the meter's own run time counter, unless that step is impossible."""
     pieces = []
@@ -62,14 +56,17 @@ def _counted(bookings: Sequence[Booking]) -> list[_Piece]:
     for (earlier, ticks_before), (later, ticks) in pairwise(counted):
         ran = round(to_hours(ticks - ticks_before) * HOUR, 2)  # A tick is exactly 0.36 s.
         longest = later.read_at - earlier.read_at + CLOCK_CORRECTION * HOUR
-        if earlier.serial == later.serial and 0 <= ran <= longest:
+        if earlier.installation == later.installation and 0 <= ran <= longest:
             pieces.append(_Piece(earlier.read_at, later.read_at, ran))
     return pieces
 
 
-def _logged(evidence: Evidence, channel: int) -> list[_Piece]:
-    """Cut the span into pieces in which the channel ran or was stopped, by the meter's log of interruptions."""
+def _logged(evidence: Evidence, term: Term) -> list[_Piece]:
+    """Cut a term's part of the span into pieces in which the channel ran or was stopped, by the meter's own log."""
     zone, (start, end) = evidence.meter.zone, evidence.limits
+    start, end = max(start, term.start), min(end, term.end)
+    if start >= end:
+        return []
     log_until = evidence.facts.log_complete_until
     stops: list[Interval] = []
     unknown = [(to_instant(from_seconds(log_until), zone) if log_until else -FOREVER, FOREVER)]
@@ -82,7 +79,7 @@ def _logged(evidence: Evidence, channel: int) -> list[_Piece]:
         else:
             stops.append((began, to_instant(row.end, zone)))
     # A meter that stops writes no hours either, so a gap that no stop explains casts doubt on the log.
-    for gap in gaps(evidence.bookings[channel]):
+    for gap in gaps(term.readings):
         is_outside_the_history = -FOREVER in gap or FOREVER in gap
         if is_outside_the_history or not _overlaps(gap, stops):
             unknown.append(gap)

@@ -1,60 +1,67 @@
-"""One channel's figures over a span: a row for each day or hour, the totals, and the remarks and notes they need.
+"""One channel's statement over a span, with what a sheet adds to it: run times, incidents and the meters that served.
 
-Each row has the water that was booked in it, so the rows add up to the total.
+Every volume is the statement's, so the rows add up to the total and agree with every other view.
 """
 
-from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from datetime import datetime, tzinfo
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from datetime import datetime
 from decimal import Decimal
 from itertools import pairwise
+from typing import NamedTuple
 
 from agent.errors import Failure
-from agent.history.incidents.deduction import Change, change_between
-from agent.history.joining import nearest
 from agent.history.rules.booking import Booking
+from agent.history.statement import Figure, Interval, Quality, Statement, gaps
+from agent.history.statement import resolution_of as resolution_of
 from agent.history.store.logbook import Incident, Kind
 from agent.language import Text
 from agent.meters.driver import Ability
-from agent.observation import to_cubic_metres
-from agent.periods import HOUR, to_stamp
-from agent.reports.evidence import Evidence, incidents_of
-from agent.reports.run_time import Interval, RunTime, gaps
+from agent.observation import to_cubic_metres, wrapped
+from agent.periods import HOUR, Instant, to_stamp
+from agent.reports.evidence import Evidence, has_a_reading, incidents_of
+from agent.reports.remarks import on_figure, on_gaps
+from agent.reports.run_time import RunTime
 
 Step = tuple[Booking, Booking]  # a booking, and the one after it
 
 _HUNDREDTH = Decimal("0.01")
+_REMARKED = (Kind.FAULT, Kind.SILENT, Kind.POWER, Kind.CLOCK)  # The figure itself tells of a reset or a swap.
 
 
-@dataclass
-class SheetRow:
-    """One day or hour. `opening` and `closing` are the bookings that end at its edges, where there are any."""
+class SheetRow(NamedTuple):
+    """One hour, day or month."""
 
-    start: int
-    end: int
-    opening: Booking | None
-    closing: Booking | None
+    figure: Figure
     run_time: float | None  # seconds
-    steps: list[Step] = field(default_factory=list)  # one that leads to each of the row's bookings
-    remarks: list[str] = field(default_factory=list)
+    remarks: Sequence[str]
 
     @property
-    def water(self) -> int | None:
-        """The row's millilitres, or None if nothing was booked in it."""
-        return _water(later for _, later in self.steps) if self.steps else None
+    def start(self) -> Instant:
+        return self.figure.start
 
     @property
-    def is_broken(self) -> bool:
-        """Whether a reset or a swap has hidden some of the row's water."""
-        return any(later.is_broken for _, later in self.steps)
+    def end(self) -> Instant:
+        return self.figure.end
 
     @property
     def is_whole(self) -> bool:
-        """Whether the row's water is that of its own time, no more and no less."""
-        if not (self.steps and self.opening and self.closing) or self.is_broken:
-            return False
-        return self.closing.is_whole or self.closing.start > self.start
+        """Whether the row's water was measured, and is that of its own time."""
+        return self.figure.quality is Quality.WHOLE and not self.figure.caveats
+
+    @property
+    def opening(self) -> Booking | None:
+        """The booking whose counter the row begins with, if it was read then or the row's water is counted from it."""
+        opening = self.figure.opening
+        is_counted_from = self.closing is not None and self.figure.water is not None
+        is_read_then = opening is not None and opening.end == self.start and has_a_reading(opening)
+        return opening if is_counted_from or is_read_then else None
+
+    @property
+    def closing(self) -> Booking | None:
+        """The booking with the row's last reading, if it has any."""
+        closing = self.figure.closing
+        return closing if closing and self.figure.bookings and closing.read_at > self.start else None
 
 
 class NothingKnown(Failure):
@@ -62,25 +69,41 @@ class NothingKnown(Failure):
 
 
 class Sheet:
-    """One channel's figures. Volumes are in m³ and times in hours, and None is a figure that is not known."""
+    """One channel's figures. Volumes are in m³ and times in hours, and None is a figure that is not known.
+
+    The volume is the counters' difference, plus the adjustment, plus what was calculated.
+    """
 
     def __init__(self, evidence: Evidence, channel: int) -> None:
         self.evidence, self.meter, self.channel = evidence, evidence.meter, channel
         self.start, self.end = evidence.limits
         _, span_end = evidence.span.instants(self.meter.zone)
         self.is_over = self.end == span_end
-        self._bookings = bookings = evidence.bookings[channel]
-        self.gauge = gauge_of(bookings[-1] if bookings else None)
+        bookings = evidence.bookings[channel]
+        self.statement = Statement(bookings, self.start, self.end, evidence.fetching.get(channel))
+        total = self.statement.total
+        self.gauge = gauge_of(total.closing or next(iter(bookings), None))
         self.is_level = self.gauge is not None
 
-        self._counted = _from_opening_to_closing(bookings, self.start, self.end)
-        self.opening = self._counted[0] if len(self._counted) > 1 else None
-        self.closing = self._counted[-1] if self.opening else None
-        self._resolution = resolution_of(bookings)
+        within = [booking for booking in bookings if self.start < booking.end <= self.end]
+        # A note may tell of a time before the first reading, which then opens the counters.
+        ends = [own for own in (total.opening, *within) if own and (own.counts is not None or own.is_level)]
+        self.opening = ends[0] if ends and within else None
+        self.closing = ends[-1] if self.opening else None
+        # A span with no bookings has the meter that was there before, or else the one that came after.
+        self.nameplates = evidence.nameplates(channel, ends or bookings[:1])
+        self.steps: list[Step] = list(pairwise(ends))
+        self.rollovers = [step for step in self.steps if _has_rolled_over(*step)]
+        self.notes = [
+            note for note in list(self.meter.notes) if note.is_about(channel) and note.overlaps(self.start, self.end)
+        ]
 
-        self.incidents = incidents_of(evidence, channel)
+        self.terms = [term for term in evidence.terms[channel] if term.start < self.end and self.start <= term.end]
+        self._unread = gaps(evidence.readings(channel))
+        self.all_incidents = incidents_of(evidence, channel)
+        self.incidents = [own for own in self.all_incidents if self._bears_on(own, self.start, self.end)]
         run_time = RunTime(evidence, channel)
-        self.rows = _rows(evidence, channel, self._counted, run_time, self.incidents)
+        self.rows = list(self._rows(run_time))
 
         ran, known = run_time.within(self.start, self.end)
         self.hours, self.unknown_hours = hours(self.end - self.start), hours(self.end - self.start - known)
@@ -88,35 +111,47 @@ class Sheet:
         self.downtime = None if self.run_time is None else self.hours - self.unknown_hours - self.run_time
 
     @property
+    def quality(self) -> Quality:
+        return self.statement.total.quality
+
+    @property
     def volume(self) -> Decimal | None:
-        """The water that was booked from the opening reading to the closing one."""
-        if self.is_level or self.closing is None:
-            return None
-        return self.cubic_metres(_water(self._counted[1:]))
+        """The water that was booked in the span."""
+        return self._volume(self.statement.total.water)
+
+    @property
+    def measured(self) -> Decimal | None:
+        return self._volume(self.statement.total.measured)
+
+    @property
+    def calculated(self) -> Decimal | None:
+        """The part of the volume that notes have given, if they have given any."""
+        return self._volume(self.statement.total.calculated)
 
     @property
     def difference(self) -> Decimal | None:
         """The closing counter less the opening one."""
-        if self.is_level or self.opening is None or self.closing is None:
-            return None
-        return self.cubic_metres((self.closing.counter or 0) - (self.opening.counter or 0))
+        opening, closing = self.counter(self.opening), self.counter(self.closing)
+        return None if opening is None or closing is None or self.volume is None else closing - opening
 
     @property
     def adjustment(self) -> Decimal | None:
-        """The volume that resets and replaced meters took from the counter."""
-        return None if self.volume is None or self.difference is None else self.volume - self.difference
+        """What resets, replaced meters and notes have put between the counters' difference and the measured water."""
+        return None if self.measured is None or self.difference is None else self.measured - self.difference
 
     @property
     def serials(self) -> list[str]:
-        """The serial numbers of the meters that served, in order, or else the configured one."""
-        known = [booking.serial for booking in self._counted if booking.serial]
-        if not known and self.meter.settings.serial:
-            return [self.meter.settings.serial]
-        return list(dict.fromkeys(known))
+        """The serial numbers of the meters that served, in order, as far as they are known."""
+        return list(dict.fromkeys(filter(None, (own.serial for own in self.nameplates))))
+
+    @property
+    def models(self) -> list[str]:
+        """The models of the meters that served, in order."""
+        return list(dict.fromkeys(own.model for own in self.nameplates))
 
     def cubic_metres(self, millilitres: int) -> Decimal:
-        """Convert a volume, and give it the decimal places that the meter shows."""
-        return to_cubic_metres(millilitres).quantize(self._resolution)
+        """Convert a volume, and give it the decimal places that the statement needs."""
+        return to_cubic_metres(millilitres).quantize(self.statement.resolution)
 
     def counter(self, booking: Booking | None) -> Decimal | None:
         return None if booking is None or booking.counter is None else self.cubic_metres(booking.counter)
@@ -124,147 +159,75 @@ class Sheet:
     def value(self, row: SheetRow) -> Decimal | None:
         """A row's volume, or a level meter's level at the row's end."""
         if self.is_level:
-            return level_of(row.closing)
-        return None if row.water is None else self.cubic_metres(row.water)
+            return level_of(row.closing) if row.closing and row.closing.end == row.end else None
+        return self._volume(row.figure.water)
 
-    def stamp(self, instant: int) -> datetime:
+    def stamp(self, instant: Instant) -> datetime:
         return to_stamp(instant, self.meter.zone)
 
-    def notes(self, *, has_home_assistant: bool) -> Iterator[str]:
-        """Yield the notes under the tables, which explain whatever makes a figure other than it seems."""
-        if self.opening is None or self.closing is None:
-            yield Text("note.no_total")
-        for edge, booking in ((self.start, self.opening), (self.end, self.closing)):
-            if booking and booking.read_at != edge:
-                yield Text("note.stand_in", edge=self.stamp(edge), time=self.stamp(booking.read_at))
-        if self.is_level:
-            return
-        yield from self._notes_on_changes()
-        if self.adjustment:
-            yield Text("note.adjusted")
-        if any(earlier.end < row.start for row in self.rows for earlier, _ in row.steps):
-            yield Text("note.gaps")
-        if reverse := sum(row.water for row in self.rows if row.water and row.water < 0):
-            yield Text("note.reverse", volume=self.cubic_metres(reverse))
-        if not self.meter.has(Ability.ARCHIVE):
-            yield Text("note.no_archive")
-        charted = self.cubic_metres(_water(own for own in self._bookings if self.start < own.end <= self.end))
-        if has_home_assistant and charted != (self.volume or 0):
-            yield Text("note.chart_differs", volume=charted)
+    def _volume(self, millilitres: int | None) -> Decimal | None:
+        return None if millilitres is None or self.is_level else self.cubic_metres(millilitres)
 
-    def _notes_on_changes(self) -> Iterator[str]:
-        """Yield a note for each reset and each replaced meter."""
-        for earlier, later in pairwise(self._counted):
-            if (change := change_between(earlier, later)) is None:
-                continue
-            times = {"start": self.stamp(earlier.read_at), "end": self.stamp(later.read_at)}
-            counters = {"before": self.counter(earlier), "after": self.counter(later)}
-            serials = {"old": earlier.serial, "new": later.serial} if change is Change.REPLACED else {}
-            description = Text(f"note.{change.name.lower()}", **times, **counters, **serials)
-            key = "note.partly_counted" if later.is_broken else "note.counted"
-            yield Text(key, change=description, volume=self.cubic_metres(_water([later])))
+    def _rows(self, run_time: RunTime) -> Iterator[SheetRow]:
+        zone, all_gaps = self.meter.zone, self.statement.gaps()
+        edges = [*(edge for edge in self.evidence.span.edges(zone) if edge < self.end), self.end]
+        for figure in self.statement.rows(edges):
+            start, end = figure.start, figure.end
+            ran, known = run_time.within(start, end)
+            remarks = (
+                *self._remarks_on_events(start, end),
+                *on_gaps(figure, _clipped(all_gaps, start, end), zone),
+                *on_figure(figure, zone),
+            )
+            yield SheetRow(figure, ran if known == end - start else None, list(dict.fromkeys(remarks)))
+
+    def _remarks_on_events(self, start: Instant, end: Instant) -> Iterator[str]:
+        for incident in self.incidents:
+            if incident.kind in _REMARKED and self._bears_on(incident, start, end):
+                yield Text(f"remark.{incident.kind}")
+        if any(start < later.end <= end for _, later in self.rollovers):
+            yield Text("remark.rollover")
+        if any(note.weight is not None and note.overlaps(start, end) for note in self.notes):
+            yield Text("remark.weight")
+
+    def _bears_on(self, incident: Incident, start: Instant, end: Instant) -> bool:
+        """Whether an incident concerns the metering in that time. A silence that the archive has filled does not."""
+        if not incident.overlaps(start, end):
+            return False
+        if incident.kind is not Kind.SILENT:
+            return True
+        can_be_filled = Ability.ARCHIVE in self.evidence.term_at(self.channel, incident.start).model.abilities
+        return not can_be_filled or any(incident.overlaps(*gap) for gap in _clipped(self._unread, start, end))
 
 
 def sheets_of(evidence: Evidence) -> list[Sheet]:
-    """Make a sheet for each channel. Raise NothingKnown if the meter's history begins after the span."""
-    meter, (_, end) = evidence.meter, evidence.limits
-    firsts = [bookings[0].end for bookings in evidence.bookings.values() if bookings]
+    """Make a sheet for each channel whose history has begun by the span's end. Raise NothingKnown if none has."""
+    meter = evidence.meter
+    firsts = {channel: bookings[0].end for channel, bookings in evidence.bookings.items() if bookings}
     if not firsts:
         raise NothingKnown(f"nothing is known of {meter.id} in {evidence.span}. Check that the agent runs")
-    if min(firsts) >= end:
-        begins = f"{to_stamp(min(firsts), meter.zone):%Y-%m-%d %H:%M}"
+    if not evidence.has_begun:
+        begins = f"{to_stamp(min(firsts.values()), meter.zone):%Y-%m-%d %H:%M}"
         raise NothingKnown(f"nothing is known of {meter.id} in {evidence.span}: its history begins at {begins}")
-    return [Sheet(evidence, channel) for channel in evidence.bookings]
+    return [Sheet(evidence, channel) for channel in firsts if evidence.has_begun_on(channel)]
 
 
-def _from_opening_to_closing(bookings: Sequence[Booking], start: int, end: int) -> list[Booking]:
-    """The bookings from the one that is nearest to `start` to the one that is nearest to `end`."""
-    if not bookings:
-        return []
-    opening, closing = (boundary.booking for boundary in nearest(bookings, start, end))
-    return [booking for booking in bookings if opening.end <= booking.end <= closing.end]
+def _clipped(intervals: Sequence[Interval], start: Instant, end: Instant) -> list[Interval]:
+    """The parts of ordered intervals that lie between two instants."""
+    first = bisect_right(intervals, start, key=lambda interval: interval[1])
+    last = bisect_right(intervals, end - 1, key=lambda interval: interval[0])
+    return [(max(since, start), min(until, end)) for since, until in intervals[first:last]]
 
 
-def _rows(
-    evidence: Evidence, channel: int, counted: Sequence[Booking], run_time: RunTime, incidents: Sequence[Incident]
-) -> list[SheetRow]:
-    """Make the rows, and share out among them the `counted` bookings, from the opening one to the closing one."""
-    zone, span, (_, end) = evidence.meter.zone, evidence.span, evidence.limits
-    edges = [*(edge for edge in span.edges(zone) if edge < end), end]
-    by_end = {booking.end: booking for booking in evidence.bookings[channel]}
-    rows = []
-    for start, until in pairwise(edges):
-        ran, known = run_time.within(start, until)
-        is_known = known == until - start
-        rows.append(SheetRow(start, until, by_end.get(start), by_end.get(until), ran if is_known else None))
-    inner_edges = edges[1:-1]  # A reading that stands in may lie outside the span, and goes to the outermost row.
-    for earlier, later in pairwise(counted):
-        rows[bisect_left(inner_edges, later.end)].steps.append((earlier, later))
-    all_gaps = gaps(evidence.bookings[channel])
-    for row in rows:
-        remarks = (*_incident_remarks(row, incidents), *_gap_remarks(row, all_gaps, zone), *_volume_remarks(row, zone))
-        row.remarks = list(dict.fromkeys(remarks))
-    return rows
-
-
-def _incident_remarks(row: SheetRow, incidents: Sequence[Incident]) -> Iterator[str]:
-    for incident in incidents:
-        if incident.overlaps(row.start, row.end) and incident.kind not in (Kind.REPLACED, Kind.RESET):
-            yield Text(f"remark.{incident.kind}")
-    for step in row.steps:
-        if change := change_between(*step):
-            yield Text(f"remark.{change.name.lower()}")
-
-
-def _gap_remarks(row: SheetRow, all_gaps: Sequence[Interval], zone: tzinfo) -> Iterator[str]:
-    own = [(max(start, row.start), min(end, row.end)) for start, end in all_gaps if start < row.end and row.start < end]
-    is_empty = not row.steps and not row.closing
-    is_closed = bool(row.steps and row.closing)
-    is_all_gap = own == [(row.start, row.end)]
-    if is_empty or (is_all_gap and not is_closed):
-        yield Text("remark.no_readings")
-    elif own and row.end - row.start > 2 * HOUR:
-        times = (
-            f"{_time_of_day(start, zone)}–{_time_of_day(end, zone).replace('00:00', '24:00')}" for start, end in own
-        )
-        yield Text("remark.gaps", times=", ".join(times))
-
-
-def _volume_remarks(row: SheetRow, zone: tzinfo) -> Iterator[str]:
-    if row.closing and not row.closing.is_exact:
-        yield Text("remark.read_at", time=_time_of_day(row.closing.read_at, zone))
-    if not row.steps:
-        return
-    (first, _), (_, last) = row.steps[0], row.steps[-1]
-    if last.counts is None:  # A level meter has no volume.
-        return
-    if first.end < row.start:
-        yield Text("remark.since", time=to_stamp(first.read_at, zone))
-    if last.end > row.end:
-        yield Text("remark.until", time=to_stamp(last.read_at, zone))
-    has_exact_ends = all(booking and booking.is_exact for booking in (row.opening, row.closing))
-    if has_exact_ends and not (row.is_whole or row.is_broken):
-        yield Text("remark.uneven")
-    if row.water and row.water < 0:
-        yield Text("remark.reverse")
-
-
-def _time_of_day(instant: int, zone: tzinfo) -> str:
-    return f"{to_stamp(instant, zone):%H:%M}"
-
-
-def _water(bookings: Iterable[Booking]) -> int:
-    return sum(booking.water for booking in bookings if booking.water is not None)
-
-
-def resolution_of(bookings: Iterable[Booking | None]) -> Decimal:
-    """The m³ of the last decimal place that the meter shows, and 1 at most. After a swap, the finer meter decides."""
-    return to_cubic_metres(min([10**6, *(booking.weight for booking in bookings if booking)])).normalize()
+def _has_rolled_over(earlier: Booking, later: Booking) -> bool:
+    if earlier.counts is None or later.counts is None or earlier.installation != later.installation:
+        return False
+    return wrapped(later.counts - earlier.counts) != later.counts - earlier.counts
 
 
 def gauge_of(booking: Booking | None) -> str | None:
     """The quantity that a level meter's archive holds: "level" or "stored_volume". None for a meter with a counter."""
-    if booking is None or booking.counts is not None:
+    if booking is None or booking.counts is not None or not booking.is_level:
         return None
     return "level" if booking.stored_volume is None else "stored_volume"
 
@@ -273,7 +236,11 @@ def level_of(booking: Booking | None) -> Decimal | None:
     """A level meter's value in a booking: its stored volume if it has one, or else its level."""
     if booking is None:
         return None
-    value = booking.level if booking.stored_volume is None else booking.stored_volume
+    return to_level(booking.level if booking.stored_volume is None else booking.stored_volume)
+
+
+def to_level(value: float | None) -> Decimal | None:
+    """Give a level meter's value three decimal places."""
     return None if value is None else Decimal(f"{value:.3f}")
 
 

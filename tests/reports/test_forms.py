@@ -129,7 +129,7 @@ def test_a_dead_meter_costs_only_what_the_ledger_lacks(wire, site, report):
     site(line, us800_4(), days=10).stop()
     meter.is_dead = True
     status, table, error = report(line, us800_4(), "--from", "20.05.2026", "--to", "2026-05-31")
-    assert (status, "the meter cannot be asked" in error, "stands in" in " ".join(table.split())) == (0, True, True)
+    assert (status, "the meter cannot be asked" in error, "readings begin only at" in table) == (0, True, True)
     assert re.findall(r"(?m)^2026-05-(\d\d)", table)[::11] == ["20", "31"]
     status, _, error = report(line, us800_4(), "--month", "2026-03")
     assert (status, "holds nothing of 2026-03" in error) == (1, True)

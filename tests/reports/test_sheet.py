@@ -73,21 +73,21 @@ def test_a_reset_is_named_and_adds_no_water(wire, site, kind):
     assert "the counter was reset" in page.notes[0]
 
 
-@pytest.mark.parametrize(("off", "on", "stand_in"), [(20.5, 40.5, 20), (6.5, 26.5, 27)])
-def test_neighbours_share_the_reading_that_stands_in(wire, site, off, on, stand_in):
+@pytest.mark.parametrize(("off", "on", "last"), [(20.5, 40.5, 20), (6.5, 26.5, 6)])
+def test_neighbours_share_the_last_reading_before_their_edge(wire, site, off, on, last):
     meter = make_meter("us800-4", may(5, 1), outages=[(may(2, off), may(2, on))])
     running = site(wire(meter), us800_4(), days=5, homeassistant={"url": "http://127.0.0.1:1", "token": "t"})
     before, after = (running.page(span) for span in (days(1, 2), days(3, 4)))
-    assert before.periods.total[3] + after.periods.total[3] == passed(meter, START, may(5))
+    assert before.periods.total[3] == passed(meter, START, may(2, last)) == charted(site, START, may(3))
+    assert after.periods.total[3] == passed(meter, may(2, last), may(5)) == charted(site, may(3), may(5))
     assert before.counters.rows[1][1:] == after.counters.rows[0][1:]
-    for page, start in ((before, START), (after, may(3))):
-        assert rows_add_up(page)
-        assert (
-            f"nearest one, of {running.sheet(MAY).stamp(may(2, stand_in)):%Y-%m-%d %H:%M}, stands in" in page.notes[0]
-        )
-        in_the_chart = charted(site, start, start + 2 * DAY)
-        is_told = f"Home Assistant shows {in_the_chart:.3f} m³" in page.notes[-1]
-        assert is_told == (page.periods.total[3] != in_the_chart) == (stand_in > 24)
+    time = f"2026-05-02 {last:02}:00"
+    assert before.alerts == [f"This sheet is not whole: its readings end at {time}."]
+    assert before.notes == [f"There is no reading at 2026-05-03 00:00, so the last one before, of {time}, is taken."]
+    assert f"The gap began at {time}, and the volume holds the water since then" in after.notes[0]
+    for page in (before, after):
+        assert (rows_add_up(page), page.periods.total[-1]) == (True, "not whole")
+        assert "Home Assistant" not in " ".join(page.notes)
 
 
 def test_a_month_that_is_not_over_says_so_and_subtracts_reverse_flow(wire, site):
