@@ -5,7 +5,7 @@ Only the time for which the meter ran and its maximum flow set a limit. The pace
 lowers it.
 """
 
-from agent.history.rules.points import Point, counts_moved, hours_run
+from agent.history.rules.points import Point, counts_moved, hours_run, is_next
 from agent.observation import OLD_DATA_HOURS, Continuity, Source, wrapped
 from agent.periods import HOUR
 
@@ -26,17 +26,17 @@ _SHORTEST_RUN = 0.02
 
 def difference(earlier: Point, later: Point, ceiling: float = _CEILING) -> int | None:
     """The water between the two, in counts. None if the later one cannot have come from the earlier."""
+    if later.step is not None and is_next(earlier, later):
+        return later.step
     if not is_same_unit(earlier, later):
         return None
     step, now = counts_moved(earlier, later), later.observation
 
     # What was seen of the counter on its way needs no judging.
-    if now.continuity is not None:
-        is_next = _is_next(earlier, later)
-        if now.continuity == Continuity.RESTARTED and (is_next or earlier.source is not later.source):
-            return None
-        if is_next:
-            return now.increase if now.continuity == Continuity.LUMPED and now.increase is not None else step
+    if now.continuity == Continuity.RESTARTED and (is_next(earlier, later) or earlier.source is not later.source):
+        return None
+    if now.continuity is not None and is_next(earlier, later):
+        return now.increase if now.continuity == Continuity.LUMPED and now.increase is not None else step
 
     hours = _hours_for_water(earlier, later)
     if hours is None or (step < 0 and not later.can_run_backwards):
@@ -91,10 +91,6 @@ def is_adjacent(earlier: Point, later: Point) -> bool:
 def hours_gained(earlier: Point, later: Point) -> float:
     """The hours by which the meter's count of time outran the dates."""
     return (hours_run(earlier, later) or 0) - max(0, later.at - earlier.at) / HOUR
-
-
-def _is_next(earlier: Point, later: Point) -> bool:
-    return earlier.source is later.source and earlier.position + 1 == later.position
 
 
 def _hours_for_water(earlier: Point, later: Point) -> float | None:

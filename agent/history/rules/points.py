@@ -6,11 +6,14 @@ from datetime import tzinfo
 from typing import NamedTuple
 
 from agent.note import Note
-from agent.observation import Observation, Source, to_hours, wrapped
+from agent.observation import Continuity, Observation, Source, to_hours, wrapped
 from agent.periods import DAY, HOUR, Instant, from_seconds, is_repeated, steady_offset, to_instant
 
 # Observations of one source, each with its position in the order of writing.
 Stream = Iterable[tuple[int, Observation]]
+
+# Python looks an enum's member up slowly, and these serve for every point.
+LIVE, _WATCHED = Source.LIVE, Continuity.WATCHED
 
 
 class ChannelSpec(NamedTuple):
@@ -52,26 +55,26 @@ class Point:
     # Counts an hour on the way here, and on the way on.
     pace_before: float = 0.0
     pace_after: float = 0.0
+    step: int | None = None  # the water since the position before, in counts, once that has been worked out
     archive: int = 0  # how many other meters' entries the ledger holds before this one
     installation: int = 0  # its place in the channel's row of meters
     last_reading: int | None = None  # the position of its installation's latest live reading up to here
 
 
 def to_points(stream: Stream, source: Source, spec: ChannelSpec) -> Iterator[Point]:
-    """Make points of a stream's observations, without the blank ones, and set the pace between entries."""
+    """Make points of a stream's observations, without the blank ones, and relate each to the one before."""
     previous: Point | None = None
-    newest: tuple[int, Observation] | None = None  # which may be blank
+    first_sight: int | None = None  # The entry there may be blank.
+    relate = _relate_readings if source is Source.LIVE else _relate_entries
     for position, observation in stream:
-        if observation.is_newest and (newest is None or newest[1].serial != observation.serial):
-            newest = position, observation
+        if first_sight is None and observation.is_newest:
+            first_sight = position
         if observation.is_blank:
             continue
         point = to_point(observation, source, position, spec)
-        if newest is not None and newest[1].serial == observation.serial:
-            point.first_sight = newest[0]
+        point.first_sight = first_sight
         if previous is not None:
-            if source is not Source.LIVE:
-                _relate(previous, point, spec.zone)
+            relate(previous, point, spec.zone)
             yield previous
         previous = point
     if previous is not None:
@@ -80,7 +83,7 @@ def to_points(stream: Stream, source: Source, spec: ChannelSpec) -> Iterator[Poi
 
 def to_point(observation: Observation, source: Source, position: int, spec: ChannelSpec) -> Point:
     date, weight = observation.date or 0, observation.own_weight or spec.weight
-    if source is Source.LIVE:
+    if source is LIVE:
         point = Point(
             observation, source, position, date, weight, spec.can_run_backwards, not observation.is_host_untrusted
         )
@@ -94,12 +97,22 @@ def to_point(observation: Observation, source: Source, position: int, spec: Chan
     return Point(observation, source, position, to_instant(stamp, spec.zone), weight, spec.can_run_backwards, is_dated)
 
 
-def _relate(earlier: Point, later: Point, zone: tzinfo) -> None:
+def _relate_readings(earlier: Point, later: Point, zone: tzinfo) -> None:
+    """Take the counter's change for water if the agent followed it all the way."""
+    if later.observation.continuity == _WATCHED and is_next(earlier, later) and earlier.weight == later.weight:
+        later.step = counts_moved(earlier, later)
+
+
+def _relate_entries(earlier: Point, later: Point, zone: tzinfo) -> None:
     """Date the second entry of a repeated hour, and set the pace between two entries."""
     before, now = earlier.observation, later.observation
     if before.date == now.date and is_repeated(stamp := from_seconds(now.date or 0), zone):
         later.at = to_instant(stamp.replace(fold=1), zone)  # The meter's clock followed daylight saving.
     set_pace(earlier, later)
+
+
+def is_next(earlier: Point, later: Point) -> bool:
+    return earlier.position + 1 == later.position and earlier.source is later.source
 
 
 def set_pace(earlier: Point, later: Point) -> None:
@@ -113,7 +126,7 @@ def set_pace(earlier: Point, later: Point) -> None:
 def hours_run(earlier: Point, later: Point) -> float | None:
     """The hours between two points by the meter's own count of time, which no setting of a clock disturbs."""
     before, now = earlier.observation, later.observation
-    if earlier.source is Source.LIVE is later.source and before.run_time is not None and now.run_time is not None:
+    if earlier.source is LIVE is later.source and before.run_time is not None and now.run_time is not None:
         return to_hours(now.run_time - before.run_time)
     if before.powered_time is not None and now.powered_time is not None:
         return to_hours(now.powered_time - before.powered_time)

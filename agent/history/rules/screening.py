@@ -8,8 +8,8 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
-from agent.history.rules.counter import CLOCK_CORRECTION, ROUNDING, hours_gained, is_same_unit, leads_to
-from agent.history.rules.points import Point, hours_run, set_pace
+from agent.history.rules.counter import CLOCK_CORRECTION, ROUNDING, difference, hours_gained, is_same_unit, leads_to
+from agent.history.rules.points import Point, hours_run, is_next, set_pace
 from agent.observation import Source, to_hours
 from agent.periods import HOUR
 
@@ -43,8 +43,7 @@ def screen(points: Iterator[Point], witness: Point | None = None) -> Iterator[Po
     last: Point | None = None
     follows_last = False
     while point := queue.peek(0):
-        following = queue.peek(1)
-        leads_on = following is not None and leads_to(point, following)
+        leads_on = _leads_on(point, queue.peek(1))
         if last is None:
             count = _false_start(point, queue)
         elif not (follows_last or leads_to(last, point)):
@@ -61,6 +60,14 @@ def screen(points: Iterator[Point], witness: Point | None = None) -> Iterator[Po
             _close_up(last, queue.peek(0))
     if last is not None:
         yield last
+
+
+def _leads_on(point: Point, following: Point | None) -> bool:
+    """Whether a point leads to the one after it. The later stages would ask again, so the answer stays with that."""
+    if following is None or (step := difference(point, following)) is None:
+        return False
+    following.step = step if is_next(point, following) else None
+    return True
 
 
 def unanswered(last: Point | None, point: Point | None, positions: range) -> list[int]:
