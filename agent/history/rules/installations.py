@@ -140,6 +140,8 @@ def from_readings(readings: Stream, spec: ChannelSpec) -> list[Installation]:
     for own in installations:
         if own.weight is None and first_configured:  # It was read before the ledger remembered the configuration.
             own.weight, own.is_one_way = first_configured.configured_weight, first_configured.is_one_way
+    if installations:
+        installations[-1].last_reading = FOREVER
     if installations and (present := installations[-1]).is_configured(spec):
         present.weight, present.is_one_way = spec.weight, not spec.can_run_backwards
         present.serial = present.serial or spec.serial
