@@ -18,7 +18,7 @@ from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.ledger import Ledger
 from agent.meters.info import MeterInfo
-from agent.observation import Observation, Source
+from agent.observation import Source
 from agent.periods import HOUR
 from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.world import Pipe
