@@ -98,12 +98,16 @@ class _Visit:
         return not (self.has_an_old_name or may_be_one_meter(own.serial, self._serial_after(reading)))
 
     def has_another_run_time(self, reading: Observation) -> bool:
-        is_told = reading.serial is not None and reading.serial == self.last.serial
+        is_told = reading.serial is not None and reading.serial == self.last.serial and not self.is_only_zeros
         return not is_told and (has_run_back(self.last, reading) or has_run_ahead(self.last_dated, reading))
 
     @property
     def has_run(self) -> bool:
         return self.first.run_time != self.last.run_time
+
+    @property
+    def is_only_zeros(self) -> bool:
+        return self.last.counts == self.last.run_time == self.first.run_time == 0
 
     def _serial_after(self, reading: Observation) -> str | None:
         """The serial number that the meter tells, or else one that was newly configured, or else the known one."""
@@ -155,9 +159,8 @@ def _visit_for(visits: list[_Visit], position: int, reading: Observation) -> _Vi
     elif not visits:
         visits.append(_Visit(position, reading))
     elif (latest := visits[-1]).is_named_otherwise(reading) or latest.has_another_run_time(reading):
-        was_only_zeros = latest.last.counts == 0 == latest.last.run_time and not latest.is_named_otherwise(reading)
-        if was_only_zeros:
-            position = visits.pop().installation.first_reading
+        if latest.is_only_zeros and not latest.is_named_otherwise(reading):
+            visits.pop()  # They were no new meter's first reading, but sent in place of data.
         is_old_name = bool(visits) and reading.configured_serial == visits[-1].last.configured_serial
         visits.append(_Visit(position, reading, has_an_old_name=is_old_name and reading.serial is None))
     return visits[-1]
@@ -245,7 +248,7 @@ def _since_its_fitting(stretches: list[Stretch], vacated: Instant) -> list[Stret
 def _since_its_return(own: Installation, stretches: list[Stretch], vacated: Instant) -> list[Stretch]:
     """Cut off what a meter wrote before it came back, by the same rule. Only its readings' dates tell when that was."""
     returned = own.seen_from or FOREVER
-    share = [stretch for stretch in stretches if stretch.end > returned]
+    share = [stretch for stretch in stretches if stretch.end >= returned]
     if share and share[0].start <= vacated:
         own.entries_after = returned
     return share

@@ -1,0 +1,124 @@
+"""Which meter stood on the pipe, and with which weight."""
+
+import pytest
+
+from agent.history.rules.installations import from_readings
+from agent.observation import Observation
+from tests.history.rules.plain import SPEC, at, bookings, caveats, entry, reading, waters
+
+US800 = SPEC._replace(model="us800", has_archive=False)
+
+
+def firsts(readings, spec=US800):
+    return [own.first_reading for own in from_readings(enumerate(readings), spec)]
+
+
+@pytest.mark.parametrize(
+    ("hours_and_run_times", "begin_at"),
+    [
+        ([(0, 500), (1, 501), (9, 501.5)], [0]),
+        ([(0, 500), (1, 501), (2, 0), (3, 1)], [0, 2]),
+        ([(0, 500), (1, 501), (2, 900), (3, 901)], [0, 2]),
+        ([(0, 500), (3650, 4150.4)], [0]),  # its clock gains
+        ([(0, 500), (0.1, 506)], [0]),  # the host's is some hours out
+        ([(0, 500), (0.1, 668), (0.2, 668.1), (168.3, 668.3)], [0]),  # the host booted with last week's time
+        ([(9000, 500), (2, 502)], [0]),  # the host was a year ahead
+        ([(0, 500), (1, 501), (2, 7), (3, 503)], [0]),  # one wrong reading
+        ([(0, 500), (1, 501), (2, 7), (3, 8), (4, 501.5)], [0, 2, 4]),  # a stand-in, and the meter is back
+    ],
+)
+def test_the_run_time_tells_meters_with_no_number_apart(hours_and_run_times, begin_at):
+    assert firsts([reading(hour, 100, ran, US800) for hour, ran in hours_and_run_times]) == begin_at
+
+
+@pytest.mark.parametrize(
+    ("key", "values", "begin_at"),
+    [
+        ("serial", ["1", "1", "2"], [0, 2]),
+        ("serial", ["1", "2", "1"], [0, 1, 2]),
+        ("serial", [None, "1", None, "1"], [0]),  # DCON tells no number
+        ("serial", ["1", None, "2"], [0, 2]),
+        ("configured_serial", [None, "1", None], [0]),
+        ("configured_serial", ["1", "1", "2"], [0, 2]),
+        ("model", ["us800-4", "us800"], [0, 1]),
+        ("configured_weight", [1000, 10_000], [0]),
+    ],
+)
+def test_a_name_is_a_fact(key, values, begin_at):
+    assert firsts([reading(hour, 100, spec=US800, **{key: value}) for hour, value in enumerate(values)]) == begin_at
+
+
+def test_a_meter_that_tells_its_number_stays_itself_when_its_run_time_is_reset():
+    assert firsts([reading(0, 100, 500, serial="1"), reading(1, 0, 0, serial="1")]) == [0]
+
+
+def test_a_number_that_is_configured_late_names_the_new_meter():
+    told = [(500, "1"), (501, "1"), (1, "1"), (2, "1"), (3, "2"), (4, "2")]
+    readings = [reading(hour, 100, ran, US800, configured_serial=serial) for hour, (ran, serial) in enumerate(told)]
+    found = from_readings(enumerate(readings), US800._replace(serial="2"))
+    assert [(own.first_reading, own.serial) for own in found] == [(0, "1"), (2, "2")]
+
+
+def test_zeros_are_a_new_meters_first_reading_unless_the_next_leaps_from_them():
+    old = [reading(0, 500, 900, US800), reading(1, 507, 901, US800)]
+    new = bookings([*old, reading(2, 0, 0, US800), reading(3, 7, 1, US800)], spec=US800)
+    assert waters(new) == {1: 7, 2: 0, 3: 7}
+    assert waters(bookings([reading(-1, 0, 0, US800), *old], spec=US800)) == {1: 7}
+
+
+@pytest.mark.parametrize(
+    ("weights", "now", "applied"),
+    [
+        # The second meter's first reading is the third. A weight is in litres.
+        ([1, 1, 10, 10], US800._replace(weight=10_000), [1, 10]),
+        ([1, 1, 1, 1], US800._replace(weight=10_000), [1, 10]),  # a correction is for the present meter, whole
+        ([10, 1, 1, 10], US800._replace(weight=10_000), [1, 10]),
+        ([1, 1, 1, 1], SPEC._replace(weight=10_000), [1, 1]),  # a third model is configured, and has yet to answer
+    ],
+)
+def test_each_meter_keeps_the_weight_that_it_last_answered_under(weights, now, applied):
+    run_times = (500, 501, 1, 2)
+    readings = [reading(n, 100, run_times[n], US800._replace(weight=1000 * own)) for n, own in enumerate(weights)]
+    assert [own.weight / 1000 for own in from_readings(enumerate(readings), now)] == applied
+
+
+def test_meters_from_before_a_migration_get_the_weight_that_was_configured_then():
+    old = [Observation(at(n), counts=1, run_time=10_000 * ran) for n, ran in enumerate((500, 501, 1, 2))]
+    readings = [*old, US800.with_configuration(Observation()), reading(9, 5, 7000, US800._replace(weight=10_000))]
+    found = from_readings(enumerate(readings), US800._replace(weight=10_000))
+    assert [own.weight for own in found] == [1000, 1000, 10_000]
+
+
+def archive(hours, off=()):
+    """Meter 2's entries, at 1 m³ an hour. It had no power in the hours that end at `off`, and was first asked last."""
+    entries = []
+    for hour in (own for own in hours if own not in off):
+        ran = hour - sum(own <= hour for own in off)
+        entries.append(entry(hour, 500 + ran, 100 + ran, serial="2", written_after=at(hour) - 60, written_by=at(hour)))
+    return [*entries[:-1], entries[-1]._replace(is_newest=True)]
+
+
+@pytest.mark.parametrize(
+    ("off", "booked"),
+    [
+        ((), {}),  # It never lost power, so it counts from when it was first seen.
+        ((1,), {}),  # The old meter was read here after that break.
+        ((4,), {6: 1, 7: 1, 8: 1}),
+        ((4, 6), {8: 1}),
+    ],
+)
+def test_how_far_a_new_meters_archive_reaches_back(off, booked):
+    old = [reading(2, 30, spec=US800), reading(3, 37, spec=US800)]
+    first = reading(8, 508 - len(off), serial="2", powered_time=(108 - len(off)) * 10_000)
+    found = bookings([*old, first], archive(range(9), off))
+    assert {end: water for end, water in waters(found).items() if water} == {3: 7} | booked
+    assert [cause for cause, *_ in caveats(found)] == ["replaced"]
+
+
+def test_an_archive_does_not_count_for_the_time_of_a_stand_in():
+    def own(hour, ran):
+        return reading(hour, 500 + ran, serial="2", powered_time=(100 + ran) * 10_000)
+
+    readings = [own(1, 1), reading(4, 30, spec=US800), reading(5, 37, spec=US800), own(9, 7)]
+    found = waters(bookings(readings, archive(range(10), off=(3, 7))))
+    assert {end: water for end, water in found.items() if water} == {1: 1, 2: 1, 5: 7, 9: 1}
