@@ -138,6 +138,17 @@ def test_a_step_of_the_hosts_clock_is_no_incident(wire, site, kind, step, interv
     assert (told(site), stored(running)) == ([], [])
 
 
+@pytest.mark.parametrize(("step", "lost"), [(180, 0), (3 * HOUR, 0), (0, 120)])
+def test_a_step_while_the_agent_is_stopped_is_told_from_a_loss_of_power(wire, site, step, lost):
+    line = wire(meter := make_meter("us800-4", NOON, drift=200, outages=[(NOON + HOUR + 30, NOON + HOUR + 30 + lost)]))
+    running = site(line, us800_4(), days=1)
+    running.live(1)
+    running.stop()
+    running.skip(300)
+    site(line, us800_4(), days=1, clock=host_of(meter, step)).live(5)
+    assert [own for own in messages(site) if "power" in own] == ["no power for 2 min"] * bool(lost)
+
+
 def test_a_short_loss_of_power_is_found_beside_a_step(wire, site):
     line = wire(meter := make_meter("us800-4", NOON, outages=[(NOON + 600, NOON + 720)]))
     running = site(line, us800_4(), clock=(host := host_of(meter)))

@@ -28,7 +28,7 @@ class Change(Enum):
     ROLLOVER = auto()
 
 
-class _Lag(NamedTuple):
+class Lag(NamedTuple):
     """How far a meter's powered time was behind at one instant. A rise is a loss of power."""
 
     at: int
@@ -68,7 +68,7 @@ def losses_in(bookings: Sequence[Booking]) -> Iterator[Incident]:
     timed = _timed(bookings)
     cuts = [0, *(n for n in range(1, len(timed)) if not _is_comparable(timed[n - 1], timed[n])), len(timed)]
     for first, last in pairwise(cuts):
-        yield from _losses([_lag(b.read_at, b.powered_time) for b in timed[first:last]], _LEAST_IN_AN_ARCHIVE)
+        yield from _losses([lag(b.read_at, b.powered_time) for b in timed[first:last]], _LEAST_IN_AN_ARCHIVE)
 
 
 def power_losses(earlier: Point, later: Point, between: Iterable[Booking], least: float) -> list[Incident]:
@@ -76,15 +76,15 @@ def power_losses(earlier: Point, later: Point, between: Iterable[Booking], least
 
     The readings show how much time the meter lost. The archive between them only shows when.
     """
-    first, last = (_lag(point.at, point.observation.powered_time) for point in (earlier, later))
+    first, last = (lag(point.at, point.observation.powered_time) for point in (earlier, later))
     lost = last.seconds - first.seconds
     if not least + _DRIFT * (last.at - first.at) <= lost <= last.at - first.at + least:
         return []
     lags = [first]
     for booking in _timed(between):
         if first.at < booking.read_at < last.at:
-            seconds = _lag(booking.read_at, booking.powered_time).seconds
-            lags.append(_Lag(booking.read_at, min(max(seconds, lags[-1].seconds), last.seconds)))
+            seconds = lag(booking.read_at, booking.powered_time).seconds
+            lags.append(Lag(booking.read_at, min(max(seconds, lags[-1].seconds), last.seconds)))
     return _losses([*lags, last], _LEAST_IN_AN_ARCHIVE) or _losses([first, last], 0)
 
 
@@ -96,6 +96,11 @@ def from_interruptions(channel: int, rows: Iterable[Interruption], zone: tzinfo)
             yield Incident(Kind.POWER, None, start, end, reason or Text("fault.power_off"))
         elif code != NOT_KNOWN:
             yield Incident(Kind.FAULT, channel, start, end, reason or Text("incident.stop"))
+
+
+def lag(at: int, powered_time: int | None) -> Lag:
+    """How far a powered time is behind the calendar."""
+    return Lag(at, at - (powered_time or 0) * HOUR / TICKS_IN_AN_HOUR)
 
 
 def _timed(bookings: Iterable[Booking]) -> list[Booking]:
@@ -110,13 +115,9 @@ def _is_comparable(earlier: Booking, later: Booking) -> bool:
     return is_one_clock and is_one_meter and (earlier.powered_time or 0) <= (later.powered_time or 0)
 
 
-def _lag(at: int, powered_time: int | None) -> _Lag:
-    return _Lag(at, at - (powered_time or 0) * HOUR / TICKS_IN_AN_HOUR)
-
-
-def _losses(lags: Sequence[_Lag], least: float) -> list[Incident]:
+def _losses(lags: Sequence[Lag], least: float) -> list[Incident]:
     """Find where the lag rises by more than `least` seconds. Neighbouring spans that each lose time are one loss."""
-    spans: list[tuple[_Lag, _Lag]] = []
+    spans: list[tuple[Lag, Lag]] = []
     for before, after in pairwise(lags):
         if after.seconds - before.seconds > least + _DRIFT * (after.at - before.at):
             goes_on = bool(spans) and spans[-1][1] == before

@@ -9,7 +9,7 @@ from agent.history.incidents.changes import ChangeLog
 from agent.history.incidents.journal import Journal
 from agent.history.incidents.power import PowerCheck
 from agent.history.rules.booking import Booking
-from agent.history.rules.dating import FOREVER, MISDATING, clock_error
+from agent.history.rules.dating import FOREVER, MISDATING
 from agent.history.rules.points import Point, to_point
 from agent.history.spec import channel_spec
 from agent.history.store.books import Books
@@ -29,8 +29,6 @@ class IncidentDetector:
 
     def __init__(self, meter: Meter, books: Books, journal: Journal, host_time: HostTime, after: float) -> None:
         self.power = PowerCheck(meter, self._bookings, host_time, after)
-        # A meter that shows no clock is judged by its newest entry, whose writing nobody may have seen.
-        self.can_tell_clock = meter.info.has(Ability.CLOCK)
         self._meter, self._books, self._journal, self._host_time, self._after = meter, books, journal, host_time, after
         self._key = (meter.id, meter.driver.channels[0])  # One channel tells of what concerns the whole meter.
         self._logbook = Logbook(books.ledger)
@@ -59,7 +57,6 @@ class IncidentDetector:
     def after_fetch(self, began: float) -> None:
         """Look through the archive and the meter's own log, after a download that began at that instant."""
         self.power.fetched_at = began
-        self.can_tell_clock = self._meter.info.has(Ability.CLOCK) or self._was_newest_entry_witnessed()
         self.after_readings()
         if not self._has_looked_back:
             watched_since = self._logbook.facts(self._meter.id).watched_since
@@ -75,21 +72,15 @@ class IncidentDetector:
         now = int(self._meter.clock.now())
         return max((self._logbook.facts(self._meter.id).watched_since or now) - _STILL_NEWS, now - _OLDEST_NEWS)
 
-    def _was_newest_entry_witnessed(self) -> bool:
-        return any(clock_error(entry) is not None for entry in self._points(Source.HOURLY, None, 0))
-
     def _new_readings(self) -> Iterator[Point]:
-        for point in self._points(Source.LIVE, self._next_position, _READINGS_AGAIN):
-            if not point.observation.is_blank:
-                yield point
-            self._next_position = point.position + 1
-
-    def _points(self, source: Source, first: int | None, again: int) -> Iterator[Point]:
-        """Yield a source's points from the position `first`, or else its newest and so many before that."""
         ledger, spec = self._books.ledger, channel_spec(self._meter.info, self._key[1])
-        if extent := ledger.extents(self._key).get(source):
-            slots = ledger.read(self._key, source, extent.last - again if first is None else first, extent.last)
-            yield from (to_point(observation, source, position, spec) for position, observation in slots)
+        if (extent := ledger.extents(self._key).get(Source.LIVE)) is None:
+            return
+        first = extent.last - _READINGS_AGAIN if self._next_position is None else self._next_position
+        for position, observation in ledger.read(self._key, Source.LIVE, first, extent.last):
+            if not observation.is_blank:
+                yield to_point(observation, Source.LIVE, position, spec)
+            self._next_position = position + 1
 
     def _note_facts(self) -> None:
         """Save the meter's model, and since when the agent has watched it."""

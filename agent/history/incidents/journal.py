@@ -92,7 +92,7 @@ class Journal:
 
     def incidents(self, start: int, end: int) -> list[Incident]:
         """The stored incidents that touch a range, and all that are yet to be stored. Raise LedgerUnavailable."""
-        stored = self._logbook.incidents(self._meter_id, start, end)
+        stored = self._logbook.incidents(self._meter_id, start, end, undated_too=True)
         standing = {own.key: own for own in stored if own.key not in self._dropped}
         return list((standing | self._unsaved).values())
 

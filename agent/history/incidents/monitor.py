@@ -188,7 +188,6 @@ class _MeterMonitor:
 
     def _observe(self) -> None:
         """Follow what can be seen in the meter now."""
-        clock_error = self._history.clock_error if self._detector.can_tell_clock else None
-        self._watcher.observe(conditions(self.meter, clock_error, self._host_time.recent_steps()))
+        self._watcher.observe(conditions(self.meter, self._history.clock_error, self._host_time.recent_steps()))
         warnings = [check.warning() for check in self.stall_checks.values()]
         self._history.troubles.set("stall", next(filter(None, warnings), None))

@@ -1,7 +1,7 @@
 """Finds the losses of power of a meter that counts its powered time.
 
 Two live readings show how much time the meter lost, as long as the host's clock ran evenly between them. Where that
-is not known, the meter's archive has to show the loss.
+is in doubt, the meter's archive has to show the loss.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,6 +27,7 @@ class _Pair(NamedTuple):
 
     earlier: Point
     later: Point
+    spans_a_restart: bool = False  # in which the host's clock may have been set unseen
 
 
 class PowerCheck:
@@ -40,6 +41,7 @@ class PowerCheck:
         self._meter, self._bookings, self._host_time = meter, bookings, host_time
         self._least = min(max(after, _LEAST_LOSS), _SURE_LOSS)
         self._last: Point | None = None
+        self._is_last_of_this_run = False
         self._waiting: list[_Pair] = []
         self._in_doubt: list[_Pair] = []
 
@@ -53,12 +55,13 @@ class PowerCheck:
         if not (point.is_dated and point.observation.powered_time):
             return
         earlier, self._last = self._last, point
+        spans_a_restart, self._is_last_of_this_run = not self._is_last_of_this_run, is_of_this_run
         if earlier is None or not may_be_one_meter(earlier.observation.serial, point.observation.serial):
             return
         steps = [step for step in self._host_time.recent_steps() if earlier.at < step.skipped < point.at]
         skipped = round(sum(step.seconds for step in steps if step.seconds > 0))
         if is_of_this_run:
-            self._waiting.append(_Pair(replace(earlier, at=earlier.at + skipped), point))
+            self._waiting.append(_Pair(replace(earlier, at=earlier.at + skipped), point, spans_a_restart))
         if (skipped or not is_of_this_run) and deduction.power_losses(earlier, point, (), self._least):
             self._in_doubt = [*self._in_doubt[-_MOST_IN_DOUBT:], _Pair(earlier, point)]
 
@@ -66,20 +69,42 @@ class PowerCheck:
         """Yield the losses that can be judged by now. After a failure, the next call yields them again."""
         while self._waiting and not self._must_wait(pair := self._waiting[0]):
             between = self._bookings(pair.earlier.at, pair.later.at) if self._needs_archive(pair) else []
-            yield from deduction.power_losses(*pair, between, self._least)
+            losses = deduction.power_losses(pair.earlier, pair.later, between, self._least)
+            if losses and pair.spans_a_restart and self._is_denied_by_the_meters_clock(pair):
+                self._in_doubt.append(pair)
+            else:
+                yield from losses
             del self._waiting[0]
         for pair in list(self._in_doubt):
             start, end = pair.earlier.at, pair.later.at
-            entries = [own for own in self._bookings(start - DAY, end + DAY) if own.source != Source.LIVE]
+            entries = self._entries(start - DAY, end + DAY)
             if entries and entries[-1].read_at >= end:
                 yield from (loss for loss in deduction.losses_in(entries) if loss.overlaps(start, end))
                 self._in_doubt.remove(pair)
+
+    def _is_denied_by_the_meters_clock(self, pair: _Pair) -> bool:
+        """Whether the meter, by its own clock, has lost far less time since its last entry before the pair."""
+        reading, earlier, later = self._meter.device.clock_reading, pair.earlier, pair.later
+        entries = self._entries(earlier.at - DAY, earlier.at)
+        if reading is None or reading.shown is None or not entries:
+            return False
+        lag_now = deduction.lag(later.at, later.observation.powered_time).seconds
+        lost = lag_now - deduction.lag(earlier.at, earlier.observation.powered_time).seconds
+        ahead = reading.shown + 30 - reading.host  # The meter shows no seconds.
+        lost_by_its_own = lag_now + ahead - deduction.lag(entries[-1].read_at, entries[-1].powered_time).seconds
+        return lost >= _SURE_LOSS and abs(lost_by_its_own) < lost / 2
+
+    def _entries(self, after: int, through: int) -> list[Booking]:
+        """The bookings that the meter's own clock has dated."""
+        return [booking for booking in self._bookings(after, through) if booking.source != Source.LIVE]
 
     def _needs_archive(self, pair: _Pair) -> bool:
         """Whether two readings are hours apart, so that only the archive tells when the power failed."""
         return pair.later.at - pair.earlier.at > 2 * HOUR and self._meter.info.has(Ability.ARCHIVE)
 
     def _must_wait(self, pair: _Pair) -> bool:
-        """Whether the archive that two readings need may still come in. It is given an hour."""
+        """Whether the archive or the meter's time, if two readings need them, may still come in. They get an hour."""
         is_recent = abs(self._meter.clock.now() - pair.later.at) < HOUR
-        return self._needs_archive(pair) and self.fetched_at < pair.later.at and is_recent
+        lacks_archive = self._needs_archive(pair) and self.fetched_at < pair.later.at
+        lacks_clock = self._meter.info.has(Ability.CLOCK) and self._meter.device.clock_reading is None
+        return is_recent and (lacks_archive or (pair.spans_a_restart and lacks_clock))

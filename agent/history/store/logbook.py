@@ -111,10 +111,10 @@ class Logbook:
     def __init__(self, ledger: Ledger) -> None:
         self._transaction = ledger.database.transaction
 
-    def incidents(self, meter: str, start: int, end: int) -> list[Incident]:
+    def incidents(self, meter: str, start: int, end: int, *, undated_too: bool = False) -> list[Incident]:
         """The dated incidents that touch the range, oldest first."""
         rows = self._rows("meter = ? AND start <= ? AND (end IS NULL OR end >= ?)", meter, end, start)
-        return [row.incident for row in rows if row.incident.is_dated]
+        return [row.incident for row in rows if undated_too or row.incident.is_dated]
 
     def unfinished(self, meter: str) -> dict[Incident, Told]:
         """The incidents that are open, or whose end is yet to be told."""
