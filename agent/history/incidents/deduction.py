@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import tzinfo
-from enum import Enum, auto
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,19 +12,11 @@ from agent.history.rules.steps import Cause
 from agent.history.store.logbook import Incident, Kind
 from agent.language import Text, duration
 from agent.meters.values import NOT_KNOWN, Interruption
-from agent.observation import BEFORE_FIRST_START, TICKS_IN_AN_HOUR, Source, may_be_one_meter, wrapped
+from agent.observation import BEFORE_FIRST_START, TICKS_IN_AN_HOUR, Source, may_be_one_meter
 from agent.periods import HOUR, to_instant
 
 _DRIFT = 0.001  # of a meter's count of time against the host's clock, at most
 _LEAST_IN_AN_ARCHIVE = ROUNDING * HOUR
-
-
-class Change(Enum):
-    """Why a counter moved by something other than its water."""
-
-    REPLACED = auto()
-    RESET = auto()
-    ROLLOVER = auto()
 
 
 class Lag(NamedTuple):
@@ -33,18 +24,6 @@ class Lag(NamedTuple):
 
     at: int
     seconds: float  # by which the powered time is behind the calendar, from any fixed beginning
-
-
-def change_between(earlier: Booking, later: Booking) -> Change | None:
-    """What moved the counter between two bookings that follow each other, if not only water did."""
-    causes = {caveat.cause for caveat in later.caveats or ()}
-    if Cause.REPLACED in causes:
-        return Change.REPLACED
-    if Cause.RESET in causes:
-        return Change.RESET
-    if earlier.counts is None or later.counts is None:
-        return None
-    return Change.ROLLOVER if wrapped(moved := later.counts - earlier.counts) != moved else None
 
 
 def from_bookings(channel: int, bookings: Sequence[Booking]) -> Iterator[Incident]:
