@@ -218,9 +218,7 @@ class Service:
         bookkeeper, database = self.bookkeeper, self.bookkeeper.books.ledger.database
         of_meters = {meter_id: status.troubles for meter_id, status in bookkeeper.statuses.items()}
         losses = LossWarnings(self._settings, self.troubles, of_meters)
-        for meter in self._meters:
-            database.repaired.connect(partial(bookkeeper.note_observations, meter.id))
-        database.repaired.connect(booking.wake, losses.refresh)
+        database.repaired.connect(bookkeeper.note_repair, booking.wake, losses.refresh)
         recorder.saved.connect(losses.refresh)
         losses.refresh()
 

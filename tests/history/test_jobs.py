@@ -23,7 +23,7 @@ TWO_METERS = {"a": us800_4(1), "b": us800_4(2)}
 JOBS = {
     "download": (Download, "newest", lambda download, *_: download._meter.id),
     "backfill": (Download, "_older", lambda download, *_: download._meter.id),
-    "bookkeeping": (bookkeeper, "_find_changes", lambda books, key, spec: key[0]),
+    "bookkeeping": (bookkeeper, "_find_changes", lambda books, key, *_: key[0]),
     "incident search": (IncidentDetector, "after_readings", lambda detector: detector._meter.id),
     "incidents": (monitor, "conditions", lambda meter, *_: meter.id),
 }

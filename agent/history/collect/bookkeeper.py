@@ -72,6 +72,12 @@ class Bookkeeper:
         """Have the next run look at this meter."""
         self._stale.add(meter_id)
 
+    def note_repair(self) -> None:
+        """Keep the views off books that may have holes, until the next run has made them again."""
+        for meter_id, status in self.statuses.items():
+            status.until = None
+            self._stale.add(meter_id)
+
     def is_stale(self, meter_id: str) -> bool:
         """Whether the meter has observations that no refresh has begun to look at."""
         return meter_id in self._stale

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from agent.history.collect.host_time import HostTime
 from agent.history.rules.counter import leads_to
+from agent.history.rules.installations import has_run_ahead
 from agent.history.rules.points import to_point
 from agent.history.spec import channel_spec
 from agent.history.store.database import LedgerUnavailable
@@ -178,8 +179,8 @@ def _is_break(meter: Meter, channel: int, last: _Seen, seen: _Seen) -> bool:
         return True
     if last.doubted == seen.doubted:
         return False
-    spec = channel_spec(meter.info, channel)
-    return not leads_to(*(to_point(_observation(meter, side), Source.LIVE, 0, spec) for side in (last, seen)))
+    spec, sides = channel_spec(meter.info, channel), (_observation(meter, last), _observation(meter, seen))
+    return has_run_ahead(*sides) or not leads_to(*(to_point(side, Source.LIVE, 0, spec) for side in sides))
 
 
 def _observation(meter: Meter, seen: _Seen) -> Observation:

@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+import zlib
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
@@ -139,10 +140,14 @@ def _with_caveats(stored: Booking) -> Booking:
 def _to_row(summary: Summary) -> tuple[str, str, str]:
     installations, corrections = summary.survey
     findings = {"installations": list(map(asdict, installations)), "corrections": corrections, "notes": summary.notes}
-    return summary.fingerprint, json.dumps(findings), json.dumps(summary.doubts)
+    texts = json.dumps(findings), json.dumps(summary.doubts)
+    return f"{summary.fingerprint} {_checksum(*texts)}", *texts
 
 
-def _from_row(fingerprint: str, findings: str, doubts: str) -> Summary:
+def _from_row(terms: str, findings: str, doubts: str) -> Summary:
+    fingerprint, checksum = terms.split()
+    if checksum != _checksum(findings, doubts):
+        raise ValueError("the summary is damaged")
     found = json.loads(findings)
     corrections = {Source(int(n)): [Correction(*own) for own in all_] for n, all_ in found["corrections"].items()}
     notes = (Note(*own) for own in found["notes"])
@@ -154,6 +159,10 @@ def _from_row(fingerprint: str, findings: str, doubts: str) -> Summary:
         ),
         {Source(int(source)): positions for source, positions in json.loads(doubts).items()},
     )
+
+
+def _checksum(*texts: str) -> str:
+    return f"{zlib.crc32(''.join(texts).encode()):08x}"
 
 
 def _apply(db: sqlite3.Cursor, changes: Changes) -> None:
