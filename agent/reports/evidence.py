@@ -24,7 +24,7 @@ from agent.history.store.logbook import Facts, Incident, Kind, Logbook
 from agent.language import Text
 from agent.meters.driver import Ability, Driver
 from agent.meters.info import MeterInfo
-from agent.meters.registry import MODELS
+from agent.meters.registry import DRIVERS, MODELS, find_model
 from agent.meters.values import Interruption
 from agent.observation import Source
 from agent.periods import Instant, Period, to_seconds
@@ -201,17 +201,27 @@ class Evidence:
 
 
 def channels_of(books: Books, meter: MeterInfo, span: Span) -> list[int]:
-    """List the channels that have history in a span, configured or not. If none has, they are the configured ones."""
+    """List the channels that have history in a span, configured or not. If none has, they are all the meter's."""
     if not books.ledger.database.may_exist():
         return list(meter.channels)
     start, end = span.instants(meter.zone)
-    found = []
-    for key in books.ledger.keys():  # noqa: SIM118
-        meter_id, channel = key
-        if meter_id == meter.id and _begins_before(next(books.bookings(key), None), end):
-            is_gone = channel not in meter.channels and next(books.bookings(key, start), None) is None
-            found += [] if is_gone else [channel]
-    return found or list(meter.channels)
+    keys = books.ledger.keys()
+    stored = [channel for meter_id, channel in keys if meter_id == meter.id]
+
+    def has_history(channel: int) -> bool:
+        key = (meter.id, channel)
+        is_gone = channel not in meter.channels and next(books.bookings(key, start), None) is None
+        return _begins_before(next(books.bookings(key), None), end) and not is_gone
+
+    return list(filter(has_history, stored)) or list(meter.channels) or stored
+
+
+def last_model(books: Books, keys: Sequence[Key]) -> type[Driver]:
+    """The model that a meter had when it last answered. One that the ledger does not name passes for the simplest."""
+    summaries = filter(None, map(books.summary, keys))
+    lasts = sorted((own.survey.installations[-1] for own in summaries), key=lambda own: own.seen_until or 0)
+    names = (*(own.model for own in reversed(lasts)), Logbook(books.ledger).facts(keys[0][0]).model)
+    return next((MODELS[name][0] for name in map(find_model, names) if name), DRIVERS[0])
 
 
 def has_a_reading(booking: Booking) -> bool:

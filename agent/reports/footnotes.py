@@ -4,14 +4,15 @@ Each amount that was set aside or is in doubt is named here, with the command th
 """
 
 import shlex
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import tzinfo
 
 from agent import NAME
 from agent.history.rules.booking import FIRST_MINUTES, Booking
 from agent.history.rules.notes import minutes_of
 from agent.history.rules.steps import Cause, Caveat
-from agent.history.statement import Quality
+from agent.history.statement import Interval, Quality
 from agent.language import Text
 from agent.meters.driver import Ability
 from agent.note import Note, VolumeRule
@@ -116,23 +117,38 @@ def _on_a_change(sheet: Sheet, caveat: Caveat, earlier: Booking, later: Booking)
         change = Text("note.replaced_unnamed", **around)
     if caveat.is_settled:
         yield change
-    elif moved > 0 or not later.is_broken:
-        told = _with_its_water(sheet, change, later)
-        yield from _with_its_cure(sheet, told, Text("note.if_water"), caveat, VolumeRule.COUNTED)
-    else:
-        told = _with_its_water(sheet, change, later)
-        yield from _with_its_cure(sheet, told, Text("note.to_estimate"), caveat, VolumeRule.AVERAGE)
+        return
+    # A counter that fell, with nothing to show the water meanwhile, has hidden that water. So has a swap.
+    may_be_water = moved > 0 or not later.is_broken
+    condition, volume = (
+        ("note.if_water", VolumeRule.COUNTED) if may_be_water else ("note.to_estimate", VolumeRule.AVERAGE)
+    )
+    yield from _with_its_cure(sheet, _with_its_water(sheet, change, later), Text(condition), caveat, volume)
 
 
 def _on_doubts(sheet: Sheet) -> Iterator[str]:
-    """Tell of the water that may be another pipe's, and of that which a note has replaced."""
-    for caveat in sheet.statement.total.caveats:
+    """Tell of the water that a note has replaced, and of that which may be another pipe's."""
+
+    def told(key: str, caveat: Caveat) -> Text:
         volume = sheet.cubic_metres(caveat.volume or 0)
-        values = {"start": sheet.stamp(caveat.start), "end": sheet.stamp(caveat.end), "volume": volume}
-        if caveat.cause is Cause.OVERRULED and volume:
-            yield Text("note.overruled", **values)
-        elif caveat.cause is Cause.ELSEWHERE and volume and not caveat.is_settled:
-            yield from _with_its_cure(sheet, Text("note.elsewhere", **values), Text("note.if_elsewhere"), caveat, "0")
+        return Text(key, start=sheet.stamp(caveat.start), end=sheet.stamp(caveat.end), volume=volume)
+
+    for caveat in sheet.statement.total.caveats:
+        if caveat.cause is Cause.OVERRULED and caveat.volume:
+            yield told("note.overruled", caveat)
+    for caveat in _still_booked(later for _, later in sheet.steps):
+        yield from _with_its_cure(sheet, told("note.elsewhere", caveat), Text("note.if_elsewhere"), caveat, "0")
+
+
+def _still_booked(bookings: Iterable[Booking]) -> list[Caveat]:
+    """Add up, for each absence, the water that may be another pipe's and that no note has taken out."""
+    volumes: Counter[Interval] = Counter()
+    for booking in bookings:
+        measured = (booking.water or 0) - (booking.calculated or 0)
+        for caveat in booking.caveats or ():
+            if caveat.cause is Cause.ELSEWHERE and not caveat.is_settled:
+                volumes[caveat.start, caveat.end] += min(caveat.volume or 0, measured, key=abs)
+    return [Caveat(Cause.ELSEWHERE, *times, volume) for times, volume in volumes.items() if volume]
 
 
 def _around(sheet: Sheet, earlier: Booking, later: Booking) -> dict[str, object]:
@@ -146,18 +162,36 @@ def _with_its_water(sheet: Sheet, change: str, booking: Booking) -> str:
 
 
 def _with_its_cure(sheet: Sheet, told: str, condition: str, caveat: Caveat, volume: str) -> Iterator[str]:
-    """Yield a caveat's words, and the command that would overrule it. A channel that is gone takes no more notes."""
-    meter = sheet.meter
-    if sheet.channel not in meter.channels:
+    """Yield a caveat's words, and the commands that would overrule it. A channel that is gone takes no more notes.
+
+    Notes may not overlap. So the commands spare a time that has its volume, and any other note there must give way.
+    """
+    if sheet.channel not in sheet.meter.channels:
         yield told
         return
-    start, end = minutes_of(caveat.start, caveat.end)
-    options = ["--from", _typed(start, meter.zone), "--to", _typed(end, meter.zone), "--volume", volume]
-    if len(meter.channels) > 1:
-        options += ["--channel", str(sheet.channel)]
-    arguments = [*options, "--", meter.id] if meter.id.startswith("-") else [meter.id, *options]
+    whole = minutes_of(caveat.start, caveat.end)
+    notes = [note for note in list(sheet.meter.notes) if note.is_about(sheet.channel) and note.overlaps(*whole)]
+    parts = _outside(whole, [note for note in notes if note.volume is not None]) or [whole]
     yield _joined(told, condition)
-    yield CommandLine(shlex.join([NAME, "note", *arguments]))
+    yield from (_note_command(sheet, part, volume) for part in parts)
+    for note in notes:
+        if any(note.overlaps(*part) for part in parts):
+            yield Text("note.in_the_way", start=sheet.stamp(note.start), end=sheet.stamp(note.end))
+
+
+def _outside(whole: Interval, notes: Sequence[Note]) -> list[Interval]:
+    """The parts of a time that these notes, which are in order, leave free."""
+    edges = [whole[0], *(edge for note in notes for edge in (note.start, note.end)), whole[1]]
+    return [(start, end) for start, end in zip(edges[::2], edges[1::2], strict=True) if start < end]
+
+
+def _note_command(sheet: Sheet, times: Interval, volume: str) -> CommandLine:
+    meter = sheet.meter
+    start, end = (_typed(instant, meter.zone) for instant in times)
+    channel = ["--channel", str(sheet.channel)] if len(meter.channels) > 1 else []
+    options = ["--from", start, "--to", end, *channel, "--volume", volume]
+    arguments = [*options, "--", meter.id] if meter.id.startswith("-") else [meter.id, *options]
+    return CommandLine(shlex.join([NAME, "note", *arguments]))
 
 
 def _typed(instant: Instant, zone: tzinfo) -> str:

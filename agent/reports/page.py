@@ -6,7 +6,9 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from agent import NAME, __version__
+from agent.history.incidents.explanation import explanation
 from agent.history.statement import Figure
+from agent.history.store.logbook import Incident
 from agent.language import Language, capitalised, month_name
 from agent.periods import DAY, HOUR, Period, offset_name
 from agent.reports.chart import ChartPoint
@@ -157,12 +159,20 @@ def _counters(sheet: Sheet, say: Language) -> PageTable:
 
 def _incidents(sheet: Sheet, say: Language) -> PageTable:
     rows: list[list[Cell]] = [
-        [sheet.stamp(start), sheet.stamp(end) if end else say("report.goes_on"), capitalised(say.show(message))]
-        for _, _, start, end, message in sheet.incidents
+        [sheet.stamp(own.start), sheet.stamp(own.end) if own.end else say("report.goes_on"), _reason(sheet, own, say)]
+        for own in sheet.incidents
     ]
     if not rows:
         return PageTable(say("report.not_all_known" if sheet.unknown_hours else "report.no_interruptions"), (), ())
     return PageTable(say("report.interruptions"), [say(f"report.{key}") for key in ("start", "end", "reason")], rows)
+
+
+def _reason(sheet: Sheet, incident: Incident, say: Language) -> str:
+    """Word an incident, with the note that explains it."""
+    reason = capitalised(say.show(incident.message))
+    if (note := explanation(incident, sheet.notes, sheet.evidence.now)) is None:
+        return reason
+    return say("report.explained", reason=reason, text=note.text) if note.text else say("report.noted", reason=reason)
 
 
 def _chart_point(sheet: Sheet, row: SheetRow) -> ChartPoint:

@@ -8,24 +8,21 @@ import shutil
 import subprocess
 from datetime import datetime
 from decimal import Decimal
-from functools import partial
 
 import openpyxl
 import pytest
 
 from agent.periods import DAY
-from agent.polling.plant import Plant
 from agent.reports import forms
 from agent.reports.forms import terminal
 from tests.support.clocks import RunningClock
 from tests.support.configs import config, echo, us800_4
 from tests.support.echo_dumps import dumped, needs_dumps
-from tests.support.memory_wire import MemoryWire, opener
 from tests.support.months import END, KINDS, MAY, START, make_meter, may, troubled_may
-from tests.support.process import write_config
 from tests.support.waiting import TIMEOUT
 
 HOSTILE = '=HYPERLINK("x")<script>{{ 7*7 }}\x1b[2J'
+MARKUP = "=A1<script>{{ 7*7 }}</r>"
 
 
 def cells(content):
@@ -34,23 +31,10 @@ def cells(content):
     ]
 
 
-@pytest.fixture
-def report(tmp_path, cli, monkeypatch):
-    """Runs the command on a line, by its first meter's clock. Returns the status, the output and the errors."""
-
-    def run(line, meter_settings, *arguments, broker_port=None, **overrides):
-        in_memory = {"open_port": opener(line)} if isinstance(line, MemoryWire) else {}
-        monkeypatch.setattr("agent.cli.report.Plant", partial(Plant, clock=line.meters[0].clock, **in_memory))
-        path = write_config(tmp_path, config(line, {"m": meter_settings}, **overrides), broker_port)
-        result = cli("report", "m", "--config", path, *arguments)
-        return result.returncode, result.stdout, result.stderr
-
-    return run
-
-
 @pytest.mark.parametrize("language", ["en", "ru"])
 def test_every_form_says_the_same_and_names_stay_text(wire, site, language):
-    names = {"meter": {"name": HOSTILE, "place": "<r>&</r>"}, "reports": {"organisation": "@x"}}
+    note = {"from": "2026-05-09", "to": "2026-05-12", "text": MARKUP, "volume": 5}
+    names = {"meter": {"name": HOSTILE, "place": "<r>&</r>", "notes": [note]}, "reports": {"organisation": "@x"}}
     page = troubled_may(wire, site, "echo", language=language, **names)[0].page(MAY)
     book, printable, delimited = (forms.render(suffix, [page], "") for suffix in forms.MODULES)
     rows = list(csv.reader(io.StringIO(delimited.decode("utf-8-sig")), delimiter=";" if language == "ru" else ","))
@@ -72,7 +56,10 @@ def test_every_form_says_the_same_and_names_stay_text(wire, site, language):
     assert {cell.data_type for row in cells(book) for cell in row} == {"s", "n", "d"}
     first_day = ["01.05.2026", "771108,9"] if language == "ru" else ["2026-05-01", "771108.9"]
     assert first_day in [row[:2] for row in rows]
-    assert bool(re.search("[a-z]{4}", " ".join(expected[:-2]))) == (language == "en")
+    assert sum(MARKUP in text for text in expected) == 2  # The note is printed, and explains a loss of power.
+    worded = (text.replace(MARKUP, "") for text in expected[:-2] if not text.startswith("flowmeter2mqtt note"))
+    wording = " ".join(worded).replace("слова average", "")
+    assert bool(re.search("[a-z]{4}", wording)) == (language == "en")
 
 
 def test_the_workbook_has_numbers_and_dates_and_is_set_up_for_printing(wire, site):

@@ -6,28 +6,17 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from agent.periods import DAY, HOUR, Period
+from agent.periods import HOUR, Period
 from agent.reports.span import Span
+from tests.reports.figures import days, passed, rows_add_up
 from tests.support.configs import echo, us800, us800_4
 from tests.support.months import END, KINDS, MAY, START, make_meter, may, troubled_may
 
 archiving = pytest.mark.parametrize("kind", ["us800-4", "echo"])
 
 
-def passed(meter, start, end):
-    return (meter.metered(1, end) - meter.metered(1, start)) * Decimal(str(meter.pipes[0].weight))
-
-
-def rows_add_up(page):
-    return sum(row[3] or 0 for row in page.periods.rows) == page.periods.total[3]
-
-
 def charted(site, start, end):
     return Decimal(str(round(sum(bar for at, bar in site.consumers.home.bars().items() if start < at <= end), 3)))
-
-
-def days(first, last, period=Period.DAY):
-    return Span.of_days(date(2026, 5, first), date(2026, 5, last), period)
 
 
 @archiving

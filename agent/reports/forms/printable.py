@@ -6,15 +6,17 @@ from decimal import Decimal
 from pathlib import Path
 
 from agent.reports.chart import Chart
+from agent.reports.footnotes import CommandLine
 from agent.reports.page import Page
 from agent.util.templating import templates_in
 
 # At full size: the lines on an A4 sheet, those that every page takes, and the characters in a line.
-_LINES, _FIXED_LINES, _CHARACTERS = 68, 21, 110
+_LINES, _FIXED_LINES, _CHARACTERS = 68, 16, 110
 _FONT_SCALES = [percent / 100 for percent in range(100, 49, -5)]
 
 _TEMPLATES = templates_in(Path(__file__).parent)
 _TEMPLATES.tests["figure"] = lambda cell: cell is None or isinstance(cell, Decimal)
+_TEMPLATES.tests["command"] = lambda note: isinstance(note, CommandLine)
 
 
 def render(pages: Sequence[Page], made: str) -> bytes:
@@ -37,7 +39,8 @@ def _lines(page: Page, width: float) -> float:
     incidents = count((row[-1] for row in page.incidents.rows), width / 2 - 33)
     return (
         _FIXED_LINES
-        + count((row[-1] for row in page.periods.rows), width - 74)
+        + count((row[-1] for row in (*page.periods.rows, page.periods.total)), width - 74)
+        + max(len(page.totals.rows), len(page.counters.rows))
         + (incidents / 2 + 2 if incidents else 0)
         + count((*page.alerts, *page.notes), width - 5)
         + count((value for _, value in page.heading), width / 2 - 20)

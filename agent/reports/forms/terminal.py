@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from itertools import zip_longest
 
+from agent.reports.footnotes import CommandLine
 from agent.reports.page import Cell, Page, PageTable
 
 _WIDTH = 80
@@ -25,9 +26,14 @@ def _paragraphs(page: Page, made: str) -> Iterator[Sequence[str]]:
     yield _lines(page, PageTable("", (), page.heading))
     for table in page.tables:
         yield [table.title, *_lines(page, table)] if table.title else _lines(page, table)
-    yield [line for note in page.notes for line in textwrap.wrap(page.show(note), _WIDTH)]
+    yield [line for note in page.notes for line in _wrapped(page, note)]
     yield [made]
     yield from ([f"{signer:<24}{'_' * 30}"] for signer in page.signers)
+
+
+def _wrapped(page: Page, note: str) -> list[str]:
+    """Break a note into lines. A command stays on one, so that it can be copied."""
+    return [f"  {note}"] if isinstance(note, CommandLine) else textwrap.wrap(page.show(note), _WIDTH)
 
 
 def _lines(page: Page, table: PageTable) -> list[str]:
