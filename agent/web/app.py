@@ -16,13 +16,14 @@ from wsgiref.types import StartResponse, WSGIEnvironment
 from agent import NAME, __version__
 from agent.clock import Clock
 from agent.errors import BadRequest
+from agent.history.statement import Quality
 from agent.history.store.database import LedgerUnavailable
 from agent.language import Language, Text, capitalised, cause_of
 from agent.meters.info import MeterInfo
 from agent.periods import Period, to_stamp
 from agent.polling.meter import Meter
 from agent.reports import forms
-from agent.reports.evidence import Evidence
+from agent.reports.evidence import Evidence, channels_of
 from agent.reports.page import Page, made_on, page_of
 from agent.reports.sheet import NothingKnown, Sheet
 from agent.reports.span import Span, parse_day, parse_month
@@ -131,16 +132,18 @@ class App:
         return HttpResponse(content, suffix, headers={"Content-Disposition": f'attachment; filename="{name}"'})
 
     def _report_pages(self, meter: MeterInfo, span: Span) -> list[Page]:
-        view = self._view
-        if view.histories[meter.id].until is None:  # The books may still be those of another weight or zone.
+        """Make the page of each channel that has history in the span, or is about to get some."""
+        view, status, now = self._view, self._view.histories[meter.id], self._clock.now()
+        if status.until is None:  # The books may still be those of another weight or zone.
             raise NothingKnown
-        pages, has_begun = [], False
-        for channel in meter.channels:
-            evidence = Evidence.read(view.books, meter, span, [channel], self._clock.now(), as_stored=True)
-            pages.append(page_of(Sheet(evidence, channel), view.plant.settings))
-            has_begun |= evidence.has_begun
-            del evidence  # Only one channel's hours are in memory at a time.
-        if not has_begun:
+        pages = []
+        for channel in channels_of(view.books, meter, span):
+            evidence = Evidence.read(view.books, meter, span, [channel], now, as_stored=True, status=status)
+            sheet = Sheet(evidence, channel)
+            if evidence.has_begun or sheet.quality is Quality.FETCHING:
+                pages.append(page_of(sheet, view.plant.settings))
+            del evidence, sheet  # Only one channel's hours are in memory at a time.
+        if not pages:
             raise NothingKnown
         return pages
 

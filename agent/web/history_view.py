@@ -1,27 +1,32 @@
 """The history on a meter's page: a chart for each channel, their table, and the incidents, all within one window."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 from decimal import Decimal
-from itertools import pairwise
+from itertools import islice
 from typing import NamedTuple, Self
 
 from agent.errors import BadRequest
-from agent.history.joining import stand_in
 from agent.history.rules.booking import Booking
+from agent.history.rules.steps import Cause
+from agent.history.statement import Figure, Quality, being_fetched, booked, figures, resolution_of
 from agent.history.status import HistoryStatus
 from agent.history.store.books import Books
-from agent.history.store.logbook import Incident, Logbook
+from agent.history.store.logbook import Incident, Kind, Logbook
 from agent.language import Text, month_name
 from agent.meters.info import MeterInfo
+from agent.note import Note, VolumeRule
 from agent.observation import to_cubic_metres
 from agent.periods import HOUR, Period, to_stamp
 from agent.reports.chart import Chart, ChartPoint
-from agent.reports.evidence import Evidence, incidents_of
-from agent.reports.sheet import Sheet, gauge_of, level_of, resolution_of
+from agent.reports.evidence import Evidence, channels_of, incidents_of
+from agent.reports.remarks import on_figure, on_gaps
+from agent.reports.sheet import Sheet, gauge_of, level_of
 from agent.reports.span import Span, parse_day
+from agent.web.marks import brief_marks_of, is_in_doubt, marks_of, volume_of
 
 _MOST_INCIDENTS = 100
+_BATCH = 500  # bookings
 
 
 class Window(NamedTuple):
@@ -69,46 +74,67 @@ class Window(NamedTuple):
 
 
 class Bar(NamedTuple):
-    """One period's volume or level. A rough one holds water from a gap, or lacks some."""
+    """One period's volume or level."""
 
-    start: int
-    end: int
+    figure: Figure
     value: Decimal | None
-    is_rough: bool
-    remarks: Sequence[str] = ()
+    remarks: Sequence[str]
+
+    @property
+    def style(self) -> str:
+        """The class that draws the bar as the legend explains it. Whole measured water has none."""
+        if self.figure.quality is Quality.FETCHING:
+            return "fetching"
+        if self.figure.quality is Quality.PARTIAL or is_in_doubt(self.figure):
+            return "rough"
+        return "" if self.figure.calculated is None else "calculated"
+
+    @property
+    def marks(self) -> list[str]:
+        return list(brief_marks_of(self.figure))
 
 
 class Series(NamedTuple):
     """One channel within the window."""
 
-    label: str
+    channel: int
     gauge: str | None  # None for volumes
     bars: Sequence[Bar]
+    total: Figure
+    resolution: Decimal
     incidents: Sequence[Incident]
 
     @property
-    def total(self) -> Decimal | None:
-        known = [bar.value for bar in self.bars if bar.value is not None]
-        return sum(known, Decimal(0)) if known and not self.gauge else None
+    def volume(self) -> Decimal | None:
+        return None if self.gauge else volume_of(self.total.water, self.resolution)
 
 
 class TableRow(NamedTuple):
-    """One period in the table under the charts, with a value for each channel and a link to its finer view."""
+    """One period in the table under the charts, with a bar for each channel and a link to its finer view."""
 
     when: object
     link: str | None
-    values: Sequence[Decimal | None]
+    bars: Sequence[Bar]
     remarks: Sequence[str]
+
+
+class Annotation(NamedTuple):
+    """One of the owner's notes, or an amount that was set aside or is in doubt."""
+
+    start: int
+    end: int
+    channel: int | None
+    sentences: Sequence[str]
 
 
 class HistoryView:
     """All that the template needs to show a meter's history. It is read from the ledger for one request."""
 
     def __init__(self, books: Books, meter: MeterInfo, status: HistoryStatus, window: Window, now: float) -> None:
-        self.window, self._books, self._meter = window, books, meter
+        self.window, self._books, self._meter, self._status = window, books, meter, status
         self._now = Period.HOUR.start_of(now, meter.zone)
         # Until the status says how far they reach, the books may be those of another weight or zone.
-        channels = meter.channels if status.until is not None else ()
+        channels = [] if status.until is None else sorted({*meter.channels, *channels_of(books, meter, window.span)})
         firsts = (next(books.bookings((meter.id, channel)), None) for channel in channels)
         self._begins = to_stamp(min((first.end for first in firsts if first), default=self._now), meter.zone)
         self._latest = to_stamp(self._now - HOUR, meter.zone)
@@ -149,44 +175,69 @@ class HistoryView:
     def chart(self, series: Series) -> Chart:
         """Lay out a series. The periods that are still to come keep their room."""
         points = [
-            ChartPoint(self._label(bar.start), None if bar.value is None else float(bar.value), bar.is_rough)
+            ChartPoint(self._label(bar.figure.start), None if bar.value is None else float(bar.value))
             for bar in series.bars
         ]
         return Chart(points, least_slots=len(self._edges()) - 1)
 
     def has_incident(self, series: Series, bar: Bar) -> bool:
-        return any(incident.overlaps(bar.start, bar.end) for incident in series.incidents)
+        return any(incident.overlaps(bar.figure.start, bar.figure.end) for incident in series.incidents)
+
+    def marks_on_total(self, series: Series) -> list[str]:
+        return list(marks_of(series.total, series.resolution, self._meter.zone))
+
+    def annotations(self) -> list[Annotation]:
+        """List the window's notes, and the amounts that were set aside or are in doubt, oldest first."""
+        limits = self.window.span.instants(self._meter.zone)
+        found = [_on_a_note(note) for note in list(self._meter.notes) if note.overlaps(*limits)]
+        found += [annotation for series in self.series for annotation in _on_caveats(series)]
+        return sorted(found, key=lambda annotation: annotation.start)
 
     def rows(self) -> list[TableRow]:
         rows, period = [], self.window.period
         finer = {Period.DAY: Period.HOUR, Period.MONTH: Period.DAY}.get(period)
         for bars in zip(*(series.bars for series in self.series), strict=False):
-            stamp = self.stamp(bars[0].start)
+            stamp = self.stamp(bars[0].figure.start)
             when = {Period.HOUR: f"{stamp:%H:%M}", Period.DAY: stamp.date(), Period.MONTH: month_name(stamp)}[period]
             link = Window(finer, stamp).link if finer else None
             remarks = list(dict.fromkeys(remark for bar in bars for remark in bar.remarks))
-            rows.append(TableRow(when, link, [bar.value for bar in bars], remarks))
+            rows.append(TableRow(when, link, bars, remarks))
         return rows
 
     def _series_from_sheet(self, channel: int) -> Series:
-        """Read hours or days as the rows of a report, so that the two agree."""
-        evidence = Evidence.read(self._books, self._meter, self.window.span, [channel], self._now, as_stored=True)
+        """Read hours or days as the rows of a report. Unlike the report, the page tells of every silence."""
+        span, status = self.window.span, self._status
+        evidence = Evidence.read(self._books, self._meter, span, [channel], self._now, as_stored=True, status=status)
         sheet = Sheet(evidence, channel)
-        bars = [
-            Bar(row.start, row.end, sheet.value(row), not (sheet.is_level or row.is_whole), row.remarks)
-            for row in sheet.rows
-        ]
-        return Series(self._meter.channel_label(channel), sheet.gauge, bars, sheet.incidents)
+        silences = [incident for incident in sheet.all_incidents if incident.kind is Kind.SILENT]
+        bars = []
+        for row in sheet.rows:
+            silent = [Text("remark.silent") for silence in silences if silence.overlaps(row.start, row.end)]
+            bars.append(Bar(row.figure, sheet.value(row), list(dict.fromkeys([*row.remarks, *silent]))))
+        statement = sheet.statement
+        return Series(channel, sheet.gauge, bars, statement.total, statement.resolution, sheet.all_incidents)
 
     def _series_of_months(self, channel: int) -> Series:
-        """Read a year from the readings at the months' ends alone, which are those of each month's report."""
-        meter, span = self._meter, self.window.span
-        *starts, year_end = self._edges()
-        edges = [*(start for start in starts if start < self._now), min(year_end, self._now)]
-        readings = [stand_in(self._books, (meter.id, channel), edge) for edge in edges]
-        bars = [_month_bar(*pair) for pair in zip(pairwise(edges), pairwise(readings), strict=True)]
-        logged = Evidence(meter, span, self._now, {channel: ()}).with_log(Logbook(self._books.ledger))
-        return Series(meter.channel_label(channel), gauge_of(readings[-1]), bars, incidents_of(logged, channel))
+        """Read a year's figures as its bookings stream by, since a sheet would hold them all in memory."""
+        meter, key = self._meter, (self._meter.id, channel)
+        last = next(self._books.bookings_back(key), None)
+        booked_until = 0 if last is None else last.start if last.is_open else last.end
+        evidence = Evidence(meter, self.window.span, self._now, {channel: ()}, watched_until=booked_until)
+        (start, end), fetching = evidence.limits, being_fetched(self._books, key, self._status)
+        year = _Tally(Figure(start, end, fetching))
+        edges = [*(edge for edge in self._edges() if edge < end), end]
+        months = list(figures(year.counting(booked(self._books, key, None, start, end)), edges, fetching))
+        gauge, resolution = gauge_of(year.total.closing or last), year.resolution
+        bars = [
+            Bar(
+                month,
+                _level_at_the_end(month) if gauge else volume_of(month.water, resolution),
+                [*on_gaps(month, (), meter.zone), *on_figure(month, meter.zone)],
+            )
+            for month in months
+        ]
+        incidents = incidents_of(evidence.with_log(Logbook(self._books.ledger)), channel)
+        return Series(channel, gauge, bars, year.total, resolution, incidents)
 
     def _edges(self) -> list[int]:
         return self.window.span.edges(self._meter.zone)
@@ -196,12 +247,39 @@ class HistoryView:
         return str(getattr(self.stamp(start), self.window.period))
 
 
-def _month_bar(edges: tuple[int, int], readings: tuple[Booking | None, Booking | None]) -> Bar:
-    (start, end), (opening, closing) = edges, readings
-    if opening is None or closing is None or opening == closing:
-        return Bar(start, end, None, is_rough=True, remarks=[Text("remark.no_readings")])
-    if closing.counts is None:
-        return Bar(start, end, level_of(closing) if closing.end == end else None, is_rough=False)
-    volume = to_cubic_metres(closing.running_total - opening.running_total).quantize(resolution_of(readings))
-    is_rough = (opening.end, closing.end) != edges
-    return Bar(start, end, volume, is_rough, [Text("remark.stand_in")] if is_rough else [])
+class _Tally:
+    """Takes a total and a resolution from bookings on their way to something else."""
+
+    def __init__(self, total: Figure) -> None:
+        self.total = total
+        self.resolution = Decimal(1)
+
+    def counting(self, bookings: Iterable[Booking]) -> Iterator[Booking]:
+        coming = iter(bookings)
+        while batch := list(islice(coming, _BATCH)):
+            self.resolution = min(self.resolution, resolution_of(batch))
+            for booking in batch:
+                self.total.add(booking)
+            yield from batch
+
+
+def _level_at_the_end(figure: Figure) -> Decimal | None:
+    return level_of(figure.closing) if figure.closing and figure.closing.end == figure.end else None
+
+
+def _on_a_note(note: Note) -> Annotation:
+    sentences: list[str] = [Text("note.text", text=note.text)] if note.text else []
+    if isinstance(note.volume, VolumeRule):
+        sentences.append(Text(f"note.volume_{note.volume}"))
+    elif note.volume is not None:
+        sentences.append(Text("note.volume_given", volume=to_cubic_metres(note.volume).normalize()))
+    if note.weight is not None:
+        sentences.append(Text("note.weight", weight=to_cubic_metres(note.weight).normalize()))
+    return Annotation(note.start, note.end, note.channel, sentences)
+
+
+def _on_caveats(series: Series) -> Iterator[Annotation]:
+    for caveat in series.total.caveats:
+        if caveat.volume and not (caveat.cause is Cause.ELSEWHERE and caveat.is_settled):
+            volume = volume_of(caveat.volume, series.resolution)
+            yield Annotation(caveat.start, caveat.end, series.channel, [Text(f"aside.{caveat.cause}", volume=volume)])

@@ -27,7 +27,7 @@ class Figure(NamedTuple):
     label: str
     value: Decimal | None
     unit: str
-    remark: str = ""
+    marks: Sequence[str] = ()
 
 
 class ChannelCard(NamedTuple):
@@ -143,15 +143,15 @@ class PlantView:
         }
 
     def _channel_card(self, meter: Meter, channel: int) -> ChannelCard:
-        label, volumes = meter.info.channel_label(channel), self._volumes.of(meter, channel)
+        label = meter.info.channel_label(channel)
         reading, age = meter.last_reading(channel), meter.age_of(channel)
         if reading is None or age is None:
             return ChannelCard(label, [], None, Text("web.no_reading_yet"), is_stale=True)
         is_stale = not meter.is_online or age > 3 * meter.info.interval + _LATE_POLL
         figures = list(_live_figures(meter, reading, is_stale=is_stale))
         if reading.counts is not None:
-            today, this_month = volumes
-            figures += [_volume_figure(meter, "web.today", today), _volume_figure(meter, "web.this_month", this_month)]
+            today, this_month = self._volumes.of(meter, channel, is_live=not is_stale)
+            figures += [_volume_figure("web.today", today), _volume_figure("web.this_month", this_month)]
             # A flow meter's level goes last.
             figures.sort(key=lambda figure: figure.label == QUANTITIES["level"].label)
         fault = (reading.fault or Text("incident.fault")) if reading.problem and not is_stale else None
@@ -184,8 +184,5 @@ def _live_figures(meter: Meter, reading: Reading, *, is_stale: bool) -> Iterator
             yield Figure(quantity.label, None, Text(unit))
 
 
-def _volume_figure(meter: Meter, key: str, volume: Volume | None) -> Figure:
-    if volume is None:
-        return Figure(Text(key), None, Text("unit.m3"))
-    remark = Text("web.since", time=to_stamp(volume.since, meter.info.zone)) if volume.since else ""
-    return Figure(Text(key), volume.cubic_metres, Text("unit.m3"), remark)
+def _volume_figure(key: str, volume: Volume) -> Figure:
+    return Figure(Text(key), volume.cubic_metres, Text("unit.m3"), volume.marks)

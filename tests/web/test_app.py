@@ -13,21 +13,10 @@ from agent.web.volumes import Volumes
 from tests.support.clocks import MovableClock
 from tests.support.configs import echo, us800_4
 from tests.support.months import END, START, make_meter, may
-from tests.support.visitor import ServerlessPages, WsgiVisitor
+from tests.support.visitor import WsgiVisitor
 from tests.support.waiting import TIMEOUT
 
 NAME = '<script>alert("x")</script>{{ 7*7 }}'
-
-
-@pytest.fixture
-def visit(site, monkeypatch):
-    """Starts an agent with its page on, and returns it with a visitor."""
-    pages = ServerlessPages(monkeypatch)
-
-    def start(line, meter_settings, days=0, **overrides):
-        return site(line, meter_settings, days, **{"web": {}} | overrides), pages.visitor()
-
-    return start
 
 
 @pytest.fixture
@@ -41,7 +30,7 @@ def two_meters(wire, visit):
 def break_for_m(monkeypatch, cls, method, is_about_m):
     """Make a method fail unexpectedly whenever it works for the meter "m". Return a function that mends it."""
     sound = getattr(cls, method)
-    monkeypatch.setattr(cls, method, lambda *arguments: 1 / 0 if is_about_m(*arguments) else sound(*arguments))
+    monkeypatch.setattr(cls, method, lambda *args, **more: 1 / 0 if is_about_m(*args) else sound(*args, **more))
     return lambda: monkeypatch.setattr(cls, method, sound)
 
 
