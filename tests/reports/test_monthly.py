@@ -62,8 +62,9 @@ def test_a_month_is_filed_when_its_last_hour_is_in_and_again_when_it_is_revised(
 
     (revised,) = announced(start(line, us800_4(weight=0.01), 31))
     assert revised["channels"][0]["volume"] == litres / 100
-    assert files().keys() == first_written.keys()
-    assert files() != first_written
+    assert all(files()[name] != inode for name, inode in first_written.items())
+    kept = {name.rpartition(".")[0] for name in files().keys() - first_written.keys()}
+    assert kept == {"m-2026-04.2026-05-31_2354", "m-2026-05.2026-06-01_0000"}
 
 
 def test_an_outage_over_two_firsts_loses_no_month(wire, start, files):
