@@ -28,6 +28,7 @@ class SimulatedUs8004(SimulatedUs800):
     increases_named_by_end: bool = False
     closing_counters_under_start: bool = False
     files_its_first_period: bool = True  # whose start has no record
+    files_skipped_periods: bool = True  # when its clock is set forward. If not, what it held for them stays
     archived_ticks_per_hour: float = 10_000
     # Each write is the time that was written, and the host's time then.
     clock_writes: list[tuple[datetime, float]] = field(default_factory=list)
@@ -44,6 +45,13 @@ class SimulatedUs8004(SimulatedUs800):
         if first == 0x240:
             return struct.pack("<I", self._ticks(now))
         return self._channel_registers((first - 0x1F0) // 0x10, now, healthy=20, ticks_per_hour=10_000)
+
+    def instant_of(self, stamp: datetime) -> float:
+        instant, shown = super().instant_of(stamp), to_instant(stamp, self.zone)
+        if self.files_skipped_periods or math.isinf(instant):
+            return instant
+        never = self.installed - DAY
+        return next((shown - drift for start, end, drift in self.eras() if start <= shown - drift <= end), never)
 
     def _ticks(self, at: float) -> int:
         return int(self.powered_hours(at) * 10_000)

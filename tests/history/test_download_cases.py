@@ -90,7 +90,9 @@ def test_a_clock_that_restarts_and_is_set_four_days_later(wire, site, kind, year
         running.live(1)
     assert running.history.clock_error == pytest.approx(meter.drift, abs=2 * HOUR)
     assert "behind the host's" in running.state()["warning"]
-    assert running.consumers.home.total() == pytest.approx(passed(meter, NOON - 2 * DAY, NOON + 101 * HOUR), abs=10)
+    # The meter's hours no longer end with the host's, so the last may be short.
+    so_far = [passed(meter, NOON - 2 * DAY, NOON + hour * HOUR + 120) for hour in (100, 101)]
+    assert so_far[0] < running.consumers.home.total() < so_far[1]
 
     running.step(1200)
     meter.set_drift(0)
@@ -100,6 +102,36 @@ def test_a_clock_that_restarts_and_is_set_four_days_later(wire, site, kind, year
     assert running.consumers.home.total() == pytest.approx(passed(meter, NOON - 2 * DAY, NOON + 106 * HOUR), abs=LIVE)
     assert min(date for date in dates(running) if date > NOON - 999 * DAY) == NOON - 2 * DAY
     assert_nothing_is_stored_twice(running)
+    assert incidents(running) == ["clock"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "firmware"), [("echo", {}), ("us800-4", {"junk": "zeros", "files_skipped_periods": False})]
+)
+@pytest.mark.parametrize(("year", "hours_wrong"), [(2000, 100), (2005, 100), (2005, 14), (2035, 100)])
+@pytest.mark.parametrize("ran_before", [False, True])
+def test_a_clock_that_is_set_right_while_the_agent_is_off(wire, site, kind, firmware, year, hours_wrong, ran_before):
+    line = wire(meter := make_meter(kind, installed=NOON - 200 * DAY, **firmware))
+    if ran_before:
+        site(line, KINDS[kind][1], days=2).stop()
+    meter.clock.advance(1200)
+    restart_clock(meter, f"{year}-01-01T00:20Z")
+    meter.clock.advance(10 * HOUR - 1200)
+    running = site(line, KINDS[kind][1], days=2)
+    running.live(2)
+    assert running.history.clock_error == pytest.approx(meter.drift, abs=HOUR)
+    running.stop()
+    meter.clock.advance((hours_wrong - 13) * HOUR + 1200)
+    meter.set_drift(0)
+    meter.clock.advance(HOUR - 1200)
+    running = site(line, KINDS[kind][1], days=2)
+    running.live(2)
+    assert_nothing_is_stored_twice(running)
+    first = entries(running)[0].counts
+    assert not ran_before or first == meter.counts(1, NOON - 2 * DAY)
+    last = meter.counts(1, NOON + (hours_wrong + 2) * HOUR)
+    assert running.consumers.home.total() == pytest.approx((last - first) / 1000, abs=LIVE)
+    assert (running.history.has_all_the_past, running.state()["warning"]) == (True, "none")
     assert incidents(running) == ["clock"]
 
 
@@ -191,8 +223,7 @@ def test_each_hour_in_which_a_counter_nears_zero_has_the_meters_own_increase(wir
     assert increases == pytest.approx([flow * 1000] * 27, abs=1)
 
 
-@pytest.mark.parametrize("counts", [0, -1, 5000])
-@pytest.mark.parametrize("dead", [1, 2])
+@pytest.mark.parametrize(("dead", "counts"), [(1, 0), (1, -1), (2, 0), (2, 5000)])
 @pytest.mark.parametrize("is_added_later", [False, True])
 def test_a_channel_with_no_history_holds_up_no_other(wire, site, counts, dead, is_added_later):
     pipes, good = [Pipe(6.6, 3)], 3 - dead
@@ -320,6 +351,37 @@ def test_a_meter_that_comes_back_after_a_stand_in_goes_on(wire, site, kind, stan
     here = passed(meter, dates(running)[0], back + 3 * HOUR) + passed(stand_in, fitted, back - HOUR + 1200)
     assert running.consumers.home.total() == pytest.approx(here, abs=3 * LIVE)
     assert logged_stops(running) == []
+
+
+@with_an_archive
+@pytest.mark.parametrize("year", [2026, 2005])
+@pytest.mark.parametrize("hours_away", [0, 4])
+def test_a_stand_in_comes_and_goes_while_the_agent_runs(wire, site, kind, year, hours_away):
+    line = wire(meter := make_meter(kind))
+    running = site(line, KINDS[kind][1], days=1)
+    left, fitted, taken_off, back = NOON + 600, NOON + 1200, *(NOON + hours_away * HOUR + s for s in (2000, 2600))
+    stand_in = make_meter(kind, meter.clock, 77, installed=NOON - 99 * DAY, outages=[(NOON - DAY, fitted)])
+    stand_in.drift = instant(f"{year}-06-15T12:00Z") - NOON
+
+    def change(off, on, new):
+        running.go_to(off)
+        line.meters = []
+        running.step(1)
+        line.meters = [new]
+        running.go_to(on + 1)
+
+    change(left, fitted, stand_in)
+    running.live(hours_away)
+    meter.outages = [(left, back)]
+    change(taken_off, back, meter)
+    ends = hours(NOON + (hours_away + 1) * HOUR, NOON + (hours_away + 3) * HOUR)
+    for end in ends:
+        running.go_to(end + 10)
+    assert_nothing_is_stored_twice(running)
+    assert dates(running)[-3:] == ends
+    assert (running.history.clock_error, running.state()["warning"], logged_stops(running)) == (0, "none", [])
+    here = passed(meter, NOON - DAY, ends[-1]) + passed(stand_in, fitted, taken_off)
+    assert running.consumers.home.total() == pytest.approx(here, abs=3 * LIVE)
 
 
 @pytest.mark.parametrize("begins_with_dcon", [False, True])

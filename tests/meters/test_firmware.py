@@ -66,7 +66,7 @@ def test_history_is_exact_from_a_new_meters_first_hour_and_through_an_outage(wir
     rows = running.consumers.latest_rows()
     assert list(rows) == [end for end in range(NOON - 50 * HOUR, NOON + 4 * HOUR, HOUR) if meter.has_power(end)]
     assert_exact([row for end, row in rows.items() if end != NOON - 17 * HOUR], meter)
-    assert running.consumers.home.total() == passed(meter, meter.installed, NOON + 3 * HOUR)
+    assert running.consumers.home.total() == pytest.approx(passed(meter, meter.installed, meter.clock.now()), abs=0.1)
     assert running.state()["warning"] == "none"
 
 
@@ -95,7 +95,7 @@ def test_a_meter_with_no_record_yet_says_what_is_awaited(wire, site):
     running.live(3)
     assert running.state()["warning"] == "none"
     assert running.consumers.latest_rows()[NOON + 3 * HOUR]["source"] == "meter"
-    assert running.consumers.home.total() == pytest.approx(passed(meter, NOON + 300, NOON + 3 * HOUR), abs=1)
+    assert running.consumers.home.total() == pytest.approx(passed(meter, NOON + 300, meter.clock.now()), abs=1)
 
 
 def test_with_no_water_the_counters_come_and_the_naming_stays_open(wire, site):

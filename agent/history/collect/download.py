@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
 from functools import partial
-from itertools import chain, islice, takewhile
+from itertools import chain, filterfalse, islice, takewhile
 from typing import TypeVar
 
 from agent.clock import Clock
@@ -56,7 +56,7 @@ class Download:
         self._times_replaced = books.ledger.database.times_replaced
         self._archive = archive
         self._days = days
-        self._stored: dict[tuple[int, Source], set[Content]] = {}
+        self._known: dict[tuple[int, Source], dict[Content, Observation]] = {}
 
     def newest(self, witness: Callable[[Observation], Observation]) -> Iterator[None]:
         """Fetch the hours since the ledger's last, and yield after each save.
@@ -162,11 +162,12 @@ class Download:
             return self._bridged(archive.after(period, tails), tails)
         tails = self._own_tails(channels, _ALL_HELD)
         if _last_date(tails[channels[0]]):
-            return self._bridged(self._unless_stored(archive.after(period, tails)), tails)
+            return self._bridged(self._unless_older(archive.after(period, tails), channels[0]), tails)
         tail = self._tail(channels[0], Source.HOURLY, _ALL_HELD)
         if first := self._before_the_old_meter_ended(channels[0], tail):
-            entries = self._unless_stored(self._entries_since(first, channels))
-            return self._or_placeholder(entries, _last_date(tail) or FOREVER, channels)
+            entries = self._unless_older(self._entries_since(first, channels), channels[0])
+            last_date = max(to_seconds(period.floor(first)), _last_date(tail) or FOREVER)
+            return self._or_placeholder(entries, last_date, channels)
         days = _FIRST_DAYS if self._days is None else min(self._days, _FIRST_DAYS)
         return self._entries_since(archive.latest(period) - timedelta(days=days), channels)
 
@@ -178,45 +179,61 @@ class Download:
         """The slots up to the first that is another meter's. Positions cannot be counted across those."""
         return list(takewhile(lambda slot: may_be_one_meter(slot[1].serial, self._archive.serial), slots))
 
-    def _unless_stored(self, entries: Iterable[Entry]) -> Iterator[Entry]:
-        """Leave out the hours that the ledger has already, which a download meets when it is unsure of its place."""
-        for entry in entries:
-            if not any(self._is_stored(channel, Source.HOURLY, own) for channel, own in entry.items()):
-                yield entry
+    def _unless_older(self, entries: Iterable[Entry], channel: int) -> Iterator[Entry]:
+        """Leave out the hours that the meter wrote no later than one that the ledger has.
 
-    def _is_stored(self, channel: int, source: Source, observation: Observation) -> bool:
-        """Whether the ledger had this meter's entry before, at whatever position."""
-        if (channel, source) not in self._stored:
-            self._stored[channel, source] = {
-                Content.of(own)
+        A download meets them when it is unsure of its place. The powered time shows them, or else the order of writing.
+        """
+        stored, last_powered = self._stored(channel, Source.HOURLY), self._last_powered(channel)
+
+        def is_known(entry: Entry) -> bool:
+            return Content.of(entry.get(channel, Observation())) in stored or _was_written_by(entry, last_powered)
+
+        if self._archive.has_rising_stamps:
+            yield from filterfalse(is_known, entries)
+        else:
+            newest_first = list(takewhile(lambda entry: not is_known(entry), reversed(list(entries))))
+            yield from reversed(newest_first)
+
+    def _last_powered(self, channel: int) -> int:
+        """The most powered time in a stored hour that this meter can have had. It is 0 if there is none."""
+        times = (own.powered_time or 0 for own in self._stored(channel, Source.HOURLY).values())
+        return max((time for time in times if time <= (self._archive.powered_time or 0)), default=0)
+
+    def _stored(self, channel: int, source: Source) -> dict[Content, Observation]:
+        """This meter's entries that the ledger had when they were first looked for, at whatever positions."""
+        if (channel, source) not in self._known:
+            self._known[channel, source] = {
+                Content.of(own): own
                 for _, own in self._tail(channel, source, _ALL_HELD)
                 if not own.is_blank and may_be_one_meter(own.serial, self._archive.serial)
             }
-        return Content.of(observation) in self._stored[channel, source]
+        return self._known[channel, source]
 
     def _bridged(self, entries: Iterator[Entry], tails: dict[int, list[Slot]]) -> Iterator[Entry]:
         """Yield the entries that follow the known ones. Before the first, a gap gets its days and months."""
         channels = list(tails)
         for entry in islice(entries, 1):
-            self._bridge(_last_date(tails[channels[0]]) or 0, entry[channels[0]].date or 0, channels)
+            self._bridge(tails[channels[0]], entry[channels[0]].date or 0, channels)
             yield entry
         yield from entries
 
     def _before_the_old_meter_ended(self, channel: int, tail: Sequence[Slot]) -> datetime | None:
-        """A stamp from before the old meter's last entry or reading, by either meter's clock. None if there was none.
+        """A stamp from before the old meter's last reading, or else its last entry. None if there was no old meter.
 
         The new meter's entries from there show whether it ran on through that time.
         """
         clock, latest = self._clock, self._archive.latest(Period.HOUR)
         for old in self._other_meters(channel)[-1:]:
-            if old.first_entry == FOREVER and old.seen_until and clock.is_trusted():  # Only readings tell of it.
-                return latest - timedelta(seconds=max(0, clock.now() - old.seen_until), hours=1)
+            if old.seen_until and old.seen_until <= clock.now() and clock.is_trusted():
+                return latest - timedelta(seconds=clock.now() - old.seen_until, hours=1)
         if (last_date := _last_date(tail)) is None:
             return None
         good = [observation for _, observation in reversed(tail) if observation.date and not observation.asked_again]
         written_by = next((observation.written_by for observation in good if observation.written_by), None)
         age = clock.now() - written_by if written_by and clock.is_trusted() else 0
-        # Two entries count, since the newest may be dropped now that no live reading of its meter confirms it.
+        # Either meter's clock may be wrong. Two entries count, since the newest may be dropped now that no live
+        # reading of its meter confirms it.
         dates = [from_seconds(date or 0) for date in (last_date, *(observation.date for observation in good[:2]))]
         return min(*dates, latest - timedelta(seconds=age)) - timedelta(hours=1)
 
@@ -239,19 +256,33 @@ class Download:
             raise
         yield from entries
 
-    def _bridge(self, last_date: int, next_date: int, channels: Sequence[int]) -> None:
-        """Fetch the days and months of a gap whose hours the meter holds no more."""
-        if next_date - last_date <= 2 * HOUR:
+    def _bridge(self, tail: Sequence[Slot], next_date: int, channels: Sequence[int]) -> None:
+        """Fetch the days and months of a gap whose hours the meter holds no more.
+
+        A clock that is set forward leaves a gap in the dates too, and the days in that one are the older past.
+        """
+        archive = self._archive
+        good = [slot for slot in tail if not slot[1].is_blank]
+        if not good or next_date - (_last_date(tail) or 0) <= 2 * HOUR:
             return
-        for period in self._archive.periods[1:]:
+        if archive.again(Period.HOUR, tail, good[-1][0], channels[:1]) is not None:
+            return
+        hours = self._stored(channels[0], Source.HOURLY).values()
+        last_date = max((own.date for own in hours if own.date and own.date < next_date), default=next_date)
+        last_powered = self._last_powered(channels[0])
+        for period in archive.periods[1:]:
             source = ARCHIVES[period]
             after = max([last_date, *(observation.date or 0 for _, observation in self._tail(channels[0], source))])
-            first = max(period.ceil(from_seconds(after + 1)), self._archive.earliest(period))
+            first = max(period.ceil(from_seconds(after + 1)), archive.earliest(period))
             last = period.floor(from_seconds(next_date - 1))
             if first <= last:
                 with contextlib.suppress(Undecided):  # The water is in the counter all the same.
-                    found = self._archive.between(period, first, last, channels)
-                    inside = [e for e in found if all(after < (s.date or 0) < next_date for s in e.values())]
+                    inside = [
+                        entry
+                        for entry in archive.between(period, first, last, channels)
+                        if all(after < (own.date or 0) < next_date for own in entry.values())
+                        and not _was_written_by(entry, last_powered)
+                    ]
                     self._append(source, inside)
 
     def _ask_again(self, source: Source, slots: dict[int, Slot]) -> Iterator[Addition]:
@@ -264,7 +295,9 @@ class Download:
             entry = self._archive.again(source.period, [*reversed(earlier), *later], position, list(slots))
         for channel, (position, old) in slots.items():
             new = entry.get(channel, old) if entry else old
-            if new.is_blank or (Content.of(new) != Content.of(old) and self._is_stored(channel, source, new)):
+            if new.is_blank or (
+                Content.of(new) != Content.of(old) and Content.of(new) in self._stored(channel, source)
+            ):
                 new = old
             new = new._replace(is_newest=old.is_newest, written_after=old.written_after, written_by=old.written_by)
             is_same = new._replace(asked_again=old.asked_again) == old
@@ -357,6 +390,11 @@ class Download:
         """End the download if another thread has set the ledger aside, as its positions mean nothing in a new one."""
         if self._ledger.database.times_replaced != self._times_replaced:
             raise LedgerUnavailable("the ledger was set aside during a download")
+
+
+def _was_written_by(entry: Entry, powered_time: int) -> bool:
+    """Whether the entry's powered time shows that it is no newer than that one."""
+    return any(not own.is_blank and 0 < (own.powered_time or 0) <= powered_time for own in entry.values())
 
 
 def _last_date(slots: Sequence[Slot]) -> int | None:
