@@ -397,3 +397,15 @@ def test_a_spell_of_dcon_costs_no_hour(wire, site, begins_with_dcon):
     first = NOON - 2 * DAY + 5 * HOUR * begins_with_dcon
     assert dates(running) == hours(first, NOON + 6 * HOUR)
     assert running.consumers.home.total() == pytest.approx(passed(meter, first, NOON + 6 * HOUR))
+
+
+def test_a_meter_that_runs_on_and_writes_nothing_is_named(wire, site):
+    meter = make_meter("echo")
+    written = meter._written
+    meter._written = lambda period: (row for row in written(period) if row[0] <= NOON)
+    running = site(wire(meter), echo(), days=1)
+    running.live(3)
+    assert "no recent hours" in running.state()["warning"]
+    meter._written = written
+    running.live(1)
+    assert running.state()["warning"] == "none"
