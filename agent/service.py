@@ -82,6 +82,7 @@ class Service:
         self._incidents = IncidentMonitor(
             self._meters, self.bookkeeper, self._host_time, settings.incidents.after, incident_topics
         )
+        self._notes = NoteWatcher(settings, [meter.info for meter in self._meters], self.troubles)
         self._archive_syncs: list[ArchiveSync] = []
         self.pollers = {bus: Poller(bus, meters, self._stopping) for bus, meters in plant.buses.items()}
 
@@ -208,10 +209,8 @@ class Service:
                 self._add_worker(f"archives {bus.name}", sync.run, is_awaited=True)
                 self._archive_syncs.append(sync)
         recorder.saved.connect(bookkeeper.note_observations, booking.wake, incidents.note_readings, monitoring.wake)
-
-        notes = NoteWatcher(settings, list(bookkeeper.meters.values()), self.troubles)
-        self._add_worker("notes", notes.run)
-        notes.changed.connect(bookkeeper.note_observations, booking.wake)
+        self._add_worker("notes", self._notes.run)
+        self._notes.changed.connect(bookkeeper.note_observations, booking.wake)
 
     def _wire_repairs(self, recorder: Recorder, booking: Worker) -> None:
         """After damage to the ledger, the books are made again and the warnings say what was lost."""
@@ -248,6 +247,7 @@ class Service:
         reports = MonthlyReports(self._settings, self.bookkeeper, self.plant.clock, self.troubles, self._stopping)
         worker = self._add_worker("reports", reports.run, gather=_GATHER_REPORT, is_due=False)
         self.bookkeeper.changed.connect(reports.changes.put, worker.wake)
+        self._notes.changed.connect(reports.note_notes, worker.wake)
         self._incidents.saved.connect(reports.note_news, worker.wake)
         for sync in self._archive_syncs:
             sync.fetched.connect(lambda meter_id, began: reports.note_news(meter_id), worker.wake)

@@ -16,7 +16,7 @@ from agent.history.rules.counter import difference
 from agent.history.rules.dating import FOREVER
 from agent.history.rules.installations import has_run_ahead, has_run_back
 from agent.history.rules.points import ChannelSpec, to_point
-from agent.history.rules.steps import Cause, Caveat
+from agent.history.rules.steps import Caveat
 from agent.history.status import HistoryStatus
 from agent.history.store.books import Books
 from agent.history.store.ledger import Key
@@ -61,7 +61,7 @@ class Figure:
     highest: float | None = None
     is_broken: bool = False  # whether a reset or a swap has hidden some of the water
     since: Instant | None = None  # when its water begins, if that is not at its start
-    _caveats: dict[tuple[Cause, Instant, Instant], Caveat] = field(default_factory=dict)
+    _caveats: dict[Caveat, int | None] = field(default_factory=dict)
 
     def add(self, booking: Booking) -> None:
         if booking.end > self.end:
@@ -96,7 +96,7 @@ class Figure:
     @property
     def caveats(self) -> list[Caveat]:
         """What was set aside or is in doubt, with the part of each amount that lies in this period."""
-        return list(self._caveats.values())
+        return [caveat._replace(volume=volume) for caveat, volume in self._caveats.items()]
 
     @property
     def quality(self) -> Quality:
@@ -134,10 +134,9 @@ class Figure:
             self.since = booking.since
 
     def _add_caveat(self, caveat: Caveat) -> None:
-        if known := self._caveats.get(caveat[:3]):
-            volume = (known.volume or 0) + (caveat.volume or 0)
-            caveat = caveat._replace(volume=volume, is_settled=known.is_settled and caveat.is_settled)
-        self._caveats[caveat[:3]] = caveat
+        """Add up the parts of one caveat, which each of its bookings has a share of."""
+        whole = caveat._replace(volume=None)
+        self._caveats[whole] = None if caveat.volume is None else (self._caveats.get(whole) or 0) + caveat.volume
 
 
 class Statement:
@@ -265,7 +264,8 @@ def gaps(bookings: Sequence[Booking]) -> list[Interval]:
         for earlier, later in pairwise(bookings)
         if earlier.end < later.start and not _is_handover(earlier, later)
     ]
-    return [(-FOREVER, bookings[0].end), *inner, (bookings[-1].end, FOREVER)]
+    begins = bookings[0].end if bookings[0].calculated is None else bookings[0].start
+    return [(-FOREVER, begins), *inner, (bookings[-1].end, FOREVER)]
 
 
 def resolution_of(bookings: Iterable[Booking | None]) -> Decimal:

@@ -2,6 +2,6 @@
 
 `installations` finds which meter stood on the pipe, and `counter` says whether one of a meter's observations can have
 come from another. On those stand the stages, which `reconcile` joins: `screening` drops what is contradicted, `dating`
-says when the rest happened, `merging` fills one source's gaps from the others, `steps` measures the water, `booking`
-cuts it into hours, and `notes` gives the owner the last word.
+says when the rest happened, `merging` fills one source's gaps from the others, `breaks` holds what the agent saw
+against the archive, `steps` measures the water, `booking` cuts it into hours, and `notes` has the last word.
 """

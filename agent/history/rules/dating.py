@@ -12,12 +12,13 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from agent.history.rules.counter import ROUNDING
-from agent.history.rules.points import Point, hours_run
+from agent.history.rules.points import WATCHED, Point, hours_run
 from agent.observation import Source
 from agent.periods import DAY, HOUR
 
 FOREVER = 2**62
 MISDATING = HOUR // 2  # a clock that is further out puts water into another hour
+CLOCKS_APART = DAY + 2 * HOUR  # the most that a wrong zone can do
 _HOST_JITTER = 60
 _MOST_UNDATED = 3000  # in a row. The water of those before them is still in the counter
 
@@ -85,7 +86,7 @@ def is_even(earlier: Point, later: Point) -> bool:
     """Whether two points belong to one stretch."""
     elapsed, period = later.at - earlier.at, later.source.longest_period
     if later.source is Source.LIVE:
-        return -_HOST_JITTER <= elapsed <= 2 * period
+        return elapsed >= -_HOST_JITTER and (elapsed <= 2 * period or later.observation.continuity == WATCHED)
     if earlier.observation.serial != later.observation.serial:
         return False
     if (ran := hours_run(earlier, later)) is not None:

@@ -13,7 +13,7 @@ from agent.periods import DAY, HOUR, Instant, from_seconds, is_repeated, steady_
 Stream = Iterable[tuple[int, Observation]]
 
 # Python looks an enum's member up slowly, and these serve for every point.
-LIVE, _WATCHED = Source.LIVE, Continuity.WATCHED
+LIVE, WATCHED = Source.LIVE, Continuity.WATCHED
 
 
 class ChannelSpec(NamedTuple):
@@ -58,7 +58,7 @@ class Point:
     step: int | None = None  # the water since the position before, in counts, once that has been worked out
     archive: int = 0  # how many other meters' entries the ledger holds before this one
     installation: int = 0  # its place in the channel's row of meters
-    last_reading: int | None = None  # the position of its installation's latest live reading up to here
+    silence: int | None = None  # the position of the reading after which its meter ran unheard up to here
 
 
 def to_points(stream: Stream, source: Source, spec: ChannelSpec) -> Iterator[Point]:
@@ -88,7 +88,6 @@ def to_point(observation: Observation, source: Source, position: int, spec: Chan
             observation, source, position, date, weight, spec.can_run_backwards, not observation.is_host_untrusted
         )
         point.pace_before = point.pace_after = (observation.flow or 0.0) * 1e6 / weight
-        point.last_reading = position
         return point
     if (offset := steady_offset(date // DAY, spec.zone)) is not None:
         return Point(observation, source, position, date - offset, weight, spec.can_run_backwards)
@@ -99,7 +98,7 @@ def to_point(observation: Observation, source: Source, position: int, spec: Chan
 
 def _relate_readings(earlier: Point, later: Point, zone: tzinfo) -> None:
     """Take the counter's change for water if the agent followed it all the way."""
-    if later.observation.continuity == _WATCHED and is_next(earlier, later) and earlier.weight == later.weight:
+    if later.observation.continuity == WATCHED and is_next(earlier, later) and earlier.weight == later.weight:
         later.step = counts_moved(earlier, later)
 
 

@@ -3,13 +3,14 @@
 import heapq
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, groupby
+from itertools import groupby
 from typing import NamedTuple
 
 from agent.history.rules.booking import Booking, book
+from agent.history.rules.breaks import around_breaks, breaks_in, in_silences, outranked
 from agent.history.rules.dating import FOREVER, Correction, corrected, find_stretches, put_in_order
 from agent.history.rules.installations import Installation, from_readings, share_out
-from agent.history.rules.merging import fill, jumps_in, outranked
+from agent.history.rules.merging import fill
 from agent.history.rules.notes import Volumes, overrule
 from agent.history.rules.points import ChannelSpec, Point, Stream, to_point, to_points
 from agent.history.rules.screening import screen, unanswered
@@ -44,8 +45,11 @@ class Survey(NamedTuple):
 
 
 def survey(history: ChannelHistory) -> Survey:
-    installations = from_readings(history.all_of(Source.LIVE), history.spec)
-    stretches = {Source.LIVE: find_stretches(to_points(history.all_of(Source.LIVE), Source.LIVE, history.spec))}
+    def telling() -> Stream:
+        return around_breaks(history.all_of(Source.LIVE))
+
+    installations = from_readings(telling(), history.spec)
+    stretches = {Source.LIVE: find_stretches(to_points(telling(), Source.LIVE, history.spec))}
     for source in (Source.HOURLY, Source.DAILY, Source.MONTHLY):
         stretches[source] = find_stretches(_good_entries(history, source, installations))
     stretches[Source.HOURLY] = share_out(stretches[Source.HOURLY], installations)
@@ -78,17 +82,13 @@ def points_of(history: ChannelHistory, found: Survey) -> Iterator[Point]:
     def dated(points: Iterable[Point], source: Source) -> Iterator[Point]:
         return corrected(points, found.corrections.get(source, ()))
 
-    def readings(numbers: Iterable[int]) -> Iterator[Point]:
-        return dated(chain.from_iterable(_good_readings(history, n, installations[n]) for n in numbers), Source.LIVE)
-
-    all_readings = _ByInstallation(readings(range(len(installations))))
+    all_readings = _ByInstallation(dated(_good_readings(history, installations), Source.LIVE))
+    all_breaks = breaks_in(dated(_good_readings(history, installations, around_breaks), Source.LIVE))
     hourly = dated(_good_entries(history, Source.HOURLY, installations), Source.HOURLY)
     all_entries = _ByInstallation(_with_their_owners(hourly, installations))
     for number, own in enumerate(installations):
-        points = all_entries.of(number)
-        if own.first_entry <= own.last_entry:
-            points = outranked(points, jumps_in(readings([number])))
-        points = fill(points, all_readings.of(number))
+        breaks = [one for one in all_breaks if one.after.installation == number]
+        points = in_silences(fill(outranked(all_entries.of(number), breaks), all_readings.of(number)), breaks)
         for source in (Source.DAILY, Source.MONTHLY):
             coarser = _of_its_meter(dated(_good_entries(history, source, installations), source), number, own)
             points = fill(points, coarser, may_lead=number == 0, may_trail=own is installations[-1])
@@ -107,12 +107,15 @@ def unjudged(history: ChannelHistory) -> Iterator[Booking]:
     return book(measure(heapq.merge(*streams, key=lambda point: point.at)), [Installation()], history.spec.zone)
 
 
-def _good_readings(history: ChannelHistory, number: int, own: Installation) -> Iterator[Point]:
-    """Yield one installation's screened readings."""
-    readings = history.read(Source.LIVE, own.first_reading, own.last_reading)
-    for point in screen(to_points(readings, Source.LIVE, own.spec(history.spec))):
-        point.installation = number
-        yield point
+def _good_readings(
+    history: ChannelHistory, installations: Sequence[Installation], chosen: Callable[[Stream], Stream] = iter
+) -> Iterator[Point]:
+    """Yield the readings, or the chosen ones, with each installation's screened apart."""
+    for number, own in enumerate(installations):
+        readings = chosen(history.read(Source.LIVE, own.first_reading, own.last_reading))
+        for point in screen(to_points(readings, Source.LIVE, own.spec(history.spec))):
+            point.installation = number
+            yield point
 
 
 def _good_entries(history: ChannelHistory, source: Source, installations: Sequence[Installation]) -> Iterator[Point]:

@@ -4,11 +4,12 @@ from collections.abc import Iterable, Iterator
 from enum import StrEnum
 from typing import NamedTuple
 
-from agent.history.rules.counter import ROUNDING, difference, is_adjacent, own_increase
-from agent.history.rules.dating import MISDATING
+from agent.history.rules.counter import difference, is_adjacent, own_increase
 from agent.history.rules.points import Point, counts_moved, hours_run
 from agent.observation import Continuity, Source, may_be_one_meter
 from agent.periods import HOUR, Instant
+
+_SHORTEST_JOURNEY = HOUR // 2
 
 
 class Cause(StrEnum):
@@ -107,35 +108,24 @@ def _with_absences(steps: Iterable[Step]) -> Iterator[Step]:
     """
     waiting: list[Step] = []
     for step in steps:
-        if waiting and _silence_of(step) != _silence_of(waiting[0]):
+        if waiting and step.later.silence != waiting[0].later.silence:
             yield from _marked(waiting)
             waiting = []
-        if waiting or (_has_lost_power(step) and _silence_of(step) is not None):
+        if waiting or (step.later.silence is not None and _has_lost_power(step)):
             waiting.append(step)
         else:
             yield step
     yield from _marked(waiting)
 
 
-def _silence_of(step: Step) -> int | None:
-    """The position of the live reading before the step, if the same meter gave it. One silence's steps share it."""
-    earlier = step.earlier
-    return earlier.last_reading if earlier and earlier.installation == step.later.installation else None
-
-
 def _has_lost_power(step: Step) -> bool:
-    return _hours_lost(step) > ROUNDING
-
-
-def _hours_lost(step: Step) -> float:
-    """The hours for which the meter did not run. One that counts no powered time writes no hours meanwhile."""
+    """Whether the meter was off for as long as moving it takes. One that counts no powered time writes no hours then."""
     earlier, later = step.earlier, step.later
     if earlier is None:
-        return 0.0
-    elapsed = (later.at - earlier.at) / HOUR
-    if (ran := hours_run(earlier, later)) is not None:
-        return elapsed - ran
-    return elapsed - 1 if max(earlier.source, later.source) is Source.HOURLY else 0.0
+        return False
+    if (ran := hours_run(earlier, later)) is None:
+        ran = later.source.longest_period / HOUR
+    return later.at - earlier.at - ran * HOUR > _SHORTEST_JOURNEY
 
 
 def _marked(silence: list[Step]) -> list[Step]:
@@ -144,10 +134,9 @@ def _marked(silence: list[Step]) -> list[Step]:
     if not while_away or (left := while_away[0].earlier) is None:
         return silence
     back = while_away[-1].later
-    # Two readings alone do not show how often the power failed, but only that the meter ran unheard.
-    has_run_unheard = left.source is back.source is Source.LIVE and (hours_run(left, back) or 0) > ROUNDING
-    is_long_enough = sum(map(_hours_lost, while_away)) * HOUR > MISDATING
-    if not ((len(while_away) > 1 or has_run_unheard) and is_long_enough and any(step.water for step in while_away)):
+    # Two readings alone do not show how often the power failed.
+    may_be_twice = len(while_away) > 1 or left.source is back.source is Source.LIVE
+    if not (may_be_twice and any(step.water for step in while_away)):
         return silence
     return [
         *(s._replace(caveats=(*s.caveats, Caveat(Cause.ELSEWHERE, left.at, back.at, s.water))) for s in while_away),

@@ -1,0 +1,127 @@
+"""Finds the breaks in a meter's live readings that bear on its archive: jumps that the agent watched, and silences."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from itertools import pairwise, takewhile
+from typing import NamedTuple
+
+from agent.history.rules.counter import ROUNDING, difference, leads_to
+from agent.history.rules.dating import CLOCKS_APART, MISDATING
+from agent.history.rules.points import WATCHED, Point, Stream, hours_run
+from agent.observation import Observation
+from agent.periods import HOUR
+
+_NEIGHBOURS = 6  # on each side of a break, that have a say in its readings' verdicts
+_LONGEST_WATCHED_JUMP = HOUR + MISDATING  # between its two readings
+
+
+class Break(NamedTuple):
+    """Two live readings of one meter, between which the agent did not follow the counter."""
+
+    before: Point
+    after: Point
+
+    @property
+    def is_a_watched_jump(self) -> bool:
+        before, after = self
+        is_watched = before.is_dated and after.is_dated and after.at - before.at <= _LONGEST_WATCHED_JUMP
+        return is_watched and not leads_to(before, after)
+
+    @property
+    def has_run_unheard(self) -> bool:
+        return (hours_run(self.before, self.after) or 0) > ROUNDING
+
+    def overlaps(self, earlier: Point, later: Point) -> bool:
+        """Whether a step lies in this break at least in part. The meter's counts decide, as the clocks may differ."""
+        return _precedes(self.before, later) and _precedes(earlier, self.after)
+
+
+def around_breaks(readings: Stream) -> Stream:
+    """Yield only the readings near a break or an end. The others follow each other, and tell nothing but water."""
+    held: deque[tuple[int, Observation]] = deque(maxlen=_NEIGHBOURS)
+    to_pass = _NEIGHBOURS
+    for slot in readings:
+        if slot[1].continuity != WATCHED:
+            yield from held
+            held.clear()
+            to_pass = _NEIGHBOURS
+        if to_pass:
+            to_pass -= 1
+            yield slot
+        else:
+            held.append(slot)
+    yield from held
+
+
+def breaks_in(readings: Iterable[Point]) -> list[Break]:
+    """List the breaks between good readings that hold a watched jump, or a time in which the meter ran."""
+    pairs = (Break(*pair) for pair in pairwise(readings) if pair[1].observation.continuity != WATCHED)
+    of_one_meter = (own for own in pairs if own.before.installation == own.after.installation)
+    return [own for own in of_one_meter if own.has_run_unheard or own.is_a_watched_jump]
+
+
+def in_silences(points: Iterable[Point], breaks: Iterable[Break]) -> Iterator[Point]:
+    """Yield one meter's points, and mark those whose steps lie in a break in which it ran unheard."""
+    coming = deque(own for own in breaks if own.has_run_unheard)
+    earlier: Point | None = None
+    for later in points:
+        if earlier is not None and coming and coming[0].before.at - CLOCKS_APART <= later.at:
+            while coming and coming[0].after.at + CLOCKS_APART < earlier.at:
+                coming.popleft()
+            later.silence = _silence_of(earlier, later, coming)
+        yield (earlier := later)
+
+
+def _silence_of(earlier: Point, later: Point, breaks: Iterable[Break]) -> int | None:
+    near = takewhile(lambda own: own.before.at - CLOCKS_APART <= later.at, breaks)
+    return next((own.before.position for own in near if own.overlaps(earlier, later)), None)
+
+
+def outranked(entries: Iterable[Point], breaks: Iterable[Break]) -> Iterator[Point]:
+    """Yield the entries, with a watched jump's readings in place of those around it, if they would take it for water.
+
+    An entry near a jump may lie on either side of it, as the two clocks may differ.
+    """
+    coming = deque(own for own in breaks if own.is_a_watched_jump)
+    before: Point | None = None
+    near: list[Point] = []
+    for entry in entries:
+        while coming and entry.at > _first_sides(coming)[-1].at + MISDATING:
+            sides = _first_sides(coming)
+            while coming and coming[0].after.position <= sides[-1].position:
+                coming.popleft()
+            kept = sides if _hides(before, near, entry, sides) else near
+            yield from kept
+            before, near = kept[-1] if kept else before, []
+        if coming and entry.at >= coming[0].before.at - MISDATING:
+            near.append(entry)
+        else:
+            yield (before := entry)
+    if near:
+        sides = _first_sides(coming)
+        yield from (sides if _hides(before, near, None, sides) else near)
+
+
+def _first_sides(jumps: Iterable[Break]) -> list[Point]:
+    """The readings of the first jump and of those close behind it, as a fitter may try more than once."""
+    sides: list[Point] = []
+    for jump in jumps:
+        if sides and jump.before.at > sides[-1].at + 2 * MISDATING:
+            break
+        sides += [side for side in jump if not sides or side is not sides[-1]]
+    return sides
+
+
+def _hides(before: Point | None, near: list[Point], after: Point | None, sides: list[Point]) -> bool:
+    """Whether the entries pass for water all through a jump, whose readings fit between those further from it."""
+    entries = [entry for entry in (before, *near, after) if entry is not None]
+    fits_before = before is None or (before.at < sides[0].at and leads_to(before, sides[0]))
+    fits_after = after is None or (sides[-1].at < after.at and leads_to(sides[-1], after))
+    return fits_before and fits_after and all(leads_to(*pair) for pair in pairwise(entries))
+
+
+def _precedes(one: Point, other: Point) -> bool:
+    if one.source is other.source:
+        return one.position < other.position
+    counts = difference(one, other)
+    return counts is not None and bool(counts or hours_run(one, other) or one.at < other.at)
