@@ -8,7 +8,7 @@ import csv
 import io
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime, timedelta, tzinfo
 from itertools import count
 from pathlib import Path
@@ -24,6 +24,7 @@ from agent.util.files import replacing
 _LANGUAGES = [Language(code) for code in get_args(LanguageCode)]
 _OFFSET = re.compile(r"UTC([+-])(\d\d):(\d\d)")
 _UNKNOWN = "—"
+_LABELLED = ("organisation", "place", "meter", "model", "serial", "channel", "period", "at_start", "at_end")
 _YEARS = range(1970, 2200)  # Any other is damage.
 
 
@@ -51,11 +52,11 @@ class Transcript:
 
     def says_the_same_as(self, other: "Transcript", new_names: Mapping[str, str]) -> bool:
         """Whether the two differ only in when they were made, and in a meter's name that `new_names` replaces."""
-        renamed = [
-            [label, *(new_names.get(cell, cell) if _is(label, "report.meter") else cell for cell in cells)]
-            for label, *cells in self._rows
-        ]
-        return renamed == other._rows
+        return self._renamed(new_names) == other._rows
+
+    def has_the_figures_of(self, other: "Transcript", new_names: Mapping[str, str]) -> bool:
+        """Whether the two have the same headings, volumes, run times and counters, whatever their remarks."""
+        return list(_figures(self._renamed(new_names))) == list(_figures(other._rows))
 
     def readings(self, span: Span, zone: tzinfo) -> dict[int, list[Stretch]]:
         """By channel, the times of its readings: one for each end of the month, and one for each day's new counter.
@@ -80,6 +81,12 @@ class Transcript:
                     earlier, later = sorted((edge, to_instant(time, zone)))
                     found[channel].append(Stretch(earlier - HOUR - shift, later + HOUR + shift))
         return found
+
+    def _renamed(self, new_names: Mapping[str, str]) -> list[list[str]]:
+        return [
+            [label, *(new_names.get(cell, cell) if _is(label, "report.meter") else cell for cell in cells)]
+            for label, *cells in self._rows
+        ]
 
 
 class Filed:
@@ -112,6 +119,15 @@ class Filed:
     def _dated_names(self, made: datetime) -> Iterator[Path]:
         for number in count(1):
             yield self._csv.with_suffix(f".{made:%Y-%m-%d_%H%M}{f'-{number}' if number > 1 else ''}.csv")
+
+
+def _figures(rows: Iterable[list[str]]) -> Iterator[list[str]]:
+    """Yield a sheet's heading, each day's volume and run time, and the counters at its ends."""
+    for row in rows:
+        if _parsed(row[0], "format.date"):
+            yield row[3:5]
+        elif any(_is(row[0], f"report.{key}") for key in _LABELLED):
+            yield row
 
 
 def _is_free(name: Path) -> bool:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Self
 
 from agent.errors import BadRequest
+from agent.history.rules.steps import Cause
 from agent.history.statement import Quality
 from agent.history.store.books import Books
 from agent.history.store.ledger import Key
@@ -53,11 +54,17 @@ class MonthFiles:
         """All that the files say as plain text, without the time at which they were made."""
         return terminal.render(self._pages, "")
 
-    def says_the_same(self) -> bool:
-        """Whether the files on the disk say what new ones would. A new id that stands for a name is no news."""
+    def says_the_same(self, *, in_any_words: bool) -> bool:
+        """Whether the files on the disk say what new ones would. A new id that stands for a name is no news.
+
+        `in_any_words` is for an earlier agent's files, which knew nothing of notes or of water that is in doubt.
+        """
         meter = self._meter
         new_names = {meter.settings.former_id: meter.id} if meter.settings.former_id and meter.name == meter.id else {}
-        return self.filed.transcript().says_the_same_as(Transcript(self._render(".csv")), new_names)
+        filed, new = self.filed.transcript(), Transcript(self._render(".csv"))
+        if in_any_words and not any(map(_has_notes_or_doubts, self._sheets)):
+            return filed.has_the_figures_of(new, new_names)
+        return filed.says_the_same_as(new, new_names)
 
     def knows_less(self, books: Books) -> bool:
         """Whether the books lack a reading that the files on the disk show."""
@@ -98,6 +105,10 @@ class MonthFiles:
             path.parent.mkdir(exist_ok=True)
             with replacing(path) as file:
                 file.write(self._render(path.suffix))
+
+
+def _has_notes_or_doubts(sheet: Sheet) -> bool:
+    return bool(sheet.notes) or any(caveat.cause is Cause.ELSEWHERE for caveat in sheet.statement.total.caveats)
 
 
 def _has_readings(books: Books, key: Key, stretches: Sequence[Stretch]) -> bool:

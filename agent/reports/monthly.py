@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 _RETRY = 60.0
 _PATIENCE = HOUR  # with a download that brings nothing new for a month
 _FARTHEST_NEWS = 31 * DAY  # A month's sheet also tells of the gap across its end, which may close well after it.
-_BEING_WRITTEN = -1  # in place of a checksum, while a month's three files may be of two versions
+_BEING_WRITTEN = "being written"  # in place of a checksum, while a month's three files may be of two versions
 
 
 class _Month(NamedTuple):
@@ -66,14 +66,15 @@ class MonthlyReports:
         self._troubles = troubles
         self._stopping = stopping
         self._state_file = StateFile(settings.state_path("reports.json"))
-        # By meter and month, a checksum of what its files say.
-        self._checksums: dict[str, dict[str, int]] = {
+        # By meter and month, a checksum of what its files say. A number is that of an agent that worded sheets
+        # otherwise, and a string is this one's.
+        self._checksums: dict[str, dict[str, int | str]] = {
             meter_id: own for meter_id, own in self._state_file.read().items() if isinstance(own, dict)
         }
         self._changed_from: dict[str, int] = {}  # by meter, the first instant whose change has yet to be looked at
         self._notes = {meter.id: set(meter.notes) for meter in self._meters.values()}  # as they were last looked at
-        self._announced: dict[str, int] = {}  # by meter, the checksum of the month that was last announced
-        self._waiting: dict[_Month, tuple[int, float]] = {}  # for a download: with its checksum, and since when
+        self._announced: dict[str, str] = {}  # by meter, the checksum of the month that was last announced
+        self._waiting: dict[_Month, tuple[str, float]] = {}  # for a download: with its checksum, and since when
         self._staying: set[_Month] = set()  # those whose files know more than the books
         self._write_failures = LogOnce(log)
 
@@ -153,8 +154,11 @@ class MonthlyReports:
         files = MonthFiles.of(self._books, self._settings, meter, month.first, self._clock.now())
         if files is None:
             return True
-        before, checksum = self._checksum(month), zlib.crc32(files.content().encode())
-        if before != checksum and (before == _BEING_WRITTEN or not files.says_the_same()):
+        before, checksum = self._checksum(month), f"{zlib.crc32(files.content().encode()):08x}"
+        is_up_to_date = before == checksum or (
+            before != _BEING_WRITTEN and files.says_the_same(in_any_words=isinstance(before, int))
+        )
+        if not is_up_to_date:
             if may_wait and self._waits(month, checksum):
                 return False
             if files.knows_less(self._books):
@@ -171,7 +175,7 @@ class MonthlyReports:
             self._announced[meter.id] = checksum
         return True
 
-    def _waits(self, month: _Month, checksum: int) -> bool:
+    def _waits(self, month: _Month, checksum: str) -> bool:
         """Whether files written now would soon be revised. A download that is stuck does not hold them up for ever."""
         now = self._clock.monotonic()
         if not self._is_being_fetched(month):
@@ -213,12 +217,12 @@ class MonthlyReports:
                 self._settings.state_path("reports"),
             )
 
-    def _checksum(self, month: _Month) -> int | None:
+    def _checksum(self, month: _Month) -> int | str | None:
         """The checksum that was last remembered for a month, under the meter's id or else its former one."""
         own, former = (self._checksums.get(key or "", {}) for key in (month.meter.id, month.meter.settings.former_id))
         return own.get(month.name, former.get(month.name))
 
-    def _remember(self, month: _Month, checksum: int) -> None:
+    def _remember(self, month: _Month, checksum: str) -> None:
         written = self._checksums.setdefault(month.meter.id, {})
         if written.get(month.name) != checksum:
             written[month.name] = checksum

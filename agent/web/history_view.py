@@ -1,7 +1,7 @@
 """The history on a meter's page: a chart for each channel, their table, and the incidents, all within one window."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from datetime import datetime, timedelta
+from datetime import datetime, timedelta, tzinfo
 from decimal import Decimal
 from itertools import islice
 from typing import NamedTuple, Self
@@ -20,7 +20,7 @@ from agent.observation import to_cubic_metres
 from agent.periods import HOUR, Period, to_stamp
 from agent.reports.chart import Chart, ChartPoint
 from agent.reports.evidence import Evidence, channels_of, incidents_of
-from agent.reports.remarks import on_figure, on_gaps
+from agent.reports.remarks import on_figure
 from agent.reports.sheet import Sheet, gauge_of, level_of
 from agent.reports.span import Span, parse_day
 from agent.web.marks import brief_marks_of, is_in_doubt, marks_of, volume_of
@@ -232,7 +232,7 @@ class HistoryView:
             Bar(
                 month,
                 _level_at_the_end(month) if gauge else volume_of(month.water, resolution),
-                [*on_gaps(month, (), meter.zone), *on_figure(month, meter.zone)],
+                list(_remarks_on_a_month(month, meter.zone)),
             )
             for month in months
         ]
@@ -261,6 +261,12 @@ class _Tally:
             for booking in batch:
                 self.total.add(booking)
             yield from batch
+
+
+def _remarks_on_a_month(figure: Figure, zone: tzinfo) -> Iterator[str]:
+    if figure.water is None and figure.lowest is None:
+        yield Text("remark.no_readings")
+    yield from on_figure(figure, zone)
 
 
 def _level_at_the_end(figure: Figure) -> Decimal | None:

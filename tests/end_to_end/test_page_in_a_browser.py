@@ -36,7 +36,7 @@ def test_a_visit(demo, page, playwright):
     page.goto(url)
     counter = page.locator("#channels-well dd").nth(1)
     playwright.expect(counter).not_to_have_text(counter.inner_text())
-    playwright.expect(page.locator("#channels-well dd").nth(3)).not_to_have_text("—")
+    playwright.expect(page.locator("#channels-well dd").nth(3)).to_have_text(re.compile(r"^\d"))
 
     page.get_by_role("link", name="Скважина 1").click()
     titles = [page.locator(".steps strong").inner_text()]

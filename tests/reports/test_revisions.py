@@ -117,6 +117,20 @@ def test_files_that_say_the_same_stay_whatever_the_checksums_say(checksums, offi
     assert (office.files(), [payload["month"] for payload in office.announced()]) == (signed, ["2026-05"])
 
 
+@pytest.mark.parametrize(
+    ("more", "is_revised"),
+    [({}, False), ({"weight": 0.01}, True), ({"place": "Yard"}, True), ({"notes": [NOTE | {"volume": 240}]}, True)],
+)
+def test_an_upgrade_revises_no_month_for_its_wording_alone(more, is_revised, office):
+    reworded = office.file_may()["m-2026-05.csv"].replace(b"not whole", b"by the nearest readings")
+    office.lose()
+    (office.folder / "m-2026-05.csv").write_bytes(reworded)
+    (office.state / "flowmeter2mqtt.reports.json").write_text('{"m": {"2026-05": 621627128}}')
+    for _ in range(2):
+        office.start(us800(1, **more))
+        assert (len(office.files()), reworded in office.files().values()) == (6 if is_revised else 3, True)
+
+
 @pytest.mark.parametrize("language", ["en", "ru"])
 @pytest.mark.parametrize("has_checksums", [True, False])
 def test_a_ledger_that_was_refilled_replaces_no_richer_files(language, has_checksums, wire, site, tmp_path, caplog):
