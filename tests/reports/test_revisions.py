@@ -57,17 +57,10 @@ class Office:
                 path.unlink()
 
     def set_notes(self, *notes):
-        """Change the notes as the running agent's watcher does."""
+        """Change the notes as the running agent's watcher does, and let five seconds pass."""
         self.running.meter.info.notes[:] = notes
-        self.running.bookkeeper.note_observations("m")
-        self.running.work()
-        (worker,) = (own for own in self.running.service.workers if own.name == "reports")
-        reports_of(worker).note_notes("m")
-        worker.run_once()
-
-
-def reports_of(worker):
-    return worker._job.__self__
+        self.running.service._notes.changed.emit("m")
+        self.running.run_for(5)
 
 
 @pytest.fixture
