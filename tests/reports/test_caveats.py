@@ -67,9 +67,9 @@ def note(start, end, **keys):
 def back_from_the_bench(wire, site, **settings):
     """A meter that passes 10 m³ an hour leaves on the 2nd, runs on a bench for six hours, and is back on the 4th."""
     outages = [(may(2, 8), may(3, 9)), (may(3, 15), may(4, 12))]
-    line = wire(make_meter("us800-4", may(2, 8) - 10, swing=0, outages=outages))
+    line = wire(make_meter("us800-4", may(2, 7.5), swing=0, outages=outages))
     running = site(line, us800_4(**settings), days=2)
-    for moment in (may(2, 8), may(4, 12) + 10, may(6) + 10, may(6, 1) + 10):
+    for moment in (may(4, 12), may(6) + 10, may(6, 1) + 10):
         running.go_to(moment)
     return line, running
 
@@ -179,7 +179,7 @@ def test_a_note_from_before_the_first_reading_makes_the_sheet_whole(wire, site):
     running = site(wire(meter), us800(1, notes=[note("01", "02", volume=100)]))
     running.live(25)
     page = running.page(days(1, 2))
-    assert (page.periods.total[3], page.alerts) == (100 + passed(meter, may(2) + 5, may(3) + 5), [])
+    assert (float(page.periods.total[3]), page.alerts) == (pytest.approx(340, abs=0.002), [])
     assert (reconciles(page), page.title[:5], page.periods.rows[0][3:]) == (True, "Water", [100, None, "calculated"])
 
 

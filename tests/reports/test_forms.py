@@ -33,7 +33,7 @@ def cells(content):
 
 @pytest.mark.parametrize("language", ["en", "ru"])
 def test_every_form_says_the_same_and_names_stay_text(wire, site, language):
-    note = {"from": "2026-05-09", "to": "2026-05-12", "text": MARKUP, "volume": 5}
+    note = {"from": "2026-05-09", "to": "2026-05-12", "text": MARKUP, "volume": "counted"}
     names = {"meter": {"name": HOSTILE, "place": "<r>&</r>", "notes": [note]}, "reports": {"organisation": "@x"}}
     page = troubled_may(wire, site, "echo", language=language, **names)[0].page(MAY)
     book, printable, delimited = (forms.render(suffix, [page], "") for suffix in forms.MODULES)

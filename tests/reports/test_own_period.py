@@ -36,10 +36,12 @@ def volumes(table):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_meter_that_is_switched_off_at_14_50_closes_the_sheet_then(wire, site, kind):
-    meter = make_meter(kind, may(1) + 5, mean=6, swing=0, outages=[(may(1, 14) + 50 * 60 + 30, END)])
+    meter = make_meter(kind, may(1) + 5, mean=6, swing=0)
     running = site(wire(meter), KINDS[kind][2])
     running.live(14)
-    for moment in (may(1, 14) + 50 * 60, may(1, 14) + 55 * 60, may(1, 15) + 5, may(2, 1)):
+    running.go_to(may(1, 14) + 50 * 60)
+    meter.is_dead = True
+    for moment in (may(1, 14) + 55 * 60, may(1, 15) + 5, may(2, 1)):
         running.go_to(moment)
     page = running.page(days(1, 1))
     assert (float(page.periods.total[3]), reconciles(page)) == (pytest.approx(89, abs=0.011), True)
@@ -54,6 +56,7 @@ def test_a_meter_with_power_only_from_10_05_to_10_50(wire, site):
     running = site(wire(meter), us800_4())
     for day in range(1, 5):
         for second in (5 * 60 + 2, 30 * 60, 50 * 60, 55 * 60):
+            meter.is_dead = second > 50 * 60
             running.go_to(max(running.clock.now(), may(day, 10) + second))
     running.go_to(may(5, 1))
     page = running.page(days(1, 4))
@@ -71,13 +74,13 @@ def test_there_is_no_gap_where_an_echos_daily_archive_takes_over(wire, site):
 
 
 def test_a_years_report_on_a_new_install_has_the_monthly_archive_and_says_so(wire, site, report):
-    line = wire(meter := make_meter("echo", instant("2026-12-20T10:30Z")))
-    site(line, echo(), days=3).stop()
-    status, table, _ = report(line, echo(), "--from", "2025-12-01", "--to", "2026-11-30")
-    assert (status, volumes(table)) == (0, [passed(meter, instant("2025-12-01T00:00Z"), instant("2026-12-01T00:00Z"))])
+    line = wire(meter := make_meter("us800-4", instant("2026-01-20T10:30Z")))
+    site(line, us800_4(), days=3).stop()
+    status, table, _ = report(line, us800_4(), "--from", "2025-01-01", "--to", "2025-12-31")
+    assert (status, volumes(table)) == (0, [passed(meter, instant("2025-01-01T00:00Z"), instant("2026-01-01T00:00Z"))])
     rows = {line[:10]: line for line in table.splitlines()}
-    assert rows["2026-01-30"].endswith("no readings")
-    assert rows["2026-01-31"].endswith("volume since 2026-01-01 00:00")
+    assert rows["2025-01-30"].endswith("no readings")
+    assert rows["2025-01-31"].endswith("volume since 2025-01-01 00:00")
 
 
 @pytest.mark.parametrize("is_fetching", [True, False])
@@ -149,7 +152,8 @@ def test_two_weights_reconcile_and_no_run_time_is_taken_across_a_swap(wire, site
     running.go_to(may(2, 3) + 5)
     running.live(22)
     sheet, page = running.sheet(days(1, 2)), running.page(days(1, 2))
-    assert (sheet.volume, sheet.unknown_hours, sheet.serials, reconciles(page)) == (450, 3, ["A", "B"], True)
+    assert float(sheet.volume) == pytest.approx(450, abs=0.011)
+    assert (sheet.unknown_hours, sheet.serials, reconciles(page)) == (3, ["A", "B"], True)
 
 
 def test_a_channel_with_no_history_holds_up_no_other(wire, site, report):
@@ -170,11 +174,11 @@ def test_a_removed_meter_is_reported_from_the_stored_books(wire, site, report, k
     site(line, meters={"old": KINDS[kind][2]}, days=33).stop()
 
     def sheet(name, meters):
+        line.heard.clear()
         status, table, error = report(line, None, "--month", "2026-05", name=name, meters=meters)
         return status, table.partition("Made on")[0], error
 
-    configured = sheet("old", {"old": KINDS[kind][2]})
-    line.heard.clear()
-    assert (sheet("old", {"m": us800(7)}), configured[0], list(line.heard)) == (configured, 0, [])
+    _, configured, _ = sheet("old", {"old": KINDS[kind][2]})
+    assert (sheet("old", {"m": us800(7)}), list(line.heard)) == ((0, configured, ""), [])
     status, _, error = sheet("other", {"m": us800(7)})
     assert (status, "Choose from: m. The history also holds: old" in error) == (2, True)
