@@ -111,7 +111,7 @@ def _on_a_change(sheet: Sheet, caveat: Caveat, earlier: Booking, later: Booking)
         change = Text("note.set_forward" if moved > 0 else "note.set_back", **around, volume=amount)
     elif not may_be_one_meter(earlier.serial, later.serial):
         change = Text("note.replaced", **around, old=earlier.serial, new=later.serial)
-    elif moved:
+    elif moved > 0:
         change = Text("note.seems_replaced", **around, volume=amount)
     else:
         change = Text("note.replaced_unnamed", **around)

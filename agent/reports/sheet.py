@@ -13,7 +13,6 @@ from typing import NamedTuple
 from agent.errors import Failure
 from agent.history.rules.booking import Booking
 from agent.history.statement import Figure, Interval, Quality, Statement, gaps
-from agent.history.statement import resolution_of as resolution_of
 from agent.history.store.logbook import Incident, Kind
 from agent.language import Text
 from agent.meters.driver import Ability

@@ -78,11 +78,34 @@ def test_each_channel_prints_on_one_sheet_however_bad_its_month(wire, site, tmp_
     outages = [(may(1 + n / 3, 7.5), may(1 + n / 3, 9.5)) for n in range(90)]
     meter = make_meter("echo", END + 4000, outages=outages)
     running = site(wire(meter), echo(name="Очистные сооружения " * 4), days=33, language="ru")
-    (tmp_path / "page.html").write_bytes(forms.render(".html", [running.page(MAY)] * 2, ""))
+    assert sheets_of_paper([running.page(MAY)] * 2, tmp_path) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
+@pytest.mark.parametrize("language", ["en", "ru"])
+def test_a_month_with_notes_and_commands_prints_on_one_sheet(wire, site, tmp_path, language):
+    outages = [(may(8, 8), may(9, 9)), (may(9, 15), may(10, 12)), (may(31, 20.5), END + 3000)]
+    meter = make_meter("us800-4", may(8, 7.5), outages=outages)
+    meter.pipes[0].jumps += [(may(20, 7.5), -meter.counts(1, may(20, 7.5)))]
+    notes = [
+        {"from": "2026-05-03", "to": "2026-05-05", "text": "Ремонт задвижки, акт № 12 " * 3, "volume": "average"},
+        {"from": "2026-05-25", "to": "2026-05-26", "text": "Промывка", "volume": 12.5},
+    ]
+    running = site(wire(meter), us800_4(notes=notes), days=9, language=language)
+    for moment in (may(10, 12), END + 4000, END + 8000):
+        running.go_to(moment)
+    page = running.page(MAY)
+    assert (len(page.alerts), sum(note.startswith("flowmeter2mqtt note") for note in page.notes)) == (1, 2)
+    assert sheets_of_paper([page], tmp_path) == 1
+
+
+def sheets_of_paper(pages, tmp_path):
+    (tmp_path / "page.html").write_bytes(forms.render(".html", pages, ""))
     options = ["--headless", "--no-sandbox", "--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path}"]
     command = ["chromium", *options, "--print-to-pdf=page.pdf", "page.html"]
     subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=TIMEOUT)
-    assert len(re.findall(rb"/Type /Page\b", (tmp_path / "page.pdf").read_bytes())) == 2
+    return len(re.findall(rb"/Type /Page\b", (tmp_path / "page.pdf").read_bytes()))
 
 
 @pytest.mark.parametrize("kind", ["us800-4", "echo"])
