@@ -21,19 +21,30 @@ def archive_report(meter: MeterInfo, period: Period, data: Data) -> str:
     for channel, rows, total in _channels(data):
         title = ", ".join(filter(None, (meter.name, f"channel {channel}", meter.channel_name(channel))))
         counters = f", counter {_volume(total['opening'])} to {_volume(total['closing'])}" if total else ""
-        lines = [_table(rows, period, total), *_remarks(meter, period, data, rows, total)]
+        lines = [_table(rows, period, total), *_gaps(meter, period, data, rows, total), *_remarks(data, channel)]
         sections.append("\n".join([f"{title}: {span}{counters}", "", *lines]))
     return "\n\n".join(sections) or f"{meter.name} has no rows {_asked(data)}."
 
 
-def gap_warnings(meter: MeterInfo, period: Period, data: Data) -> Iterator[str]:
+def csv_warnings(meter: MeterInfo, period: Period, data: Data) -> Iterator[str]:
     """Yield the remarks as warnings, for those who add up a CSV column of volumes and see no table."""
     for channel, rows, total in _channels(data):
-        if remarks := list(_remarks(meter, period, data, rows, total)):
+        for gaps in _gaps(meter, period, data, rows, total):
             amount = f" The total is {_volume(total['volume'])}." if total else ""
-            yield f"channel {channel} has gaps, so its rows may not add up.{amount} {' '.join(remarks)}"
+            yield f"channel {channel} has gaps, so its rows may not add up.{amount} {gaps}"
+        yield from (note for note in data["notes"] if note.startswith(_prefix(channel)))
     if not data["rows"]:
         yield f"there are no rows {_asked(data)}."
+
+
+def other_notes(data: Data) -> list[str]:
+    """The response's notes without the remarks that stand under a channel's table, or among the warnings."""
+    prefixes = tuple(_prefix(channel) for channel, _, _ in _channels(data))
+    return [note for note in data["notes"] if not note.startswith(prefixes)]
+
+
+def _prefix(channel: int) -> str:
+    return f"channel {channel}: "
 
 
 def _asked(data: Data) -> str:
@@ -53,29 +64,31 @@ def _table(rows: list[Data], period: Period, total: Data | None) -> str:
         | {key: value for key, value in row.items() if key not in ("channel", "start", "end", "source")}
         for row in rows
     ]
-    sums = {key: _sum(rows, key) for key in _SUMMED if rows and key in rows[0]}
+    sums: Data = {key: _sum(rows, key) for key in _SUMMED if rows and key in rows[0]}
     if not rows or "volume" in rows[0]:
         sums["volume"] = exact(total["volume"]) if total else None
+    if total and "quality" in total:
+        sums["quality"] = total["quality"]
     return format_table([*lines, {period.value: "Total", **sums}] if sums else lines)
 
 
-def _remarks(meter: MeterInfo, period: Period, data: Data, rows: list[Data], total: Data | None) -> Iterator[str]:
-    """Yield a sentence for each reason why a channel's rows may not add up to its total."""
+def _gaps(meter: MeterInfo, period: Period, data: Data, rows: list[Data], total: Data | None) -> Iterator[str]:
+    """Yield a sentence if some of a channel's periods have no value."""
     start, end = (datetime.fromisoformat(data[key]).replace(tzinfo=None) for key in ("from", "to"))
     expected = len(period.edges(start, end, meter.zone)) - 1
     known = [row for row in rows if "volume" not in row or row["volume"] is not None]
     unknown = expected - len(known)
     if unknown > 0 and total:
-        yield f"{unknown} of {expected} {period}s have no volume of their own. The total is taken from the counters."
+        yield f"{unknown} of {expected} {period}s have no volume of their own. The total includes what is booked."
     elif unknown > 0:
         yield f"{unknown} of {expected} {period}s have no value."
-    if total is None:
-        return
-    for side, edge in (("opening", "from"), ("closing", "to")):
-        if total[f"{side}_time"] != data[edge]:
-            yield f"There is no reading at {_time(data[edge])}. That of {_time(total[f'{side}_time'])} stands in."
-    if total["adjustment"]:
-        yield f"The counter was reset or replaced. The total adds the {_volume(total['adjustment'])} that this took."
+
+
+def _remarks(data: Data, channel: int) -> Iterator[str]:
+    """Yield the response's notes on one channel, as sentences."""
+    for note in data["notes"]:
+        if (text := note.removeprefix(_prefix(channel))) != note:
+            yield text[0].upper() + text[1:]
 
 
 def _sum(rows: list[Data], key: str) -> Decimal | None:
@@ -87,5 +100,5 @@ def _time(text: str) -> str:
     return f"{datetime.fromisoformat(text):%Y-%m-%d %H:%M}"
 
 
-def _volume(number: float) -> str:
-    return f"{exact(number).normalize():f} m³"
+def _volume(number: float | None) -> str:
+    return "unknown" if number is None else f"{exact(number).normalize():f} m³"

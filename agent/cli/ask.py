@@ -5,7 +5,7 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from agent.cli.archive_table import archive_report, gap_warnings
+from agent.cli.archive_table import archive_report, csv_warnings, other_notes
 from agent.cli.arguments import flattened
 from agent.cli.output import Progress, format_table, write_csv
 from agent.cli.runner import CommandRunner
@@ -32,11 +32,13 @@ def main(arguments: Namespace) -> bool:
             data = runner.run(meter, name, {k: v for k, v in body.items() if v is not None}, progress.show)
         finally:
             progress.clear()
+    notes = data.get("notes", ())
     if name == "archive":
         _show_archive(arguments, meter.info, body, data)
+        notes = notes if arguments.format == "json" and not arguments.excel else other_notes(data)
     else:
         _show(arguments, data, _channel_rows(meter.info, data) if name == "read" else data.get("rows", [data]))
-    for note in data.get("notes", ()):
+    for note in notes:
         print(f"Note: {note}", file=sys.stderr)
     return True
 
@@ -102,7 +104,7 @@ def _show_archive(arguments: Namespace, meter: MeterInfo, request: dict[str, Any
     else:
         print(archive_report(meter, period, data))
     if is_csv:
-        for warning in gap_warnings(meter, period, data):
+        for warning in csv_warnings(meter, period, data):
             print(f"Warning: {warning}", file=sys.stderr)
 
 

@@ -1,174 +1,73 @@
-"""Where the rows of `archive` and `report_data` come from: the ledger, and a download of the meter's own archive."""
+"""Where the bookings of `archive` and `report_data` come from: the ledger, and a download of the meter's own archive.
 
-import contextlib
+The download's points join the ledger's before they are booked, so the same rules and notes hold for both.
+"""
+
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime
-from itertools import chain, pairwise
+from functools import partial
+from itertools import chain, groupby, pairwise
 
-from agent.errors import ExchangeFailure, Undecided
-from agent.history.joining import Boundary, booked, in_order, moved, nearest, supplemented
+from agent.commands.archive_download import ArchiveDownload
+from agent.errors import ExchangeFailure
 from agent.history.rows import row_fields
 from agent.history.rules.booking import Booking
-from agent.history.rules.counter import ROUNDING
-from agent.history.rules.dating import FOREVER
-from agent.history.rules.points import Stream
-from agent.history.rules.reconcile import ChannelHistory, as_stamped, reconcile, survey
+from agent.history.rules.counter import ROUNDING, leads_to
+from agent.history.rules.dating import FOREVER, MISDATING
+from agent.history.rules.installations import Installation
+from agent.history.rules.merging import fill
+from agent.history.rules.points import ChannelSpec, Point, hours_run
+from agent.history.rules.reconcile import book_points
 from agent.history.spec import channel_spec
+from agent.history.statement import Interval, around, booked
 from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
+from agent.history.store.revision import Reviser
 from agent.meters.driver import Ability
-from agent.meters.entries import Entries, Entry
-from agent.meters.info import MeterInfo
-from agent.observation import ARCHIVES, Observation, Source, may_be_one_meter, to_hours
-from agent.periods import HOUR, Period, to_instant, to_seconds, to_stamp
+from agent.meters.entries import Entries
+from agent.observation import Source, may_be_one_meter
+from agent.periods import HOUR, Instant, Period, to_instant, to_stamp
 from agent.polling.meter import Meter
 from agent.protocols.exchange import Link
 
-_MOST_HOURS_AROUND = 32
-
-
-class ArchiveDownload:
-    """A range of the meter's archive. It is downloaded only as far as its bookings are read, and keeps what it has."""
-
-    def __init__(
-        self,
-        meter: MeterInfo,
-        archive: Entries,
-        period: Period,
-        span: tuple[datetime, datetime],
-        channels: Sequence[int],
-        fields: Sequence[str] = (),
-    ) -> None:
-        self._meter = meter
-        self._archive = archive
-        self._period = period if period in archive.periods else archive.periods[-1]
-        self._source = ARCHIVES[self._period]
-        first, last = max(span[0], archive.earliest(self._period)), min(span[1], self._period.floor(archive.now))
-        self._entries = self._download(first, last, channels, fields) if first <= last else iter(())
-        self._observations: dict[int, list[Observation]] = {channel: [] for channel in channels}
-        self._by_counter: dict[tuple[int, int, int | None], Observation] = {}
-        powered = archive.powered_time
-        self._present = Observation(to_instant(archive.now, meter.zone), archive.serial, powered_time=powered)
-        self.ran_out_at: datetime | None = None
-        self.on_failure: Callable[[ExchangeFailure], None] | None = None
-
-    def rows(self, channel: int) -> Iterator[Booking]:
-        """Yield a booking for each entry, at the entry's own stamp."""
-        present = self._present if self._present.powered_time else None
-        bookings = as_stamped(self._stream(channel), self._source, channel_spec(self._meter, channel), present)
-        return bookings if self._archive.has_rising_stamps else in_order(bookings)
-
-    def bookings(self, channel: int) -> Iterator[Booking]:
-        """Yield the bookings for totals, in which stamps that contradict the order of writing count for nothing."""
-        if self._archive.has_rising_stamps:
-            return self.rows(channel)
-
-        def read(source: Source, first: int, last: int) -> Stream:
-            return self._stream(channel) if source is self._source else ()
-
-        history = ChannelHistory(channel_spec(self._meter, channel), read, None)
-        return reconcile(history, survey(history))
-
-    def observation_of(self, channel: int, booking: Booking) -> Observation | None:
-        """The downloaded entry that a booking was made from, if any."""
-        return self._by_counter.get((channel, to_seconds(to_stamp(booking.end, self._meter.zone)), booking.counts))
-
-    def nearer(self, edge: int, distance: int, outwards: int) -> dict[int, Booking]:
-        """Find each channel's nearest entry, less than `distance` seconds from an edge that has none.
-
-        The hourly archive is searched first, and then this one outside the range. `outwards` is -1 at the range's
-        start, and 1 at its end.
-        """
-        if outwards < 0 and self.ran_out_at:
-            return {}
-        self._archive.on_progress = lambda share: None
-        stamp, channels = to_stamp(edge, self._meter.zone), list(self._observations)
-        for period in dict.fromkeys((Period.HOUR, self._period)):
-            is_own, length = period is self._period, ARCHIVES[period].longest_period
-            periods_away = distance // length
-            for reach in _doubling(periods_away if is_own else min(periods_away, _MOST_HOURS_AROUND)):
-                far = period.shift(stamp, outwards * reach)
-                near = stamp if is_own else period.shift(stamp, -outwards * reach)
-                around = ArchiveDownload(self._meter, self._archive, period, (min(far, near), max(far, near)), channels)
-                closest = {n: best[0].booking for n in channels if (best := nearest(around.bookings(n), edge))}
-                in_reach = {n: own for n, own in closest.items() if abs(own.read_at - edge) <= reach * length}
-                if in_reach:
-                    return in_reach
-                if not self._archive.earliest(period) <= far <= self._archive.now and is_own:
-                    break
-        return {}
-
-    def _download(
-        self, first: datetime, last: datetime, channels: Sequence[int], fields: Sequence[str]
-    ) -> Iterator[Entry]:
-        try:
-            begins = self._archive.begins(self._period, first, last)
-        except Undecided as awaited:
-            self._archive.notes.append(f"the meter gives no rows, as {awaited}")
-            return
-        if begins <= last:
-            yield from self._archive.between(self._period, begins, last, channels, fields)
-
-    def _stream(self, channel: int) -> Stream:
-        observations, position = self._observations[channel], 0
-        while position < len(observations) or self._read_next_entry():
-            if position < len(observations):
-                yield position, observations[position]
-                position += 1
-
-    def _read_next_entry(self) -> bool:
-        """Download one more entry. Return False if there is none, or the meter has failed."""
-        try:
-            entry = next(self._entries, None)
-        except ExchangeFailure as failure:
-            if self.on_failure is None:
-                raise
-            self.on_failure(failure)
-            return False
-        for channel, observation in (entry or {}).items():
-            self._observations[channel].append(observation)
-            self._by_counter[channel, observation.date or 0, observation.counts] = observation
-        self.ran_out_at = self.ran_out_at or self._archive.ran_out_at
-        return entry is not None
-
-
-def _doubling(most: int) -> list[int]:
-    """The numbers 1, 2, 4 and so on, ending with `most`."""
-    return [*(2**power for power in range(most.bit_length()) if 2**power < most), most] if most else []
+# Each call yields one channel's downloaded points anew, with the weight of the given spec.
+Downloaded = Callable[[ChannelSpec], Iterator[Point]]
 
 
 class ArchiveSources:
-    """Joins the ledger's bookings with the meter's archive, and notes which of them served.
+    """Books a range from the ledger and the meter's archive, and notes which of them served.
 
-    Call `choose` with the range before reading rows. If the meter fails, the ledger serves alone and `failure` is set.
+    Call `choose` with the range first. If the meter fails, the ledger serves alone and `failure` is set.
     """
 
     def __init__(self, meter: Meter, link: Link, books: Books, channels: Sequence[int]) -> None:
-        self._meter, self._books, self._channels = meter, books, channels
+        self._meter, self._zone, self._books, self._channels = meter, meter.info.zone, books, channels
         self._notes: list[str] = []
-        self.failure: ExchangeFailure | None = None
         self._archive: Entries | None = None
-        self._download: ArchiveDownload | None = None
-        self._from_the_ledger: tuple[int, int] | None = None
         self._start = self._end = 0
-        self._firsts = self._first_bookings()
-        self.now, self.fields = to_stamp(meter.clock.now(), meter.info.zone), list(meter.driver.row_fields)
+        self._firsts, self._lasts = self._bookings_at(-FOREVER), self._bookings_at(FOREVER)
+        self.download: ArchiveDownload | None = None
+        self.failure: ExchangeFailure | None = None
+        self.now, self.fields = to_stamp(meter.clock.now(), self._zone), list(meter.driver.row_fields)
         if not meter.info.has(Ability.ARCHIVE):
             self._notes.append(f"these are the agent's own readings on the hour: {meter.driver.lacks(Ability.ARCHIVE)}")
             return
         try:
             self._archive = meter.driver.open_entries(link, self.now)
-            self.now, self.fields = self._archive.now, list(self._archive.fields)
+            self.now, self.fields = self._believed(self._archive.now), list(self._archive.fields)
         except ExchangeFailure as failure:
             if not self._firsts:
                 raise
-            self.failure, self.fields = failure, row_fields(next(iter(self._firsts.values())), self.fields)
+            self.failure, self.fields = failure, row_fields(next(iter(self._lasts.values())), self.fields)
+
+    def has_history(self, channel: int) -> bool:
+        return channel in self._firsts
 
     def earliest(self, period: Period) -> datetime:
         """The start of the oldest period that either source may hold."""
         # An archive's first entry only opens the books, while the first live reading is a row.
         instants = (b.end if b.water is None and b.source != Source.LIVE else b.start for b in self._firsts.values())
-        starts = [to_stamp(instant, self._meter.info.zone) for instant in instants]
+        starts = [to_stamp(instant, self._zone) for instant in instants]
         if self._archive is not None:
             starts.append(self._archive.earliest(period))
         return period.floor(min(starts, default=self.now))
@@ -176,135 +75,173 @@ class ArchiveSources:
     def choose(
         self,
         period: Period,
-        first: datetime,
-        last: datetime,
+        span: Interval,
         fields: Sequence[str],
         on_progress: Callable[[float], None],
-        only_asking: tuple[datetime, datetime] | None = None,
+        only_asking: Interval | None = None,
     ) -> None:
         """Set the range. The meter is asked for all of it, or for the part that `only_asking` names."""
-        self._start, self._end = (to_instant(stamp, self._meter.info.zone) for stamp in (first, last))
+        self._start, self._end = span
         if self.failure is not None:
             self._do_without_the_meter(self.failure)
-        if self._archive is not None:
-            self._archive.on_progress = on_progress
-            asked = only_asking or (first, last)
-            self._download = ArchiveDownload(self._meter.info, self._archive, period, asked, self._channels, fields)
-            self._download.on_failure = self._do_without_the_meter
+        asked = only_asking or span
+        if self._archive is not None and asked[0] < asked[1]:
+            self.download = ArchiveDownload(
+                self._archive,
+                period,
+                asked,
+                self._channels,
+                fields,
+                in_ledger=self._in_ledger(),
+                on_progress=on_progress,
+                on_failure=self._do_without_the_meter,
+            )
 
-    def rows(self, channel: int) -> Iterator[Booking]:
-        """Yield a channel's bookings from both sources, with each of the meter's entries at its own stamp."""
-        return self._joined(channel, self._download.rows(channel) if self._download else ())
+    def bookings(self, channel: int, *, reaches_back: bool = False) -> Iterator[Booking]:
+        """Yield a channel's bookings of the range, and the nearest beyond each end as far as they are at hand.
 
-    def bookings(self, channel: int) -> Iterator[Booking]:
-        """Yield the same as `rows`, without the entries whose stamps contradict the order of writing."""
-        return self._joined(channel, self._download.bookings(channel) if self._download else ())
-
-    def own_entry(self, channel: int, booking: Booking) -> Observation | None:
-        """The meter's own entry behind a booking. None if only the ledger has it."""
-        return self._download.observation_of(channel, booking) if self._download else None
-
-    def note_from_the_ledger(self, row: Booking) -> None:
-        """Extend the span of rows that the notes ascribe to the ledger."""
-        self._from_the_ledger = (self._from_the_ledger[0] if self._from_the_ledger else row.start, row.end)
-
-    def boundaries(self) -> dict[int, tuple[Boundary, Boundary]]:
-        """The readings nearest to the range's two ends, for each channel that has a counter and two readings."""
-        edges, found = (self._start, self._end), {}
-        for channel in self._channels:
-            if ends := nearest((booking for booking in self.bookings(channel) if booking.counts is not None), *edges):
-                found[channel] = ends
-        for side, edge in enumerate(edges):
-            known = {channel: ends[side] for channel, ends in found.items()}
-            for channel, booking in self._nearer(edge, 1 if side else -1, known).items():
-                found[channel][side] = moved(found[channel][side], booking, channel_spec(self._meter.info, channel))
-        return {n: (first, last) for n, (first, last) in found.items() if first.booking.end < last.booking.end}
+        With `reaches_back`, the meter's coarser archives give what lies beyond the depth of the chosen one.
+        """
+        if self.download is None:
+            return self._booked(channel, self._start, self._end) if self.has_history(channel) else iter(())
+        spec = channel_spec(self._meter.info, channel)
+        downloaded = partial(self.download.points, channel, reaches_back=reaches_back)
+        if self.has_history(channel):
+            reviser = Reviser(self._books, (self._meter.id, channel), spec)
+            bookings = reviser.supplemented(self._start, partial(self._joined, downloaded, spec))
+        else:
+            bookings = book_points(downloaded(spec), [Installation()], spec)
+        return around(bookings, self._start, self._end)
 
     def cuts(self) -> list[str]:
         """A note if the meter's archive ran out inside the range, and the ledger does not make up for that."""
-        began = self._download.ran_out_at if self._download else None
+        began = self.download.ran_out_at if self.download else None
         if began is None or any(booking.end <= self._start for booking in self._firsts.values()):
             return []
-        began = min([began, *(to_stamp(booking.end, self._meter.info.zone) for booking in self._firsts.values())])
+        began = min([began, *(to_stamp(booking.end, self._zone) for booking in self._firsts.values())])
         return [f"the range was cut: the meter holds nothing from before {began:%Y-%m-%d %H:%M}"]
 
     def notes(self) -> list[str]:
         notes = [*self._notes, *(self._archive.notes if self._archive else ())]
         if self.failure is not None:
             notes.append(f"rows are from the agent's history, as the meter could not be read: {self.failure}")
-        elif self._archive is not None and self._from_the_ledger is not None:
-            first, last = (f"{to_stamp(at, self._meter.info.zone):%Y-%m-%d %H:%M}" for at in self._from_the_ledger)
-            notes.append(f"rows from {first} to {last} that this meter does not hold are from the agent's history")
         return list(dict.fromkeys(notes))
 
-    def _first_bookings(self) -> dict[int, Booking]:
+    def _believed(self, shown: datetime) -> datetime:
+        """The time that ends the range: the meter's, unless the history has been dated by another clock."""
+        clock, at = self._meter.clock, to_instant(shown, self._zone)
+        if not self._lasts:
+            return shown
+        booked_until = max(booking.read_at for booking in self._lasts.values())
+        now = clock.now() if clock.is_trusted() else max(at, booked_until)
+        if abs(at - now) <= MISDATING or booked_until - MISDATING <= at < now:
+            return shown
+        self._notes.append(f"the meter's clock shows {shown:%Y-%m-%d %H:%M}, so the range goes by the agent's time")
+        return to_stamp(now, self._zone)
+
+    def _bookings_at(self, end: Instant) -> dict[int, Booking]:
+        """Each channel's booking at one end of the ledger."""
         if not self._books.ledger.database.may_exist():
             return {}
         try:
-            firsts = {n: next(self._booked(n, -FOREVER, -FOREVER), None) for n in self._channels}
+            return {n: booking for n in self._channels if (booking := next(self._booked(n, end, end), None))}
         except LedgerUnavailable as failure:
             if not self._meter.info.has(Ability.ARCHIVE):
                 raise
             self._notes.append(f"only the meter was asked: {failure}")
             return {}
-        return {channel: booking for channel, booking in firsts.items() if booking}
 
-    def _booked(self, channel: int, start: int, end: int) -> Iterator[Booking]:
+    def _in_ledger(self) -> Interval:
+        """The time that the ledger holds of all the channels."""
+        if not len(self._firsts) == len(self._lasts) == len(self._channels):
+            return FOREVER, -FOREVER
+        return max(own.end for own in self._firsts.values()), min(own.read_at for own in self._lasts.values())
+
+    def _booked(self, channel: int, start: Instant, end: Instant) -> Iterator[Booking]:
         return booked(self._books, (self._meter.id, channel), channel_spec(self._meter.info, channel), start, end)
-
-    def _in_ledger(self, channel: int, start: int, end: int) -> Iterator[Booking]:
-        return self._booked(channel, start, end) if channel in self._firsts else iter(())
 
     def _do_without_the_meter(self, failure: ExchangeFailure) -> None:
         """Go on with the ledger alone. Raise the meter's failure if the ledger has nothing in the range."""
-        inside = (b for n in self._channels for b in self._in_ledger(n, self._start, self._end))
+        inside = (booking for n in self._firsts for booking in self._booked(n, self._start, self._end))
         if not any(self._start < booking.end <= self._end for booking in inside):
             raise failure
         self.failure = failure
 
-    def _joined(self, channel: int, fresh: Iterable[Booking]) -> Iterator[Booking]:
-        """Add fresh bookings to the ledger's. Those of a meter that is new to the ledger count from its fitting."""
-        own, last = (
-            self._in_ledger(channel, self._start, self._end),
-            next(self._in_ledger(channel, FOREVER, FOREVER), None),
-        )
-        if last is None or self._archive is None or may_be_one_meter(last.serial, self._archive.serial):
-            return supplemented(own, fresh, channel_spec(self._meter.info, channel))
-        self._notes.append(
-            f"another meter answers now, with serial number {self._archive.serial}, and the agent has not seen it "
-            "yet. What it holds from before it was fitted is another pipe's"
-        )
-        rows = list(fresh)
-        breaks = [later.end for earlier, later in pairwise([last, *rows]) if _lost_power(earlier, later)]
-        if breaks and breaks[-1] > last.end:
-            first, *rest = (row for row in rows if row.end >= breaks[-1])
-            return chain(own, [first._replace(water=0, is_whole=False, is_broken=True), *rest])
-        return iter(rows) if last.end <= self._start else own
-
-    def _nearer(self, edge: int, outwards: int, known: dict[int, Boundary]) -> dict[int, Booking]:
-        """Ask the meter for readings nearer to an edge than the known ones.
-
-        A channel whose ledger reaches across the edge has the nearest reading already.
-        """
-        distances = {
-            channel: abs(boundary.booking.read_at - edge)
-            for channel, boundary in known.items()
-            if boundary.booking.read_at != edge and len(list(self._in_ledger(channel, edge, edge))) < 2
-        }
-        if distances and self._download and not self.failure:
-            with contextlib.suppress(ExchangeFailure):  # The known reading will do, as the response names it.
-                found = self._download.nearer(edge, max(distances.values()), outwards)
-                # Of two that are equally near, the earlier stands in.
-                return {
-                    n: b
-                    for n, b in found.items()
-                    if n in distances and (abs(b.read_at - edge), b.end) < (distances[n], known[n].booking.end)
-                }
-        return {}
+    def _joined(
+        self, downloaded: Downloaded, spec: ChannelSpec, points: Iterator[Point], installations: list[Installation]
+    ) -> Iterator[Point]:
+        serial = self._archive.serial if self._archive else None
+        if not _is_the_meter(installations[-1], serial, spec):
+            self._notes.append(
+                f"another meter answers now, with serial number {serial}, and the agent has not seen it yet. "
+                "What it holds from before it was fitted is another pipe's"
+            )
+            installations.append(Installation(serial=serial))
+        return _as_one_stream(_within_installations(points, downloaded, installations, serial, spec))
 
 
-def _lost_power(earlier: Booking, later: Booking) -> bool:
-    """Whether the meter was off between two bookings, as it is when it is moved to another pipe."""
-    if earlier.serial != later.serial or earlier.powered_time is None or later.powered_time is None:
-        return earlier.end < later.start
-    return to_hours(later.powered_time - earlier.powered_time) < (later.end - earlier.end) / HOUR - ROUNDING
+def _is_the_meter(own: Installation, serial: str | None, spec: ChannelSpec) -> bool:
+    """Whether an installation may be that of the meter which answers now."""
+    return own.model in (None, spec.model) and may_be_one_meter(own.serial, serial)
+
+
+def _within_installations(
+    points: Iterator[Point],
+    downloaded: Downloaded,
+    installations: Sequence[Installation],
+    serial: str | None,
+    spec: ChannelSpec,
+) -> Iterator[Point]:
+    """Yield the ledger's points, and the downloaded ones that fit into their own meter's installations."""
+    present = len(installations) - 1
+    last: Point | None = None
+    for number, group in groupby(points, lambda point: point.installation):
+        last = next(group)
+        own: Iterator[Point] = chain([last], group)  # noqa: B031
+        if _is_the_meter(installations[number], serial, spec):
+            entries = _numbered(_unless_a_strangers(downloaded(installations[number].spec(spec)), last), number)
+            own = fill(own, entries, may_lead=number == 0, may_trail=number == present)
+        for last in own:
+            yield last
+    if last is None:
+        yield from _numbered(downloaded(spec), present)
+    elif last.installation < present:
+        yield from _numbered(_since_its_fitting(list(downloaded(spec)), last.at), present)
+
+
+def _numbered(points: Iterable[Point], installation: int) -> Iterator[Point]:
+    for point in points:
+        point.installation = installation
+        yield point
+
+
+def _unless_a_strangers(entries: Iterator[Point], first: Point) -> Iterator[Point]:
+    """Leave out the entries before the ledger's first point, if neither a serial number nor the counter links them."""
+    return (own for own in entries if own.at >= first.at or first.observation.serial or leads_to(own, first))
+
+
+def _since_its_fitting(entries: list[Point], vacated: Instant) -> list[Point]:
+    """The entries of a meter that the agent has not seen, from its last break in power if the old one had left then."""
+    breaks = (place for place, pair in enumerate(pairwise(entries), 1) if _has_lost_power(*pair))
+    own = entries[max(breaks, default=0) :]
+    return own if own and own[0].at >= vacated else []
+
+
+def _has_lost_power(earlier: Point, later: Point) -> bool:
+    """Whether the meter was off between two entries, as it is when it is moved to another pipe."""
+    if (ran := hours_run(earlier, later)) is not None:
+        return ran < (later.at - earlier.at) / HOUR - ROUNDING
+    period, stamps = max(earlier.source, later.source).longest_period, (earlier.observation, later.observation)
+    return (stamps[1].date or 0) - (stamps[0].date or 0) > period
+
+
+def _as_one_stream(points: Iterator[Point]) -> Iterator[Point]:
+    """Yield each entry once, though the ledger may have dated it otherwise, and with the live reading before it."""
+    earlier: Point | None = None
+    for point in points:
+        if earlier is not None and earlier.installation == point.installation:
+            before, now = earlier.observation, point.observation
+            if point.source is not Source.LIVE and (before.date, before.counts) == (now.date, now.counts):
+                continue
+            point.last_reading = earlier.last_reading if point.last_reading is None else point.last_reading
+        yield (earlier := point)

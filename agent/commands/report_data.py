@@ -3,24 +3,24 @@
 import contextlib
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from datetime import tzinfo
+from typing import Any, cast
 
 from agent.commands.archive_sources import ArchiveSources
 from agent.commands.context import Context, Data, PartialResponses
 from agent.commands.requests import ReportDataRequest
 from agent.errors import ExchangeFailure
 from agent.history.collect.interruptions import complete_until, continued
-from agent.history.joining import supplemented
 from agent.history.rules.booking import Booking
-from agent.history.spec import channel_spec
+from agent.history.rules.steps import Cause, Caveat
+from agent.history.statement import Interval
 from agent.history.store.books import Books
 from agent.history.store.ledger import Ledger
 from agent.language import from_stored, to_stored
 from agent.meters.driver import Ability
 from agent.meters.values import Interruption
-from agent.periods import Period, from_seconds, to_iso, to_seconds, to_stamp
+from agent.periods import Period, from_seconds, to_instant, to_iso, to_seconds, to_stamp
 from agent.reports.evidence import Evidence
-from agent.reports.run_time import Interval, gaps
 
 
 def request_for(evidence: Evidence, lacking: Interval) -> dict[str, object]:
@@ -37,28 +37,16 @@ def report_data(context: Context, request: ReportDataRequest) -> Data:
     with contextlib.closing(ledger.database):
         channels = request.channels or meter.driver.channels
         sources = ArchiveSources(meter, context.link, Books(ledger), channels)
-
-        def ask(period: Period, lacking: Interval) -> dict[int, list[Booking]]:
-            first, last, since, until = (to_stamp(at, meter.info.zone) for at in (request.start, request.end, *lacking))
-            sources.choose(period, first, last, (), parts.advance, (period.floor(since), period.ceil(until)))
-            ends = {n: [boundary.booking for boundary in both] for n, both in sources.boundaries().items()}
-            return {
-                n: list(supplemented(sources.bookings(n), ends.get(n, ()), channel_spec(meter.info, n)))
-                for n in channels
-            }
-
-        lacking = (request.lacking_from, request.lacking_to)
-        found = ask(request.period, lacking)
-        # Days are quicker to read. But a meter that is off at midnight writes no day, and may still write hours.
-        if request.period is Period.DAY and not sources.failure and (missed := _span_of_gaps(found.values(), lacking)):
-            found = {
-                n: list(supplemented(own, found[n], channel_spec(meter.info, n)))
-                for n, own in ask(Period.HOUR, missed).items()
-            }
-    for channel, bookings in found.items():
-        for booking in bookings:
-            parts.rows.append({"channel": channel, "booking": booking})
-            parts.advance(0)
+        period, zone = _period_to_read(request, meter.info.zone), meter.info.zone
+        since, until = (to_stamp(at, zone) for at in (request.lacking_from, request.lacking_to))
+        if since < until:
+            since, until = period.floor(since), period.ceil(until)
+        asked = to_instant(since, zone), min(to_instant(until, zone), request.end)
+        sources.choose(period, (request.start, request.end), (), parts.advance, asked)
+        for channel in channels:
+            for booking in sources.bookings(channel, reaches_back=True):
+                parts.rows.append({"channel": channel, "booking": booking})
+                parts.advance(0)
     data: Data = {"failure": sources.failure and str(sources.failure)}
     if sources.failure is None and meter.info.has(Ability.INTERRUPTIONS):
         with contextlib.suppress(ExchangeFailure):  # The run time is then not known, and the sheet says so.
@@ -70,7 +58,8 @@ def report_data(context: Context, request: ReportDataRequest) -> Data:
 def completed(evidence: Evidence, data: dict[str, Any]) -> Evidence:
     """Return the evidence with the data of the command's response added."""
     meter = evidence.meter
-    bookings = {n: [Booking(*row["booking"]) for row in data["rows"] if row["channel"] == n] for n in evidence.bookings}
+    sent = data["rows"]
+    bookings = {n: [_to_booking(row["booking"]) for row in sent if row["channel"] == n] for n in evidence.bookings}
     evidence = replace(evidence, bookings={n: own or evidence.bookings[n] for n, own in bookings.items()})
     if "interruptions" not in data:
         return evidence
@@ -84,11 +73,17 @@ def completed(evidence: Evidence, data: dict[str, Any]) -> Evidence:
     return replace(evidence, facts=facts, interruptions=list(dict.fromkeys([*evidence.interruptions, *rows])))
 
 
-def _span_of_gaps(all_bookings: Iterable[Sequence[Booking]], asked: Interval) -> Interval | None:
-    """The time from the first gap to the last, within what was asked for."""
-    found = [(max(start, asked[0]), min(end, asked[1])) for own in all_bookings for start, end in gaps(own)]
-    edges = [edge for start, end in found if start < end for edge in (start, end)]
-    return (min(edges), max(edges)) if edges else None
+def _period_to_read(request: ReportDataRequest, zone: tzinfo) -> Period:
+    """The period of the report's rows, or a finer one if they do not begin with the calendar's."""
+    periods = list(Period)[: list(Period).index(request.period) + 1]
+    return next((own for own in reversed(periods) if own.start_of(request.start, zone) == request.start), Period.HOUR)
+
+
+def _to_booking(fields: Sequence[Any]) -> Booking:
+    """A booking from JSON, which has made plain lists of it and of its caveats."""
+    booking = Booking(*fields)
+    caveats = tuple(Caveat(Cause(cause), *rest) for cause, *rest in cast(Iterable[Any], booking.caveats or ()))
+    return booking._replace(caveats=caveats or None)
 
 
 def _interruption_log(context: Context) -> Data:

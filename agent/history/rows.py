@@ -1,6 +1,6 @@
 """A booking as a row of the history topic or of an archive."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import tzinfo
 from decimal import Decimal
 
@@ -25,7 +25,7 @@ def as_published(booking: Booking | None) -> tuple[object, ...] | None:
     return (booking.start, booking.source, counter, figure, booking.level, booking.stored_volume)
 
 
-def as_row(channel: int, booking: Booking, fields: Iterable[str], zone: tzinfo, **known: object) -> dict[str, object]:
+def as_row(channel: int, booking: Booking, fields: Sequence[str], zone: tzinfo, **known: object) -> dict[str, object]:
     """Make a booking's row with the given fields. `known` adds to the booking's own values, or overrules them."""
     values: dict[str, object] = {"level": booking.level, "stored_volume": booking.stored_volume}
     marks: dict[str, object] = {}
@@ -35,8 +35,8 @@ def as_row(channel: int, booking: Booking, fields: Iterable[str], zone: tzinfo, 
         values["volume"] = volume = to_cubic_metres(booking.water or 0)
         values["mean_flow"] = _mean(volume, booking.end - booking.start)
         marks = {} if booking.calculated is None else {"quality": "calculated"}
-    elif booking.water is not None and not booking.is_level:
-        marks = {"quality": "partial", "booked": to_cubic_metres(booking.water)}
+    elif (booking.water is not None or booking.counts is not None) and not booking.is_level:
+        marks = {"quality": "partial"} | ({"booked": to_cubic_metres(booking.water or 0)} if "volume" in fields else {})
     values |= known
     return {
         "channel": channel,

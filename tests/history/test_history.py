@@ -215,7 +215,7 @@ def test_the_archive_command_serves_the_ledger(wire, site, connect):
         return [row["volume"] and round(row["volume"]) for row in rows]
 
     assert volumes("hour") == [10] * 25 + [None, 10]
-    assert volumes("day") == [240, None]
+    assert volumes("day") == [240, None, None]  # The second has an hour's water, and no closing reading.
     assert volumes("month") == [31 * 240]
 
 

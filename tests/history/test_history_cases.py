@@ -57,13 +57,13 @@ def test_forty_minutes_without_power_take_nothing_out_of_the_month(wire, site, k
 
 
 @with_an_archive
-@pytest.mark.parametrize(("hours_off", "stand_in"), [((-0.3, 0.3), -1), ((-5.5, 1.5), 2), ((-2.5, 50), -3)])
-def test_two_months_share_the_reading_that_stands_in_for_their_boundary(wire, site, kind, hours_off, stand_in):
+@pytest.mark.parametrize(("hours_off", "last_read"), [((-0.3, 0.3), -1), ((-5.5, 1.5), -6), ((-2.5, 50), -3)])
+def test_two_months_share_the_last_reading_before_their_boundary(wire, site, kind, hours_off, last_read):
     first = instant("2026-05-01T00:00Z")
     meter = make_meter(kind, outages=[tuple(first + hours * HOUR for hours in hours_off)])
     running = site(wire(meter), KINDS[kind][1])
     april, may = (total(running, period="day", from_=f"2026-0{n}-01", to=f"2026-0{n + 1}-01") for n in (4, 5))
-    assert instant(april["closing_time"]) == instant(may["opening_time"]) == first + stand_in * HOUR
+    assert instant(april["closing_time"]) == instant(may["opening_time"]) == first + last_read * HOUR
     assert april["volume"] + may["volume"] == pytest.approx(passed(meter, first - 30 * DAY, first + 31 * DAY))
 
 
@@ -216,17 +216,19 @@ def test_the_archive_of_a_week_with_a_swap_has_both_meters_water(wire, site, con
     data = running.archive(period="day", last=7)
     assert float(data["totals"][0]["volume"]) == pytest.approx(both, abs=LIVE)
     assert [row["volume"] is None for row in data["rows"]] == [False] * 5 + [True, False]
-    assert "from the agent's history" in data["notes"][-1]
+    assert "from the agent's history" in data["notes"][0]
+    assert "the meter was replaced" in data["notes"][1]
 
 
 @with_an_archive
 def test_a_swap_that_the_agent_has_not_seen_is_named(wire, site, connect, kind):
     line = wire(old := make_meter(kind))
     site(line, KINDS[kind][1], days=1).stop()
+    last_read = float(site.consumers.state("m/1/state")["total"])
     old.clock.advance(10 * HOUR)
     line.meters = [new := make_meter(kind, old.clock, serial="77" if kind == "echo" else 77, installed=NOON + 5400)]
     data = connect(line, KINDS[kind][1])("archive", period="hour", last=20)
-    both = passed(old, NOON - 10 * HOUR, NOON) + passed(new, NOON + 2 * HOUR, NOON + 10 * HOUR)
+    both = last_read - old.counts(1, NOON - 10 * HOUR) / 1000 + passed(new, NOON + 2 * HOUR, NOON + 10 * HOUR)
     assert data["totals"][0]["volume"] == pytest.approx(both)
     assert "another meter answers now" in data["notes"][0]
 

@@ -70,7 +70,7 @@ def test_months_are_made_from_days_even_across_a_gap(wire, connect):
     months = volumes(ask("archive", period="month", last=2)["rows"])
     assert months == {"05-01T00": (edges[1] - edges[0]) / 10, "06-01T00": (edges[2] - edges[1]) / 10}
     days = ask("archive", period="day", from_="2026-04-10", to="2026-04-15")["rows"]
-    assert [(row["start"][:10], row["volume"] is None) for row in days] == [("2026-04-13", True), ("2026-04-14", False)]
+    assert [(row["start"][8:10], row["volume"] is None) for row in days] == [("10", True), ("13", True), ("14", False)]
 
 
 def test_junk_resets_rollovers_and_stamps_that_come_twice(wire, connect):
@@ -148,22 +148,28 @@ def test_the_bench_dump(wire, connect, address):
 
 @needs_dumps
 @pytest.mark.parametrize("has_a_ledger", [False, True])
-def test_the_dumps_balance(wire, site, connect, tmp_path, has_a_ledger):
+@pytest.mark.parametrize("period", ["hour", "day"])
+def test_the_dumps_balance(wire, site, connect, tmp_path, has_a_ledger, period):
     def totals(name, *ranges):
         line = wire(dumped(name, None))
         if has_a_ledger:
             running = site(line, echo(), days="all", state_dir=str(tmp_path / name))
             running.stop()
         ask = connect(line, echo(), state_dir=str(tmp_path / name))
-        found = [ask("archive", period="hour", from_=start, to=end)["totals"][0] for start, end in ranges]
+        answers = [ask("archive", period=period, from_=start, to=end) for start, end in ranges]
+        found = [answer["totals"][0] for answer in answers]
+        sums = [sum(row["volume"] or row.get("booked", 0) for row in answer["rows"]) for answer in answers]
+        assert sums == pytest.approx([total["volume"] for total in found])
         assert not has_a_ledger or running.consumers.home.total() >= found[-1]["volume"]
         return [(total["volume"], total["adjustment"]) for total in found]
 
     assert totals("field", ("2018-01-01", "2018-02-01")) == [(88.7, 0)]
     # Its counter fell twice: by 6888200 m³ and by 430900 m³.
     rose, took = 100 * (51565 - 467), 100 * (68991 - 109 + 4697 - 388)
-    ranges = ("2007-12-24", "2007-12-27"), ("2007-11-01", "2008-01-01")
-    assert totals("bench", *ranges) == [(871100, 0), (rose + took, took)]
+    # The first range has the water of a gap that began on the 21st. In the second, the clock was set back.
+    ranges = ("2007-12-24", "2007-12-27"), ("2007-12-07", "2007-12-08"), ("2007-11-01", "2008-01-01")
+    with_the_gap, on_the_7th = 100 * (51565 - 42291), 100 * (6108 - 67070) + took
+    assert totals("bench", *ranges) == [(with_the_gap, 0), (on_the_7th, took), (rose + took, took)]
 
 
 def test_an_interruptions_reason_is_in_the_next_row(wire, connect):

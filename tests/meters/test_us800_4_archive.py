@@ -53,7 +53,9 @@ def test_the_full_depth_comes_back_exact_over_a_lossy_line(wire, connect, period
     assert all(earlier["end"] == later["start"] for earlier, later in pairwise(rows))
     assert_exact(rows, meter)
     assert data["truncated"]
-    assert len(data["notes"]) == 2
+    assert [note.startswith("the range was cut") for note in data["notes"][:2]] == [True, True]
+    since_its_start = [f"channel 1: the total is partial: it counts from the reading of {oldest} 00:00"]
+    assert data["notes"][2:] == (since_its_start if period == "month" else [])
     assert meter.asked_beyond_archive == 0
 
 
