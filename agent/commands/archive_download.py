@@ -88,7 +88,9 @@ class ArchiveDownload:
         """
         points = self._refined(channel, spec, self.period, self._start, self._end)
         head = [first] if (first := next(points, None)) else []
-        if head and self._archive.has_rising_stamps and self._lacks_the_start(head):
+        # An archive that is paged backwards has given the entry before a gap already.
+        is_opened = self._is_in_ledger(self._start, self._start) or not self._archive.has_rising_stamps
+        if head and not is_opened and self._lacks_the_start(head):
             head = [*self._last_before_the_start(channel, spec), *head]
         for period in self._archive.periods[self._archive.periods.index(self.period) + 1 :]:
             if reaches_back and self._lacks_the_start(head):

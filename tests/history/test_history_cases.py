@@ -224,7 +224,7 @@ def test_the_archive_of_a_week_with_a_swap_has_both_meters_water(wire, site, con
 def test_a_swap_that_the_agent_has_not_seen_is_named(wire, site, connect, kind):
     line = wire(old := make_meter(kind))
     site(line, KINDS[kind][1], days=1).stop()
-    last_read = float(site.consumers.state("m/1/state")["total"])
+    last_read = float(site.consumers.state("m/1/state")["volume"])
     old.clock.advance(10 * HOUR)
     line.meters = [new := make_meter(kind, old.clock, serial="77" if kind == "echo" else 77, installed=NOON + 5400)]
     data = connect(line, KINDS[kind][1])("archive", period="hour", last=20)

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pytest
 
-from agent.history.joining import booked
 from agent.history.rules.dating import FOREVER
 from agent.history.spec import channel_spec
+from agent.history.statement import booked
 from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.ledger import Ledger

@@ -12,21 +12,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agent import settings
+from agent.commands.archive_download import ArchiveDownload
 from agent.commands.catalogue import COMMANDS
 from agent.commands.requests import parse_payload
 from agent.config.keys import SECTIONS
 from agent.config.load import load, validate
 from agent.config.mistakes import ConfigError
 from agent.errors import BadReply, BadRequest, Failure
-from agent.history.joining import in_order
 from agent.history.rows import as_row
+from agent.history.rules.installations import Installation
 from agent.history.rules.points import ChannelSpec
-from agent.history.rules.reconcile import ChannelHistory, as_stamped, reconcile, survey
+from agent.history.rules.reconcile import ChannelHistory, book_points, reconcile, survey
 from agent.meters.echo import driver
 from agent.meters.echo.archive import EchoEntries, read_interruptions
 from agent.naming import slug, statistic_id
 from agent.observation import Observation, Source
-from agent.periods import Period
+from agent.periods import Period, to_instant
 from agent.polling.plant import Plant
 from agent.protocols import dcon, echo, echo_records, modbus, us800_frames, us800_registers
 from agent.util.strict_json import encode
@@ -117,8 +118,10 @@ def test_an_echos_tables(entries, is_level):
     history = ChannelHistory(
         ChannelSpec(UTC, 1, False, True), lambda source, *_: enumerate(observations * (source is Source.HOURLY)), None
     )
-    stamped = in_order(as_stamped(enumerate(observations), Source.HOURLY, history.spec, None))
-    for rows in (list(stamped), list(reconcile(history, survey(history)))):
+    asking = {"in_ledger": (0, 0), "on_progress": lambda share: None, "on_failure": print}
+    download = ArchiveDownload(archive, Period.DAY, (0, to_instant(NOW, UTC)), [1], fields, **asking)
+    downloaded = book_points(download.points(1, history.spec), [Installation()], history.spec)
+    for rows in (list(downloaded), list(reconcile(history, survey(history)))):
         assert [row.end for row in rows] == sorted({row.end for row in rows})
         assert all((row.water or 0) >= 0 and encode(as_row(1, row, fields, UTC)) for row in rows)
     assert len(read_interruptions(read_page)) <= len(entries)

@@ -11,12 +11,12 @@ from statistics import median
 
 from agent.config.load import load
 from agent.history.collect.bookkeeper import Bookkeeper
-from agent.history.joining import booked, nearest, rolled_up
 from agent.history.spec import channel_spec
+from agent.history.statement import Statement
 from agent.history.store.books import Books
 from agent.history.store.ledger import Addition, Ledger
 from agent.observation import Continuity, Observation, Source
-from agent.periods import DAY, HOUR, Period
+from agent.periods import DAY, HOUR
 from agent.polling.plant import Plant
 from tests.measure.bench.rig import RemoteLine, bench_config, us800_4s
 from tests.support.mqtt import Listener
@@ -142,9 +142,9 @@ def ledger(folder, broker):
             channel_spec(plant.meters["m9"].info, 2),
             (last - 1900 * DAY, last - 1869 * DAY),
         )
-        month = list(booked(Books(Ledger(plant.settings, only_reading="m9")), ("m9", 2), spec, *edges))
-        days, ends = list(rolled_up(month, Period.DAY, spec.zone)), nearest(month, *edges)
-        print(f"a month of a channel: {len(days)} days and {len(ends)} counters in {time.monotonic() - started:.3f} s")
+        month = Statement.read(Books(Ledger(plant.settings, only_reading="m9")), ("m9", 2), spec, *edges)
+        days, total = list(month.rows(range(month.start, month.end + 1, DAY))), month.total
+        print(f"a month of a channel: {len(days)} days, {total.quality}, in {time.monotonic() - started:.3f} s")
 
         with books.ledger.database.transaction(writing=True) as db:
             db.execute("DELETE FROM unsent")
