@@ -9,22 +9,26 @@ from datetime import datetime
 from itertools import chain
 
 from agent.errors import ExchangeFailure, Undecided
-from agent.history.rules.counter import leads_to, own_increase
+from agent.history.rules.counter import ROUNDING, leads_to, own_increase
 from agent.history.rules.dating import FOREVER, corrected
 from agent.history.rules.merging import fits_between
-from agent.history.rules.points import ChannelSpec, Point, Stream, to_point, to_points
+from agent.history.rules.points import ChannelSpec, Point, Stream, hours_run, to_point, to_points
 from agent.history.rules.reconcile import ChannelHistory, points_of, survey
 from agent.history.rules.screening import screen
 from agent.history.statement import Interval
 from agent.meters.entries import Entries, Entry
 from agent.observation import ARCHIVES, TICKS_IN_AN_HOUR, Observation, Source
-from agent.periods import Instant, Period, from_seconds, to_instant, to_seconds, to_stamp
+from agent.periods import HOUR, Instant, Period, from_seconds, to_instant, to_seconds, to_stamp
+
+# The rules take points at neighbouring positions for neighbours, so each run lies far from the others and the ledger.
+_POSITIONS_APART = 2**32
 
 
 class _Run:
     """Consecutive entries of one archive. They are read only as far as they are needed, and once for all channels."""
 
-    def __init__(self, archive: Entries, period: Period, entries: Iterator[Entry]) -> None:
+    def __init__(self, archive: Entries, period: Period, entries: Iterator[Entry], number: int) -> None:
+        self._first_position = (number + 1) * _POSITIONS_APART
         self._archive, self._source, self._coming = archive, ARCHIVES[period], entries
         self._entries: list[Entry] = []
         self._by_date: dict[int | None, Entry] = {}
@@ -43,11 +47,11 @@ class _Run:
         return self._by_date.get(to_seconds(stamp), {})
 
     def _stream(self, channel: int) -> Stream:
-        position = 0
-        while position < len(self._entries) or self._read_one_more():
-            if channel in (entry := self._entries[position]):
-                yield position, entry[channel]
-            position += 1
+        index = 0
+        while index < len(self._entries) or self._read_one_more():
+            if channel in (entry := self._entries[index]):
+                yield self._first_position + index, entry[channel]
+            index += 1
 
     def _read_one_more(self) -> bool:
         if (entry := next(self._coming, None)) is not None:
@@ -79,14 +83,18 @@ class ArchiveDownload:
         self._runs: dict[tuple[Period, Instant, Instant], _Run] = {}
         self.period = period if period in archive.periods else archive.periods[-1]  # of the archive that is read whole
         self.ran_out_at: datetime | None = None
-        self._main = self._runs[self.period, *span] = _Run(archive, self.period, self._read_the_range())
+        self._main = self._runs[self.period, *span] = _Run(archive, self.period, self._read_the_range(), 0)
 
-    def points(self, channel: int, spec: ChannelSpec, *, reaches_back: bool = False) -> Iterator[Point]:
+    def points(
+        self, channel: int, spec: ChannelSpec, *, reaches_back: bool = False, seeks_breaks: bool = False
+    ) -> Iterator[Point]:
         """Yield a channel's points, from the last one at or before the start.
 
-        With `reaches_back`, the coarser archives give what lies beyond this one's depth.
+        With `reaches_back`, the coarser archives give what lies beyond this one's depth. With `seeks_breaks`, the finer
+        ones show the hour of each loss of power.
         """
-        points = self._refined(channel, spec, self.period, self._start, self._end)
+        needs_detail = _may_hide_a_break if seeks_breaks else _hides_water
+        points = self._refined(channel, spec, self.period, (self._start, self._end), needs_detail)
         head = [first] if (first := next(points, None)) else []
         # An archive that is paged backwards has given the entry before a gap already.
         is_opened = self._is_in_ledger(self._start, self._start) or not self._archive.has_rising_stamps
@@ -106,8 +114,16 @@ class ArchiveDownload:
         """What has been read of the period that ends then."""
         return self._main.entry_at(to_stamp(instant, self._zone))
 
-    def _refined(self, channel: int, spec: ChannelSpec, period: Period, start: int, end: int) -> Iterator[Point]:
-        """Yield one archive's points, and the next finer one's wherever that can tell more."""
+    def _refined(
+        self,
+        channel: int,
+        spec: ChannelSpec,
+        period: Period,
+        span: Interval,
+        needs_detail: Callable[[Point, Point], bool],
+    ) -> Iterator[Point]:
+        """Yield one archive's points, and the next finer one's where an edge is lacking or a step needs detail."""
+        start, end = span
         points, place = self._run(period, start, end).points(channel, spec), self._archive.periods.index(period)
         if not place:
             yield from points
@@ -116,9 +132,9 @@ class ArchiveDownload:
         for later in chain((point for point in points if point.is_dated), [None]):
             after, before = earlier.at if earlier else -FOREVER, later.at if later else FOREVER
             since, until = max(after, start), min(before, end)
-            is_unclear = self._has_an_edge(after, before) or _hides_water(earlier, later)
+            is_unclear = self._has_an_edge(after, before) or (earlier and later and needs_detail(earlier, later))
             if since < until and is_unclear and not self._is_in_ledger(since, until):
-                finer = self._refined(channel, spec, self._archive.periods[place - 1], since, until)
+                finer = self._refined(channel, spec, self._archive.periods[place - 1], (since, until), needs_detail)
                 yield from (point for point in finer if after < point.at < before)
             if later:
                 yield (earlier := later)
@@ -158,7 +174,8 @@ class ArchiveDownload:
 
     def _run(self, period: Period, start: Instant, end: Instant) -> _Run:
         if (period, start, end) not in self._runs:
-            self._runs[period, start, end] = _Run(self._archive, period, self._read_counters(period, start, end))
+            entries = self._read_counters(period, start, end)
+            self._runs[period, start, end] = _Run(self._archive, period, entries, len(self._runs))
         return self._runs[period, start, end]
 
     def _read_the_range(self) -> Iterator[Entry]:
@@ -213,6 +230,18 @@ class ArchiveDownload:
         yield from entries
 
 
-def _hides_water(earlier: Point | None, later: Point | None) -> bool:
+def has_lost_power(earlier: Point, later: Point) -> bool:
+    """Whether the meter was off between two entries. One that counts no powered time writes no entry meanwhile."""
+    if (ran := hours_run(earlier, later)) is not None:
+        return ran < (later.at - earlier.at) / HOUR - ROUNDING
+    stamps_apart = (later.observation.date or 0) - (earlier.observation.date or 0)
+    return stamps_apart > min(earlier.source, later.source).longest_period
+
+
+def _hides_water(earlier: Point, later: Point) -> bool:
     """Whether the counter was reset between two entries, and the meter does not tell the water meanwhile."""
-    return bool(earlier and later and not leads_to(earlier, later) and own_increase(earlier, later) is None)
+    return not leads_to(earlier, later) and own_increase(earlier, later) is None
+
+
+def _may_hide_a_break(earlier: Point, later: Point) -> bool:
+    return hours_run(earlier, later) is None or has_lost_power(earlier, later) or _hides_water(earlier, later)

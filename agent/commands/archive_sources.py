@@ -8,15 +8,15 @@ from datetime import datetime
 from functools import partial
 from itertools import chain, groupby, pairwise
 
-from agent.commands.archive_download import ArchiveDownload
+from agent.commands.archive_download import ArchiveDownload, has_lost_power
 from agent.errors import ExchangeFailure
 from agent.history.rows import row_fields
 from agent.history.rules.booking import Booking
-from agent.history.rules.counter import ROUNDING, leads_to
+from agent.history.rules.counter import leads_to
 from agent.history.rules.dating import FOREVER, MISDATING
 from agent.history.rules.installations import Installation
 from agent.history.rules.merging import fill
-from agent.history.rules.points import ChannelSpec, Point, hours_run
+from agent.history.rules.points import ChannelSpec, Point
 from agent.history.rules.reconcile import book_points
 from agent.history.spec import channel_spec
 from agent.history.statement import Interval, around, booked
@@ -24,14 +24,14 @@ from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.revision import Reviser
 from agent.meters.driver import Ability
-from agent.meters.entries import Entries
+from agent.meters.entries import Content, Entries
 from agent.observation import Source, may_be_one_meter
-from agent.periods import HOUR, Instant, Period, to_instant, to_stamp
+from agent.periods import Instant, Period, to_instant, to_stamp
 from agent.polling.meter import Meter
 from agent.protocols.exchange import Link
 
-# Each call yields one channel's downloaded points anew, with the weight of the given spec.
-Downloaded = Callable[[ChannelSpec], Iterator[Point]]
+# `ArchiveDownload.points` of one channel. Each call yields them anew, with the weight of the given spec.
+Downloaded = Callable[..., Iterator[Point]]
 
 
 class ArchiveSources:
@@ -107,8 +107,7 @@ class ArchiveSources:
         spec = channel_spec(self._meter.info, channel)
         downloaded = partial(self.download.points, channel, reaches_back=reaches_back)
         if self.has_history(channel):
-            reviser = Reviser(self._books, (self._meter.id, channel), spec)
-            bookings = reviser.supplemented(self._start, partial(self._joined, downloaded, spec))
+            bookings = self._reviser(channel, spec).supplemented(self._start, partial(self._joined, downloaded, spec))
         else:
             bookings = book_points(downloaded(spec), [Installation()], spec)
         return around(bookings, self._start, self._end)
@@ -167,6 +166,14 @@ class ArchiveSources:
             raise failure
         self.failure = failure
 
+    def _reviser(self, channel: int, spec: ChannelSpec) -> Reviser:
+        """The ledger's reviser. Today's weight is for the meter that answers, so a replaced one keeps its own."""
+        key = self._meter.id, channel
+        latest = Reviser(self._books, key, spec).evidence({}).latest_reading
+        if latest and self._archive and not may_be_one_meter(latest.serial, self._archive.serial):
+            spec = spec._replace(weight=latest.configured_weight or spec.weight)
+        return Reviser(self._books, key, spec)
+
     def _joined(
         self, downloaded: Downloaded, spec: ChannelSpec, points: Iterator[Point], installations: list[Installation]
     ) -> Iterator[Point]:
@@ -177,7 +184,7 @@ class ArchiveSources:
                 "What it holds from before it was fitted is another pipe's"
             )
             installations.append(Installation(serial=serial))
-        return _as_one_stream(_within_installations(points, downloaded, installations, serial, spec))
+        return _without_twins(_within_installations(points, downloaded, installations, serial, spec))
 
 
 def _is_the_meter(own: Installation, serial: str | None, spec: ChannelSpec) -> bool:
@@ -200,13 +207,29 @@ def _within_installations(
         own: Iterator[Point] = chain([last], group)  # noqa: B031
         if _is_the_meter(installations[number], serial, spec):
             entries = _numbered(_unless_a_strangers(downloaded(installations[number].spec(spec)), last), number)
-            own = fill(own, entries, may_lead=number == 0, may_trail=number == present)
+            own = _filled(own, entries, may_lead=number == 0, may_trail=number == present)
         for last in own:
             yield last
     if last is None:
         yield from _numbered(downloaded(spec), present)
     elif last.installation < present:
-        yield from _numbered(_since_its_fitting(list(downloaded(spec)), last.at), present)
+        yield from _numbered(_since_its_fitting(list(downloaded(spec, seeks_breaks=True)), last.at), present)
+
+
+def _filled(own: Iterator[Point], entries: Iterator[Point], *, may_lead: bool, may_trail: bool) -> Iterator[Point]:
+    """Fill the ledger's gaps as `fill` does. An entry lies in the same silence as the gap that it divides."""
+    silence: int | None = None
+
+    def watched() -> Iterator[Point]:
+        nonlocal silence
+        for point in own:
+            silence = point.silence
+            yield point
+        silence = None
+
+    for point in fill(watched(), entries, may_lead=may_lead, may_trail=may_trail):
+        point.silence = silence
+        yield point
 
 
 def _numbered(points: Iterable[Point], installation: int) -> Iterator[Point]:
@@ -222,26 +245,19 @@ def _unless_a_strangers(entries: Iterator[Point], first: Point) -> Iterator[Poin
 
 def _since_its_fitting(entries: list[Point], vacated: Instant) -> list[Point]:
     """The entries of a meter that the agent has not seen, from its last break in power if the old one had left then."""
-    breaks = (place for place, pair in enumerate(pairwise(entries), 1) if _has_lost_power(*pair))
+    breaks = (place for place, pair in enumerate(pairwise(entries), 1) if has_lost_power(*pair))
     own = entries[max(breaks, default=0) :]
     return own if own and own[0].at >= vacated else []
 
 
-def _has_lost_power(earlier: Point, later: Point) -> bool:
-    """Whether the meter was off between two entries, as it is when it is moved to another pipe."""
-    if (ran := hours_run(earlier, later)) is not None:
-        return ran < (later.at - earlier.at) / HOUR - ROUNDING
-    period, stamps = max(earlier.source, later.source).longest_period, (earlier.observation, later.observation)
-    return (stamps[1].date or 0) - (stamps[0].date or 0) > period
-
-
-def _as_one_stream(points: Iterator[Point]) -> Iterator[Point]:
-    """Yield each entry once, though the ledger may have dated it otherwise, and with the live reading before it."""
+def _without_twins(points: Iterator[Point]) -> Iterator[Point]:
+    """Yield each entry once. The ledger's last comes again if the ledger has corrected its date."""
     earlier: Point | None = None
     for point in points:
-        if earlier is not None and earlier.installation == point.installation:
-            before, now = earlier.observation, point.observation
-            if point.source is not Source.LIVE and (before.date, before.counts) == (now.date, now.counts):
-                continue
-            point.last_reading = earlier.last_reading if point.last_reading is None else point.last_reading
-        yield (earlier := point)
+        is_entry = point.source is not Source.LIVE
+        if not (earlier and is_entry and _content(earlier) == _content(point)):
+            yield (earlier := point)
+
+
+def _content(point: Point) -> tuple[int, Content]:
+    return point.installation, Content.of(point.observation)

@@ -50,6 +50,20 @@ def test_a_report_with_unknown_days_says_so_and_still_equals_the_counters(run):
     assert "Warning" not in as_csv.stdout + run("archive", "well", "--last", 2, "--excel").stderr
 
 
+def test_the_table_and_csv_mark_what_a_note_gives(wire, cli_on):
+    meter = SimulatedEcho(pipes=[Pipe(6)], clock=MovableClock("2026-06-15T12:20:00Z"))
+    note = {"from": "2026-06-12 06:00", "to": "2026-06-13 00:00", "volume": 36, "text": "Поверка, акт 12"}
+    run = cli_on(wire(meter), {"m": echo(notes=[note])})
+    table, as_csv = (run("archive", "m", "--last", 4, "--format", form) for form in ("table", "csv"))
+    marked = [line.split()[0] for line in table.stdout.splitlines() if line.endswith("calculated")]
+    assert marked == ["2026-06-12", "Total"]
+    assert ("Поверка" in table.stdout, "Поверка" in table.stderr) == (True, False)
+    header, *rows = csv.reader(io.StringIO(as_csv.stdout))
+    assert (header[-2:], [row[-1] for row in rows]) == (["source", "quality"], ["", "calculated", "", ""])
+    assert "Warning: channel 1: 36 m³ of the total are calculated" in as_csv.stderr
+    assert as_csv.stderr.count("Поверка") == 1
+
+
 def test_json_csv_and_excel_hold_the_same_rows(run):
     arguments = ("archive", "well", "--last", "3", "--fields", "volume,total")
     rows = json.loads(run(*arguments, "--format", "json").stdout)["rows"]

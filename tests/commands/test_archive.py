@@ -1,7 +1,5 @@
 """`archive`, `report_data` and the history topic give one set of figures. The meters pass 6 m³ an hour."""
 
-import csv
-import io
 import json
 from datetime import date
 
@@ -91,7 +89,7 @@ def test_gaps_across_midnights_and_both_ends_are_cut_alike_by_every_period(wire,
 def test_hours_are_read_only_where_a_midnight_is_lacking(wire, connect, has_a_gap):
     line = wire(make_meter("echo", outages=[(MIDNIGHT - DAY - 600, MIDNIGHT - DAY + 600)] * has_a_gap))
     connect(line, echo())("archive", period="day", last=30)
-    assert sum(heard.request[1] == 4 for heard in line.heard) == 3 * has_a_gap
+    assert sum(heard.request[1] == 4 for heard in line.heard) == 2 * has_a_gap  # pages of hours
 
 
 def test_a_reset_takes_only_its_hour_out_of_an_echos_day(wire, connect):
@@ -111,13 +109,9 @@ def test_a_reset_takes_only_its_hour_out_of_an_echos_day(wire, connect):
 
 def test_the_day_on_which_the_demos_heating_is_back_has_one_figure(wire, connect, make_settings):
     line = wire(meter := make_meter("us800", MovableClock(MIDNIGHT + 23 * HOUR + 600)))
-    meters = {name: us800(address) for address, name in enumerate(("heating", "well", "sewer"), 1)}
-    settings = make_settings(config(line, meters))
-    invent_a_past(
-        settings,
-        dict.fromkeys(meters, meter) | {"well": make_meter("us800"), "sewer": make_meter("us800")},
-        meter.clock.now(),
-    )
+    settings = {name: us800(address) for address, name in enumerate(("heating", "well", "sewer"), 1)}
+    meters = {name: make_meter("us800") for name in settings}
+    invent_a_past(make_settings(config(line, settings)), meters, meter.clock.now())
     ask = connect(line, us800(1, former_id="heating"))
     days, hours = (ask("archive", period=period, from_="2026-05-31", to="2026-06-01") for period in ("day", "hour"))
     assert marks(days["rows"]) == [(None, "partial", 50 * 6)]
@@ -181,8 +175,19 @@ def test_each_meter_of_a_swap_keeps_its_weight_and_brings_no_other_water(wire, s
     assert by_day(days["rows"]) == by_day(hours["rows"])
     assert days["totals"] == hours["totals"]
     assert [own["cause"] for own in days["totals"][0]["caveats"]] == ["replaced"]
-    new.is_dead = True
-    assert by_day(ask("archive", period="day", **request)["rows"])["2026-06-15"] == water(days["rows"][-3])
+    if is_seen:  # Until then, only the new meter's answer tells whose the new weight is.
+        new.is_dead = True
+        assert by_day(ask("archive", period="day", **request)["rows"])["2026-06-15"] == water(days["rows"][-3])
+
+
+def test_an_unseen_echo_counts_from_its_last_break_by_the_day_too(wire, site, connect):
+    line = wire(old := make_meter("echo"))
+    site(line, echo()).stop()
+    old.clock.set(MIDNIGHT + 2 * DAY + 600)
+    line.meters = [make_meter("echo", old.clock, serial="77", outages=[(MIDNIGHT + 8.5 * HOUR, MIDNIGHT + 9.5 * HOUR)])]
+    data = connect(line, echo())("archive", period="day", last=2)
+    assert list(map(water, data["rows"])) == pytest.approx([14 * 6, 144], abs=LIVE)
+    assert "another meter answers now" in data["notes"][0]
 
 
 NOTES = [
@@ -209,26 +214,19 @@ def test_notes_hold_whichever_source_serves(wire, site, connect, state):
     assert days["notes"][-1].endswith("to 2026-06-13 00:00, the owner notes: Поверка, акт 12")
 
 
-def test_the_table_and_csv_mark_what_a_note_gives(wire, cli_on):
-    run = cli_on(wire(make_meter("echo")), {"m": echo(notes=NOTES[:1])})
-    table, as_csv = (run("archive", "m", "--last", 4, "--format", form) for form in ("table", "csv"))
-    marked = [line.split()[0] for line in table.stdout.splitlines() if line.endswith("calculated")]
-    assert marked == ["2026-06-12", "Total"]
-    assert ("Поверка" in table.stdout, "Поверка" in table.stderr) == (True, False)
-    header, *rows = csv.reader(io.StringIO(as_csv.stdout))
-    assert (header[-2:], [row[-1] for row in rows]) == (["source", "quality"], ["", "calculated", "", ""])
-    assert "Warning: channel 1: 36 m³ of the total are calculated" in as_csv.stderr
-    assert as_csv.stderr.count("Поверка") == 1
-
-
 def test_the_topic_sends_calculated_hours_and_takes_them_back(wire, site):
     line = wire(make_meter("us800-4", outages=[(MIDNIGHT - 5.5 * HOUR, MIDNIGHT - 2.5 * HOUR)]))
     site(line, us800_4(), days=1)
-    measured = site.consumers.latest_rows()
-    note = {"from": "2026-06-14 18:00", "to": "2026-06-14 22:00", "volume": 40}
-    site(line, us800_4(notes=[note]), days=1)
-    noted = [site.consumers.latest_rows()[MIDNIGHT - hours * HOUR] for hours in (5, 4, 3, 2)]
-    assert marks(noted) == [(10, "calculated", None)] * 4
-    assert [row["total"] is None for row in noted] == [True, True, True, False]
+
+    def last_heard():
+        rows = {instant(row["end"]): row for row in site.consumers.messages}
+        return [rows.get(MIDNIGHT - hours * HOUR) for hours in (5, 4, 3, 2)]
+
+    *unheard, after_the_gap = last_heard()
+    assert (unheard, marks([after_the_gap])) == ([None] * 3, [(None, "partial", 6)])
+    site(line, us800_4(notes=[{"from": "2026-06-14 18:00", "to": "2026-06-14 22:00", "volume": 40}]), days=1)
+    assert marks(last_heard()) == [(10, "calculated", None)] * 4
+    assert [row["total"] for row in last_heard()] == [None, None, None, after_the_gap["total"]]
     site(line, us800_4(), days=1)
-    assert site.consumers.latest_rows() == measured
+    *taken_back, restored = last_heard()
+    assert (marks(taken_back), restored) == ([(None, None, None)] * 3, after_the_gap)
