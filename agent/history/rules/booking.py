@@ -89,10 +89,10 @@ def _hours(steps: Iterable[Step], zone: tzinfo) -> Iterator[tuple[Instant, list[
             or (its_end := _end_for(step.later.at, own[-1].later if own else None, zone)) is None
         ):
             continue
-        if end is not None and its_end > end:
+        if end is not None and its_end != end:
             yield end, own, False
             own = []
-        end, own, carried = max(its_end, end or its_end), own + carried, []
+        end, own, carried = its_end, own + carried, []
     if end is not None:
         yield end, own, True
 

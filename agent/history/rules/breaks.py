@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise, takewhile
 from typing import NamedTuple
 
-from agent.history.rules.counter import ROUNDING, difference, leads_to
+from agent.history.rules.counter import ROUNDING, leads_to
 from agent.history.rules.dating import CLOCKS_APART, MISDATING
-from agent.history.rules.points import WATCHED, Point, Stream, hours_run
+from agent.history.rules.points import WATCHED, Point, Stream, counts_moved, hours_run
 from agent.observation import Observation
 from agent.periods import HOUR
 
@@ -123,5 +123,5 @@ def _hides(before: Point | None, near: list[Point], after: Point | None, sides: 
 def _precedes(one: Point, other: Point) -> bool:
     if one.source is other.source:
         return one.position < other.position
-    counts = difference(one, other)
-    return counts is not None and bool(counts or hours_run(one, other) or one.at < other.at)
+    ran = hours_run(one, other)
+    return ((counts_moved(one, other) if ran is None else ran) or other.at - one.at) > 0

@@ -17,6 +17,7 @@ from agent.periods import HOUR, Instant
 
 _FASTEST_CLOCK = 1.01  # a meter's against the host's
 _WRONG_ZONE = 14  # hours, as a host's battery clock in local time has it
+_UNKNOWN_ERROR = 27 * 24  # hours that are allowed for a host's clock that is not trusted, or was set back
 # A host that boots with an old time makes a run time seem to leap. Within so many readings it may catch up.
 _READINGS_TO_CATCH_UP = 48
 
@@ -99,7 +100,8 @@ class _Visit:
 
     def has_another_run_time(self, reading: Observation) -> bool:
         is_told = reading.serial is not None and reading.serial == self.last.serial and not self.is_only_zeros
-        return not is_told and (has_run_back(self.last, reading) or has_run_ahead(self.last_dated, reading))
+        earlier = self.last if reading.is_host_untrusted else self.last_dated or self.last
+        return not is_told and (has_run_back(self.last, reading) or has_run_ahead(earlier, reading))
 
     @property
     def has_run(self) -> bool:
@@ -123,12 +125,14 @@ def has_run_back(earlier: Observation, later: Observation) -> bool:
     return to_hours(later.run_time - earlier.run_time) < -ROUNDING
 
 
-def has_run_ahead(earlier: Observation | None, later: Observation) -> bool:
-    """Whether the run time has grown by more than the time between two live readings."""
-    if earlier is None or earlier.run_time is None or later.run_time is None or later.is_host_untrusted:
+def has_run_ahead(earlier: Observation, later: Observation) -> bool:
+    """Whether the run time has grown by more than the time between two live readings allows."""
+    if earlier.run_time is None or later.run_time is None:
         return False
     elapsed = ((later.date or 0) - (earlier.date or 0)) / HOUR
-    return elapsed >= 0 and to_hours(later.run_time - earlier.run_time) > _FASTEST_CLOCK * elapsed + _WRONG_ZONE
+    are_dates_sound = elapsed >= 0 and not (earlier.is_host_untrusted or later.is_host_untrusted)
+    most = _FASTEST_CLOCK * max(elapsed, 0) + (_WRONG_ZONE if are_dates_sound else _UNKNOWN_ERROR)
+    return to_hours(later.run_time - earlier.run_time) > most
 
 
 def from_readings(readings: Stream, spec: ChannelSpec) -> list[Installation]:

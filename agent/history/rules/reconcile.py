@@ -86,13 +86,16 @@ def points_of(history: ChannelHistory, found: Survey) -> Iterator[Point]:
     all_breaks = breaks_in(dated(_good_readings(history, installations, around_breaks), Source.LIVE))
     hourly = dated(_good_entries(history, Source.HOURLY, installations), Source.HOURLY)
     all_entries = _ByInstallation(_with_their_owners(hourly, installations))
+    at = -FOREVER
     for number, own in enumerate(installations):
         breaks = [one for one in all_breaks if one.after.installation == number]
         points = in_silences(fill(outranked(all_entries.of(number), breaks), all_readings.of(number)), breaks)
         for source in (Source.DAILY, Source.MONTHLY):
             coarser = _of_its_meter(dated(_good_entries(history, source, installations), source), number, own)
             points = fill(points, coarser, may_lead=number == 0, may_trail=own is installations[-1])
-        yield from points
+        for point in points:
+            at = point.at = max(at, point.at)  # Each meter has a clock of its own.
+            yield point
 
 
 def as_stamped(entries: Stream, source: Source, spec: ChannelSpec, present: Observation | None) -> Iterator[Booking]:

@@ -100,9 +100,8 @@ def _false_start(first: Point, queue: _Queue) -> int:
     previous, index = first, 1
     while index < LOOK_AHEAD and (point := queue.peek(index)):
         if point.observation.counts != first.observation.counts:
-            if point.source is not Source.LIVE and hours_run(previous, point) is None:  # A clock may have leapt too.
-                written_in = (point.position - previous.position) * point.source.longest_period
-                previous = replace(previous, at=max(previous.at, point.at - written_in))
+            if point.source is not Source.LIVE and hours_run(previous, point) is None:  # A gap excuses no leap.
+                previous = replace(previous, at=max(previous.at, point.at - point.source.longest_period))
             return index if is_same_unit(first, point) and not leads_to(previous, point) else 0
         previous, index = point, index + 1
     return 0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from agent.history.rules.counter import difference, is_adjacent, own_increase
 from agent.history.rules.points import Point, counts_moved, hours_run
-from agent.observation import Continuity, Source, may_be_one_meter
+from agent.observation import Continuity, Source, may_be_one_meter, to_hours
 from agent.periods import HOUR, Instant
 
 _SHORTEST_JOURNEY = HOUR // 2
@@ -49,20 +49,19 @@ def measure(points: Iterable[Point]) -> Iterator[Step]:
 
 def _steps(points: Iterable[Point]) -> Iterator[Step]:
     earlier: Point | None = None
+    dated_at: Instant | None = None  # of the last point that has a date
     for later in points:
         if earlier is None:
             is_lump = later.observation.continuity == Continuity.LUMPED
             yield Step(None, later, (later.observation.increase or 0) * later.weight if is_lump else 0)
         elif earlier.installation != later.installation:
-            later.at = max(later.at, earlier.at)  # Each meter has a clock of its own.
-            yield _across_a_swap(earlier, later)
+            yield _across_a_swap(earlier, later, dated_at or earlier.at)
         else:
-            later.at = max(later.at, earlier.at)
-            yield _of_one_meter(earlier, later)
-        earlier = later
+            yield _of_one_meter(earlier, later, dated_at or earlier.at)
+        earlier, dated_at = later, later.at if later.is_dated else dated_at
 
 
-def _of_one_meter(earlier: Point, later: Point) -> Step:
+def _of_one_meter(earlier: Point, later: Point, since: Instant) -> Step:
     counts = difference(earlier, later)
     periods = (later.source is not Source.LIVE and counts != 0) + 2 * _is_uneven(earlier, later, counts)
     if counts == counts_moved(earlier, later):
@@ -72,17 +71,17 @@ def _of_one_meter(earlier: Point, later: Point) -> Step:
     if counts is None:
         counts = own_increase(earlier, later)
     water = (counts or 0) * later.weight
-    reset = Caveat(Cause.RESET, earlier.at, later.at, _change(earlier, later) - water)
+    reset = Caveat(Cause.RESET, since, later.at, _change(earlier, later) - water)
     return Step(earlier, later, water, periods, counts is None, (reset,))
 
 
-def _across_a_swap(earlier: Point, later: Point) -> Step:
+def _across_a_swap(earlier: Point, later: Point, since: Instant) -> Step:
     """No water is booked between two meters. Where nothing but a guess tells them apart, a note may still count it."""
     before, now = earlier.observation, later.observation
     has_counters = before.counts is not None and now.counts is not None
     is_alike = earlier.weight == later.weight and before.model in (None, now.model)
     may_be_one = has_counters and is_alike and may_be_one_meter(before.serial, now.serial)
-    replaced = Caveat(Cause.REPLACED, earlier.at, later.at, _change(earlier, later) if may_be_one else None)
+    replaced = Caveat(Cause.REPLACED, since, later.at, _change(earlier, later) if may_be_one else None)
     return Step(earlier, later, is_broken=(before.counts, now.counts) != (None, None), caveats=(replaced,))
 
 
@@ -119,11 +118,15 @@ def _with_absences(steps: Iterable[Step]) -> Iterator[Step]:
 
 
 def _has_lost_power(step: Step) -> bool:
-    """Whether the meter was off for as long as moving it takes. One that counts no powered time writes no hours then."""
+    """Whether the meter was off for as long as moving it takes. With no powered time, missing entries show that."""
     earlier, later = step.earlier, step.later
     if earlier is None:
         return False
-    if (ran := hours_run(earlier, later)) is None:
+    if earlier.observation.powered_time is not None and later.observation.powered_time is not None:
+        ran: float | None = to_hours(later.observation.powered_time - earlier.observation.powered_time)
+    else:
+        ran = hours_run(earlier, later)  # A run time stands still in a fault too.
+    if ran is None:
         ran = later.source.longest_period / HOUR
     return later.at - earlier.at - ran * HOUR > _SHORTEST_JOURNEY
 
