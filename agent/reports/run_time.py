@@ -8,8 +8,7 @@ from typing import NamedTuple
 from agent.history.rules.booking import ON_THE_HOUR, Booking
 from agent.history.rules.counter import CLOCK_CORRECTION
 from agent.history.rules.dating import FOREVER
-from agent.history.statement import Interval as Interval
-from agent.history.statement import gaps as gaps
+from agent.history.statement import Interval, gaps
 from agent.meters.values import NOT_KNOWN
 from agent.observation import to_hours
 from agent.periods import HOUR, from_seconds, to_instant

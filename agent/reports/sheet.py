@@ -169,8 +169,6 @@ class Sheet:
 
     def _rows(self, run_time: RunTime) -> Iterator[SheetRow]:
         zone, all_gaps = self.meter.zone, self.statement.gaps()
-        if (first := next(iter(self.statement.bookings), None)) and first.water is not None:
-            all_gaps[0] = (all_gaps[0][0], first.start)  # The books begin with water, such as a note's.
         edges = [*(edge for edge in self.evidence.span.edges(zone) if edge < self.end), self.end]
         for figure in self.statement.rows(edges):
             start, end = figure.start, figure.end
