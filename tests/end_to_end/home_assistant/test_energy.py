@@ -11,15 +11,16 @@ from agent.service import Service
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
-from tests.support.clocks import RunningClock
+from tests.support.clocks import RunningClock, instant
 from tests.support.configs import config, echo, us800_4
 from tests.support.waiting import TIMEOUT, wait_for
 
 
 class Calls:
-    """Notes which statistics the agent has asked Home Assistant about, and which it has imported."""
+    """Notes which statistics the agent has asked Home Assistant about, and of which it has imported a finished hour."""
 
-    def __init__(self):
+    def __init__(self, last_hour):
+        self._last_hour = last_hour
         self.asked, self.imported = set(), set()
 
     def connect(self, settings):
@@ -29,7 +30,7 @@ class Calls:
         def note_and_call(command, **arguments):
             if command == "recorder/statistics_during_period":
                 self.asked.update(arguments["statistic_ids"])
-            elif command == "recorder/import_statistics":
+            elif command == "recorder/import_statistics" and instant(arguments["stats"][0]["start"]) <= self._last_hour:
                 self.imported.add(arguments["metadata"]["statistic_id"])
             return call(command, **arguments)
 
@@ -58,7 +59,8 @@ def test_every_bar_equals_the_meters_archive_after_five_hours_and_thirty_days_of
     }
 
     def bars():
-        return {statistic: home.bars(statistic) for statistic in channels}
+        unfinished = int(clock.now()) // HOUR * HOUR
+        return {own: {hour: bar for hour, bar in home.bars(own).items() if hour != unfinished} for own in channels}
 
     def archive(meter, n, hours):
         volumes = {hour: (meter.metered(n, hour + HOUR) - meter.metered(n, hour)) / 1000 for hour in hours}
@@ -67,7 +69,8 @@ def test_every_bar_equals_the_meters_archive_after_five_hours_and_thirty_days_of
     earlier_hours = None
     for hours_off, ledger in ((0, "a"), (5, "a"), (0, "a"), (30 * 24, "a"), (5, "lost and refilled")):
         clock.advance(hours_off * HOUR)
-        hours, calls = range(start - DAY, int(clock.now()) - HOUR, HOUR), Calls()
+        hours = range(start - DAY, int(clock.now()) - HOUR, HOUR)
+        calls = Calls(hours[-1])
         archives = {statistic: archive(meter, n, hours) for statistic, (meter, n) in channels.items()}
         service = Service(
             make_settings(settings | {"state_dir": str(tmp_path / ledger)}), clock, open_home_assistant=calls.connect
@@ -107,8 +110,9 @@ def test_a_corrected_weight_and_zone_and_a_deleted_statistic_are_put_right(home,
         running.callback(service.stop)
 
     def await_bars(factor, shift):
+        unfinished = (last, last + shift)
         wanted = pytest.approx({hour + shift: factor * bar for hour, bar in exact.items()}, abs=1e-6)
-        wait_for(lambda: {h: bar for h, bar in home.bars(statistic).items() if bar} == wanted)
+        wait_for(lambda: {h: bar for h, bar in home.bars(statistic).items() if bar and h not in unfinished} == wanted)
 
     start(0.01, "Asia/Vladivostok")
     await_bars(10, -7 * HOUR)

@@ -39,7 +39,7 @@ def test_bars_are_exact_after_a_swap_with_another_weight_a_note_and_a_rename(hom
 
     def await_bars(wanted):
         def bars():
-            return {hour: bar for hour, bar in home.bars(statistic).items() if bar}
+            return {hour: bar for hour, bar in home.bars(statistic).items() if bar and hour + HOUR < clock.now()}
 
         wait_for(lambda: bars() == pytest.approx(wanted, abs=1e-6), describe=lambda: (bars(), wanted))
 
@@ -93,4 +93,8 @@ def test_bars_are_exact_after_a_swap_with_another_weight_a_note_and_a_rename(hom
     await_the_first_entities()
     wait_for(lambda: not home.bars(stray))
     assert water_sources() == [statistic]
+    unfinished = int(clock.now()) // HOUR * HOUR
+    wait_for(lambda: unfinished in home.bars(statistic))
+    counts = round(home.bars(statistic)[unfinished] / 0.01)
+    assert 0 < counts <= second.metered(1, clock.now()) - second.metered(1, unfinished)
     assert home.call("energy/validate")["energy_sources"] == [[]]
