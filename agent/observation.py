@@ -65,6 +65,7 @@ class Observation(NamedTuple):
     max_flow: float | None = None  # m³/h, where the meter tells it
     continuity: int | None = None
     is_host_untrusted: bool | None = None  # when this live reading was taken
+    is_last_heard: bool | None = None  # whether this live reading was kept as the last before a break
     is_newest: bool | None = None  # of its archive, when it was fetched
     # The instants between which the entry was written, by a trusted host.
     written_after: Instant | None = None

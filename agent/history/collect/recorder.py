@@ -155,14 +155,14 @@ class Recorder:
             self._keep_last(meter, channel, trail)
 
     def _end_trail(self, meter: Meter, channel: int, trail: _Trail) -> None:
-        self._keep_last(meter, channel, trail)
+        self._keep_last(meter, channel, trail, is_last_heard=True)
         trail.last, trail.is_watched = None, False
 
-    def _keep_last(self, meter: Meter, channel: int, trail: _Trail) -> None:
+    def _keep_last(self, meter: Meter, channel: int, trail: _Trail, is_last_heard: bool | None = None) -> None:
         if trail.last is None or trail.is_last_kept or trail.kept_in_the_hour >= _MOST_IN_AN_HOUR:
             return
         continuity = Continuity.WATCHED if trail.is_watched else None
-        observation = _observation(meter, trail.last)._replace(continuity=continuity)
+        observation = _observation(meter, trail.last)._replace(continuity=continuity, is_last_heard=is_last_heard)
         observation = channel_spec(meter.info, channel).with_configuration(observation)
         self._waiting.append(((meter.id, channel), observation))
         trail.is_last_kept = trail.is_watched = True

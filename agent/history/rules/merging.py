@@ -1,6 +1,7 @@
 """Fills the gaps of one source from another of the same meter, where the other's points fit in."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 from agent.history.rules.counter import leads_to, own_increase
 from agent.history.rules.dating import CLOCKS_APART, clock_error
@@ -24,13 +25,23 @@ def fill(
                 yield candidate
             candidate = next(extra, None)
         yield (before := after)
-    # Where the last entry's clock disagrees with the host's, the readings after it keep to the archive's time.
-    shift = (before and clock_error(before)) or 0
-    while candidate is not None and may_trail and (may_lead or before is not None):
-        candidate.at += shift if candidate.source is Source.LIVE else 0
-        if fits_between(before, candidate, None):
-            yield candidate
-        candidate = next(extra, None)
+    if candidate is not None and may_trail and (may_lead or before is not None):
+        yield from _after_the_last(before, chain([candidate], extra))
+
+
+def _after_the_last(last: Point | None, candidates: Iterable[Point]) -> Iterator[Point]:
+    """Yield the points that go on from the base's last.
+
+    If that entry's clock disagreed with the host's, the readings of the next hours keep to the archive's time.
+    """
+    shift = (last and clock_error(last)) or 0
+    written_by = (last and last.observation.written_by) or 0
+    for candidate in candidates:
+        if candidate.source is Source.LIVE and candidate.at <= written_by + 2 * HOUR:
+            candidate.at += shift
+        is_next_of_its_source = last is not None and last.source is candidate.source and last.at <= candidate.at
+        if is_next_of_its_source or fits_between(last, candidate, None):
+            yield (last := candidate)
 
 
 def fits_between(before: Point | None, point: Point, after: Point | None) -> bool:

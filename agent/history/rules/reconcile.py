@@ -98,12 +98,6 @@ def points_of(history: ChannelHistory, found: Survey) -> Iterator[Point]:
             yield point
 
 
-def as_stamped(entries: Stream, source: Source, spec: ChannelSpec, present: Observation | None) -> Iterator[Booking]:
-    """Book one download, in the order of writing, with every entry at its own stamp."""
-    now = present and to_point(present, Source.LIVE, 0, spec)
-    return book(measure(screen(to_points(entries, source, spec), now)), [Installation()], spec.zone)
-
-
 def unjudged(history: ChannelHistory) -> Iterator[Booking]:
     """Book with nothing dropped or moved, which gives back the rows that were carried over from format 1."""
     streams = (to_points(history.all_of(source), source, history.spec) for source in (Source.LIVE, Source.HOURLY))

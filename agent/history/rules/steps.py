@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from enum import StrEnum
 from typing import NamedTuple
 
-from agent.history.rules.counter import difference, is_adjacent, own_increase
+from agent.history.rules.counter import ROUNDING, difference, is_adjacent, own_increase
 from agent.history.rules.points import Point, counts_moved, hours_run
 from agent.observation import Continuity, Source, may_be_one_meter, to_hours
 from agent.periods import HOUR, Instant
@@ -131,14 +131,22 @@ def _has_lost_power(step: Step) -> bool:
     return later.at - earlier.at - ran * HOUR > _SHORTEST_JOURNEY
 
 
+def _has_run_between_readings(earlier: Point, later: Point) -> bool:
+    """Whether the meter ran for longer than a single loss of power explains. Two readings show no more than that.
+
+    A cut that takes the agent too leaves as the last reading that of the hour's turn.
+    """
+    unkept = 0 if earlier.observation.is_last_heard else 1
+    return earlier.source is later.source is Source.LIVE and (hours_run(earlier, later) or 0) > unkept + ROUNDING
+
+
 def _marked(silence: list[Step]) -> list[Step]:
     """The steps of a silence from its first loss of power on, with a caveat on those up to its last."""
     while_away = silence[: max((n + 1 for n, step in enumerate(silence) if _has_lost_power(step)), default=0)]
     if not while_away or (left := while_away[0].earlier) is None:
         return silence
     back = while_away[-1].later
-    # Two readings alone do not show how often the power failed.
-    may_be_twice = len(while_away) > 1 or left.source is back.source is Source.LIVE
+    may_be_twice = len(while_away) > 1 or _has_run_between_readings(left, back)
     if not (may_be_twice and any(step.water for step in while_away)):
         return silence
     return [

@@ -53,16 +53,18 @@ def test_a_watched_jump_outranks_the_archive(jump, watched_at, first_entry_after
 
 
 @pytest.mark.parametrize(
-    ("ran", "passed", "is_doubted"),
+    ("ran", "passed", "is_last_heard", "is_doubted"),
     [
-        (336, 2200, False),  # only the link was down
-        (0.02, 0.1, False),  # only the power was
-        (3, 54, True),
-        (3, 0, False),
+        (336, 2200, True, False),  # only the link was down
+        (0.02, 0.1, True, False),  # only the power was
+        (0.9, 6, None, False),  # the agent lost it too
+        (0.5, 54, True, True),
+        (3, 54, None, True),
+        (3, 0, True, False),
     ],
 )
-def test_water_that_a_silent_meter_counted_between_losses_of_power(ran, passed, is_doubted):
-    found = bookings([reading(0, 100, 500), reading(336, 100 + passed, 500 + ran)])
+def test_water_that_a_silent_meter_counted_between_losses_of_power(ran, passed, is_last_heard, is_doubted):
+    found = bookings([reading(0, 100, 500, is_last_heard=is_last_heard), reading(336, 100 + passed, 500 + ran)])
     assert (waters(found), caveats(found)) == ({336: passed}, [("elsewhere", 0, 336, passed)] * is_doubted)
 
 

@@ -45,7 +45,7 @@ def test_the_average_is_that_of_one_year():
     assert waters(bookings(readings, notes=[note(0, 1, AVERAGE)]))[1] == 2
 
 
-BENCH = [reading(0, 100, 500), reading(1, 106, 501), reading(4, 160, 502), reading(5, 166, 503)]
+BENCH = [reading(0, 100, 500), reading(1, 106, 501), reading(4, 160, 503), reading(5, 166, 504)]
 SET = [reading(0, 9000, 500), reading(1, 9006, 501), reading(4, 90_000, 504), reading(5, 90_006, 505)]
 SWAP = [reading(0, 100, 500), reading(1, 106, 501), reading(4, 130, 7), reading(5, 136, 8)]
 TOLD_SWAP = [own._replace(serial=serial) for own, serial in zip(SWAP, "1122", strict=True)]
