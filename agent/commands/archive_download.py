@@ -9,7 +9,7 @@ from datetime import datetime
 from itertools import chain
 
 from agent.errors import ExchangeFailure, Undecided
-from agent.history.rules.counter import ROUNDING, leads_to, own_increase
+from agent.history.rules.counter import ROUNDING, leads_to
 from agent.history.rules.dating import FOREVER, corrected
 from agent.history.rules.merging import fits_between
 from agent.history.rules.points import ChannelSpec, Point, Stream, hours_run, to_point, to_points
@@ -131,16 +131,22 @@ class ArchiveDownload:
         earlier: Point | None = None
         for later in chain((point for point in points if point.is_dated), [None]):
             after, before = earlier.at if earlier else -FOREVER, later.at if later else FOREVER
-            since, until = max(after, start), min(before, end)
-            is_unclear = self._has_an_edge(after, before) or (earlier and later and needs_detail(earlier, later))
+            since, until, reached = max(after, start), min(before, end), after
+            is_unclear = self._has_an_edge(after, before, spec) or (earlier and later and needs_detail(earlier, later))
             if since < until and is_unclear and not self._is_in_ledger(since, until):
                 finer = self._refined(channel, spec, self._archive.periods[place - 1], (since, until), needs_detail)
-                yield from (point for point in finer if after < point.at < before)
-            if later:
-                yield (earlier := later)
+                for point in finer:
+                    if after < point.at <= before:
+                        reached = point.at
+                        yield point
+            if later and reached < later.at:  # If both archives have this stamp, the finer one has given it.
+                yield later
+            earlier = later
 
-    def _has_an_edge(self, after: Instant, before: Instant) -> bool:
-        """Whether the range or one of its rows begins or ends between two instants."""
+    def _has_an_edge(self, after: Instant, before: Instant, spec: ChannelSpec) -> bool:
+        """Whether the range, one of its rows or a note begins or ends between two instants."""
+        if any(after < edge < before for note in spec.notes for edge in (note.start, note.end)):
+            return True
         if after < self._start or after >= self._end:
             return after < self._start < before
         edge = self._period.shift(self._period.floor(to_stamp(after, self._zone)), 1)
@@ -239,8 +245,8 @@ def has_lost_power(earlier: Point, later: Point) -> bool:
 
 
 def _hides_water(earlier: Point, later: Point) -> bool:
-    """Whether the counter was reset between two entries, and the meter does not tell the water meanwhile."""
-    return not leads_to(earlier, later) and own_increase(earlier, later) is None
+    """Whether the counter was reset or set between two entries."""
+    return not leads_to(earlier, later)
 
 
 def _may_hide_a_break(earlier: Point, later: Point) -> bool:

@@ -16,6 +16,7 @@ from agent.history.rules.counter import leads_to
 from agent.history.rules.dating import FOREVER, MISDATING
 from agent.history.rules.installations import Installation
 from agent.history.rules.merging import fill
+from agent.history.rules.notes import YEAR, average_pace
 from agent.history.rules.points import ChannelSpec, Point
 from agent.history.rules.reconcile import book_points
 from agent.history.spec import channel_spec
@@ -25,10 +26,13 @@ from agent.history.store.database import LedgerUnavailable
 from agent.history.store.revision import Reviser
 from agent.meters.driver import Ability
 from agent.meters.entries import Content, Entries
+from agent.note import Note, VolumeRule
 from agent.observation import Source, may_be_one_meter
-from agent.periods import Instant, Period, to_instant, to_stamp
+from agent.periods import Instant, Period, hour_start, to_instant, to_stamp
 from agent.polling.meter import Meter
 from agent.protocols.exchange import Link
+
+_LITRE = 1000  # millilitres
 
 # `ArchiveDownload.points` of one channel. Each call yields them anew, with the weight of the given spec.
 Downloaded = Callable[..., Iterator[Point]]
@@ -45,6 +49,7 @@ class ArchiveSources:
         self._notes: list[str] = []
         self._archive: Entries | None = None
         self._start = self._end = 0
+        self._on_progress: Callable[[float], None] = lambda share: None
         self._firsts, self._lasts = self._bookings_at(-FOREVER), self._bookings_at(FOREVER)
         self.download: ArchiveDownload | None = None
         self.failure: ExchangeFailure | None = None
@@ -85,17 +90,9 @@ class ArchiveSources:
         if self.failure is not None:
             self._do_without_the_meter(self.failure)
         asked = only_asking or span
+        self._on_progress = on_progress
         if self._archive is not None and asked[0] < asked[1]:
-            self.download = ArchiveDownload(
-                self._archive,
-                period,
-                asked,
-                self._channels,
-                fields,
-                in_ledger=self._in_ledger(),
-                on_progress=on_progress,
-                on_failure=self._do_without_the_meter,
-            )
+            self.download = self._download(period, asked, self._channels, fields, on_progress)
 
     def bookings(self, channel: int, *, reaches_back: bool = False) -> Iterator[Booking]:
         """Yield a channel's bookings of the range, and the nearest beyond each end as far as they are at hand.
@@ -105,6 +102,7 @@ class ArchiveSources:
         if self.download is None:
             return self._booked(channel, self._start, self._end) if self.has_history(channel) else iter(())
         spec = channel_spec(self._meter.info, channel)
+        spec = spec._replace(notes=tuple(self._with_its_average(note, channel, spec) for note in spec.notes))
         downloaded = partial(self.download.points, channel, reaches_back=reaches_back)
         if self.has_history(channel):
             bookings = self._reviser(channel, spec).supplemented(self._start, partial(self._joined, downloaded, spec))
@@ -165,6 +163,44 @@ class ArchiveSources:
         if not any(self._start < booking.end <= self._end for booking in inside):
             raise failure
         self.failure = failure
+
+    def _download(
+        self,
+        period: Period,
+        span: Interval,
+        channels: Sequence[int],
+        fields: Sequence[str],
+        on_progress: Callable[[float], None],
+    ) -> ArchiveDownload:
+        assert self._archive is not None
+        in_ledger, on_failure = self._in_ledger(), self._do_without_the_meter
+        return ArchiveDownload(
+            self._archive,
+            period,
+            span,
+            channels,
+            fields,
+            in_ledger=in_ledger,
+            on_progress=on_progress,
+            on_failure=on_failure,
+        )
+
+    def _with_its_average(self, note: Note, channel: int, spec: ChannelSpec) -> Note:
+        """The note with its average as a number, so that this does not depend on the range that is downloaded.
+
+        The ledger's year gives it, as in every other view. With no ledger, the meter's months do.
+        """
+        if note.volume is not VolumeRule.AVERAGE or not note.overlaps(self._start, self._end):
+            return note
+        if self.has_history(channel):
+            year = self._booked(channel, note.start - YEAR, note.start)
+        else:
+            span = Period.MONTH.start_of(note.start - YEAR, self._zone), hour_start(note.start, self._zone)
+            download = self._download(Period.MONTH, span, [channel], (), lambda share: self._on_progress(0))
+            year = book_points(download.points(channel, spec), [Installation()], spec)
+        if (pace := average_pace(year, note)) is None:
+            return note
+        return note._replace(volume=round(pace * (note.end - note.start) / _LITRE) * _LITRE)
 
     def _reviser(self, channel: int, spec: ChannelSpec) -> Reviser:
         """The ledger's reviser. Today's weight is for the meter that answers, so a replaced one keeps its own."""

@@ -214,6 +214,36 @@ def test_notes_hold_whichever_source_serves(wire, site, connect, state):
     assert days["notes"][-1].endswith("to 2026-06-13 00:00, the owner notes: Поверка, акт 12")
 
 
+@with_an_archive
+@pytest.mark.parametrize("has_a_ledger", [False, True])
+def test_an_average_is_the_same_whatever_is_asked_for(wire, site, connect, kind, has_a_ledger):
+    line = wire(meter := MODELS[kind](pipes=[Pipe(6, 4)], clock=MovableClock(MIDNIGHT + 10), frame_silence=0))
+    settings = SETTINGS[kind](notes=[{"from": "2026-06-12 06:00", "to": "2026-06-13 00:00", "volume": "average"}])
+    if has_a_ledger:
+        site(line, settings, days=5).stop()
+    a_year_before = instant("2025-06-12T00:00Z" if kind == "echo" else "2025-06-01T00:00Z")  # by its days or months
+    since, until = MIDNIGHT - 5 * DAY if has_a_ledger else a_year_before, MIDNIGHT - 66 * HOUR
+    until_six = (meter.counts(1, until) - meter.counts(1, until - 6 * HOUR)) / 1000
+    average = (meter.counts(1, until) - meter.counts(1, since)) / 1000 * 18 * HOUR / (until - since)
+    ask = connect(line, settings)
+    for period, start in (("hour", "2026-06-12"), ("day", "2026-06-12"), ("day", "2026-05-01")):
+        data = ask("archive", period=period, from_=start, fields=["volume"])
+        assert data["totals"][0]["calculated"] == pytest.approx(average, abs=0.001)
+        assert by_day(data["rows"])["2026-06-12"] == pytest.approx(until_six + average, abs=0.001)
+
+
+@pytest.mark.parametrize("hour", [2.5, 23.5])
+def test_a_us800_4s_reset_after_the_ledgers_end_costs_its_day_no_water(wire, site, connect, hour):
+    line, when = wire(meter := make_meter("us800-4")), MIDNIGHT + hour * HOUR
+    site(line, us800_4()).stop()
+    meter.pipes[0].jumps.append((when, -meter.counts(1, when)))
+    meter.clock.advance(2 * DAY)
+    ask = connect(line, us800_4())
+    days, hours = (ask("archive", period=period, from_="2026-06-15", fields=["volume"]) for period in ("day", "hour"))
+    assert marks(days["rows"]) == [(144, None, None)] * 2
+    assert days["totals"] == hours["totals"]
+
+
 def test_the_topic_sends_calculated_hours_and_takes_them_back(wire, site):
     line = wire(make_meter("us800-4", outages=[(MIDNIGHT - 5.5 * HOUR, MIDNIGHT - 2.5 * HOUR)]))
     site(line, us800_4(), days=1)

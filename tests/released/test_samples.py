@@ -47,10 +47,13 @@ def test_the_ledger_opens_whole(ledger_format, start, tmp_path):
     site.run_for(10)
     assert contents.keys() == METERS.keys()
     for name, own in contents.items():
-        assert summary(site.ask("archive", name, **ALL_HOURS)["data"]["rows"]) == own["hours"], name
         sent = {(row["end"], row["channel"]) for part in published(site, f"{name}/history") for row in part["rows"]}
         # The rule for edges gives the last 20 minutes before a stop to their own hour, which has had no row.
-        moved = {("2024-04-01T01:00:00+02:00", 1)} if name == "heating" and ledger_format in (2, 3) else set()
+        has_stopped = name in ("heating", "boiler") and ledger_format in (2, 3)
+        moved = {("2024-04-01T01:00:00+02:00", 1)} if has_stopped else set()
+        rows = site.ask("archive", name, **ALL_HOURS)["data"]["rows"]
+        assert summary([row for row in rows if (row["end"], row["channel"]) not in moved]) == own["hours"], name
+        assert moved <= {(row["end"], row["channel"]) for row in rows if row.get("booked")}, name
         assert sent == set(map(tuple, own["unsent"])) | moved, name
         assert [incident for incident in own["untold"] if incident not in published(site, f"{name}/incident")] == []
 
