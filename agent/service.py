@@ -21,6 +21,7 @@ from agent.history.incidents.monitor import IncidentMonitor
 from agent.history.store.books import Books
 from agent.history.store.ledger import Ledger
 from agent.history.store.losses import LossWarnings
+from agent.history.store.orphans import OrphanLog
 from agent.homeassistant.discovery import birth_topics, config_topic
 from agent.homeassistant.discovery_publisher import SETTLE, DiscoveryPublisher
 from agent.meters.driver import Ability
@@ -144,6 +145,7 @@ class Service:
     def _wire_polls(self) -> None:
         for bus, poller in self.pollers.items():
             self._add_worker(f"poll {bus.name}", poller.run, is_awaited=True)
+        self.plant.save_renames()
         self.plant.serial_numbers.changed.connect(self.plant.serial_numbers.save)
         for meter in self._meters:
             meter.driver.findings.changed.connect(partial(self.plant.save_findings, meter))
@@ -158,6 +160,8 @@ class Service:
             for signal in (meter.troubles.changed, history.troubles.changed, history.advanced):
                 signal.connect(partial(states.publish_state, meter))
             states.publish_availability(meter)  # A crash may have left it "online".
+        if not self._settings.homeassistant.discovery:  # Discovery clears them once its entities have moved.
+            self._connection.connected.connect(states.clear_former_topics)
         self.troubles.changed.connect(self._add_worker("agent state", states.publish_agent_state).wake)
 
     def _wire_commands(self) -> None:
@@ -209,6 +213,7 @@ class Service:
                 self._add_worker(f"archives {bus.name}", sync.run, is_awaited=True)
                 self._archive_syncs.append(sync)
         recorder.saved.connect(bookkeeper.note_observations, booking.wake, incidents.note_readings, monitoring.wake)
+        self._add_worker("unclaimed history", OrphanLog(bookkeeper.books.ledger, settings).run)
         self._add_worker("notes", self._notes.run)
         self._notes.changed.connect(bookkeeper.note_observations, booking.wake)
 

@@ -91,7 +91,7 @@ def test_a_note_on_a_meter_that_has_never_answered(wire, site):
     assert water_in_home_assistant(running) == {}
 
 
-@pytest.mark.parametrize("note", [(4, 6, 4), (5, 10, 5)])
+@pytest.mark.parametrize("note", [(-9, -5, 4), (1, 2, 4), (4, 6, 4), (5, 10, 5), (2, 10, 8)])
 def test_a_note_destroys_no_bar_of_a_lost_ledger(wire, site, tmp_path, note):
     """Home Assistant alone has the first three hours. The new ledger begins five hours after them."""
     line = wire(meter := SimulatedUs800(address=1, pipes=[Pipe(6.6, 3)], clock=MovableClock(NOON + 10)))

@@ -196,3 +196,17 @@ def test_no_two_meters_share_a_place(wire, make_settings, starts, places, strays
     found = Places(settings)
     assert {meter_id: found.of(meter_id) for meter_id in meters} == places
     assert found.strays(next(iter(meters))) == strays
+
+
+def test_without_discovery_the_former_ids_topics_are_cleared_too(wire, site):
+    line = wire(SimulatedUs8004(pipes=[Pipe(5)], clock=MovableClock(NOON + 10)))
+    site(line, meters={"old": us800_4()})
+    retained = site(line, meters={"new": us800_4(former_id="old")}).consumers.retained
+    assert {topic.split("/")[1] for topic in retained} == {"agent", "new"}
+
+
+def test_the_log_names_the_history_of_a_changed_id_once_until_the_key_claims_it(well, caplog):
+    well.start("old", 1)
+    well.start("new", 1)
+    well.start("new", 1, former_id="old")
+    assert caplog.text.count('add former_id = "old"') == 1

@@ -24,7 +24,7 @@ from agent.meters.driver import Ability
 from agent.meters.info import MeterInfo
 from agent.note import Note, VolumeRule
 from agent.observation import ARCHIVES, Source, to_cubic_metres
-from agent.periods import HOUR, to_stamp
+from agent.periods import to_stamp
 from agent.util.signal import Signal
 
 log = logging.getLogger(__name__)
@@ -209,9 +209,9 @@ def _note_differences(changes: Changes, old: dict[int, Booking], new: dict[int, 
     for end in sorted(old.keys() | new.keys()):
         if old.get(end) != new.get(end):
             if changes.since is None:
-                # A first booking with water needs an hour before it, to open Home Assistant's statistic.
-                opens = end in new and new[end].running_total == new[end].water != 0 and not new[end].is_whole
-                changes.since = end - HOUR if opens else end
+                changes.since = end
+            if changes.counted_since is None and end in new and new[end].counts is not None:
+                changes.counted_since = end
             if (before := as_published(old.get(end))) != as_published(new.get(end)):
                 (changes.new if before is None else changes.revised).append(end)
 

@@ -45,6 +45,7 @@ class Changes:
     seen: Mapping[Source, Extent]  # the observations that it took into account
     summary: Summary | None = None
     since: int | None = None  # the first end that differs
+    counted_since: int | None = None  # the first end that differs and has a counter
     pages: dict[int, bytes | None] = field(default_factory=dict)
     # The ends of the hours for the history topic. They are arrays, because ten years of them may wait here.
     new: "array[int]" = field(default_factory=lambda: array("q"))
@@ -86,7 +87,7 @@ class Books:
             return None
 
     def earliest_ever(self, key: Key) -> int | None:
-        """The earliest end that was ever booked. From there on, Home Assistant's hours are this ledger's."""
+        """The earliest end that ever had a counter. From there on, Home Assistant's hours are this ledger's."""
         return self._of_series(key, "earliest")
 
     def delivered_by_format_1(self, key: Key) -> int | None:
@@ -187,7 +188,7 @@ def _apply(db: sqlite3.Cursor, changes: Changes) -> None:
         )
     db.execute(
         "UPDATE series SET delivered = NULL, earliest = coalesce(min(earliest, ?1), earliest, ?1) WHERE id = ?2",
-        (changes.since, series),
+        (changes.counted_since, series),
     )
     db.executemany(  # What was written meanwhile stays marked.
         "UPDATE streams SET changed_from = NULL WHERE series = ? AND source = ? AND writes = ?",

@@ -30,12 +30,20 @@ def describe_orphans(ledger: Ledger, settings: Settings) -> list[str]:
     return list(dict.fromkeys(remarks))
 
 
-def log_orphans(ledger: Ledger, settings: Settings) -> float | None:
-    """The job that names unclaimed history in the log. It runs once, as soon as the ledger can be read."""
-    try:
-        remarks = describe_orphans(ledger, settings) if ledger.database.may_exist() else []
-    except LedgerUnavailable:
-        return _RETRY
-    for remark in remarks:
-        log.warning("%s", remark)
-    return None
+class OrphanLog:
+    """The job that names unclaimed history in the log, once, as soon as the ledger can be read."""
+
+    def __init__(self, ledger: Ledger, settings: Settings) -> None:
+        self._ledger = ledger
+        self._settings = settings
+        self._is_due = ledger.database.may_exist()
+
+    def run(self) -> float | None:
+        try:
+            remarks = describe_orphans(self._ledger, self._settings) if self._is_due else []
+        except LedgerUnavailable:
+            return _RETRY
+        self._is_due = False
+        for remark in remarks:
+            log.warning("%s", remark)
+        return None
