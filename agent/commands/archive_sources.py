@@ -11,7 +11,7 @@ from itertools import chain, groupby, pairwise
 from agent.commands.archive_download import ArchiveDownload, has_lost_power
 from agent.errors import ExchangeFailure
 from agent.history.rows import row_fields
-from agent.history.rules.booking import Booking
+from agent.history.rules.booking import ON_THE_HOUR, Booking
 from agent.history.rules.counter import leads_to
 from agent.history.rules.dating import FOREVER, MISDATING
 from agent.history.rules.installations import Installation
@@ -253,19 +253,24 @@ def _within_installations(
 
 
 def _filled(own: Iterator[Point], entries: Iterator[Point], *, may_lead: bool, may_trail: bool) -> Iterator[Point]:
-    """Fill the ledger's gaps as `fill` does. An entry lies in the same silence as the gap that it divides."""
-    silence: int | None = None
+    """Fill the ledger's gaps as `fill` does, but leave each hour the reading that closes it in the ledger.
+
+    An entry lies in the same silence as the gap that it divides.
+    """
+    gap_end: Point | None = None
 
     def watched() -> Iterator[Point]:
-        nonlocal silence
+        nonlocal gap_end
         for point in own:
-            silence = point.silence
-            yield point
-        silence = None
+            yield (gap_end := point)
+        gap_end = None
 
     for point in fill(watched(), entries, may_lead=may_lead, may_trail=may_trail):
-        point.silence = silence
-        yield point
+        if gap_end is None or point is gap_end:
+            yield point
+        elif gap_end.at - point.at > ON_THE_HOUR:
+            point.silence = gap_end.silence
+            yield point
 
 
 def _numbered(points: Iterable[Point], installation: int) -> Iterator[Point]:

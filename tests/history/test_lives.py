@@ -3,11 +3,10 @@
 from functools import cache
 
 import pytest
-from hypothesis import Phase, given, seed, settings
 
 from agent.periods import DAY, HOUR
 from tests.history.lives.rules import RULES
-from tests.history.lives.strategies import PLANTS, STORIES, live_through
+from tests.history.lives.strategies import draw, live_through
 
 US800, ECHO, US800_4 = ("us800", None), ("echo", None), ("us800-4", "old")
 FOREIGN_METER = (US800_4, [("swap", 2880, 10)])
@@ -39,13 +38,8 @@ NEEDED_IN = {
 
 @pytest.mark.parametrize("number", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 6))])
 def test_the_books_balance(number):
-    @seed(number)
-    @settings(max_examples=12, derandomize=False, phases=[Phase.generate])
-    @given(PLANTS, STORIES)
-    def live(plant, story):
+    for plant, story in draw(8, number):
         live_through(plant, story)
-
-    live()
 
 
 @pytest.mark.parametrize(

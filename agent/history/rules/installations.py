@@ -204,7 +204,8 @@ def share_out(stretches: Sequence[Stretch], installations: list[Installation]) -
                 share = _since_its_return(own, share, vacated)
             elif number:
                 share = _since_its_fitting(share, vacated)
-            if any(later.serial == own.serial for later in installations[number + 1 :]):
+            returned = next((later for later in installations[number + 1 :] if later.serial == own.serial), None)
+            if returned and archives.get(id(returned), archive) is archive:  # It was asked again on its return.
                 share = _until_it_left(own, share, installations[number + 1])
             if share:
                 own.first_entry, own.last_entry = share[0].first, share[-1].last
@@ -243,10 +244,14 @@ def _since_its_fitting(stretches: list[Stretch], vacated: Instant) -> list[Stret
     It counts from when it was first asked, or from its last break in power if the old meter had left by then.
     """
     seen = [stretch for stretch in stretches if stretch.first_sight is not None]
-    if not seen or (seen[0].clock_error is not None and seen[0].start > vacated):
-        return seen
+    if not seen:
+        return []
     rest = seen[0].after(seen[0].first_sight or 0)
-    return [rest, *seen[1:]] if rest.first <= rest.last else seen[1:]
+    goes_on = rest.first <= rest.last  # If not, a wrong clock cannot be told from an entry that was old by then.
+    is_dated = seen[0].clock_error == 0 or (seen[0].clock_error is not None and goes_on)
+    if is_dated and seen[0].start > vacated:
+        return seen
+    return [rest, *seen[1:]] if goes_on else seen[1:]
 
 
 def _since_its_return(own: Installation, stretches: list[Stretch], vacated: Instant) -> list[Stretch]:

@@ -22,7 +22,7 @@ def fill(
             if has_room is None:
                 has_room = may_lead if before is None else _has_room(before, after)
             if has_room and fits_between(before, candidate, after):
-                yield candidate
+                yield (before := candidate)
             candidate = next(extra, None)
         yield (before := after)
     if candidate is not None and may_trail and (may_lead or before is not None):
@@ -49,7 +49,7 @@ def fits_between(before: Point | None, point: Point, after: Point | None) -> boo
 
     Dates from two clocks prove little, so the counter and the meter's own count of time must agree.
     """
-    if before is not None and point.at <= before.at:
+    if before is not None and (point.at < before.at or (point.at == before.at and point.source is not before.source)):
         return False
     follows = before is not None and leads_to(before, point)
     leads = after is not None and leads_to(point, after)

@@ -4,32 +4,20 @@ import argparse
 import logging
 import multiprocessing
 import sys
+import traceback
 
 import pytest
-from hypothesis import HealthCheck, Phase, given, seed, settings
 
 from tests.history.lives.rules import RULES
-from tests.history.lives.strategies import PLANTS, STORIES, live_through
-
-
-def draw(count, number):
-    lives = []
-
-    @seed(number)
-    @settings(max_examples=count, database=None, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
-    @given(PLANTS, STORIES)
-    def note(plant, story):
-        lives.append((plant, story))
-
-    note()
-    return lives
+from tests.history.lives.strategies import draw, live_through
 
 
 def failure_of(life):
     try:
         live_through(*life)
-    except (AssertionError, LookupError) as failure:
-        return repr(failure)[:400]
+    except Exception as failure:
+        where = traceback.extract_tb(failure.__traceback__)[-1]
+        return f"{where.name}:{where.lineno} {failure!r}"[:900]
     return None
 
 

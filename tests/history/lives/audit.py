@@ -4,27 +4,38 @@ from bisect import bisect_left
 from collections import defaultdict
 from datetime import UTC, timedelta
 from decimal import Decimal
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 from agent.history.rows import as_published
+from agent.history.rules.dating import FOREVER
+from agent.history.rules.notes import minutes_of
+from agent.history.rules.steps import Cause
+from agent.history.store.logbook import Kind, Logbook
+from agent.note import Note, VolumeRule
 from agent.observation import BEFORE_FIRST_START, Source
 from agent.periods import DAY, HOUR, Period, to_iso, to_stamp
 from agent.reports.span import Span
 from tests.history.lives.meters import OFFSET
 from tests.support.clocks import instant
 
-JUST_STARTED = 10_000  # litres
+JUST_STARTED = 10_000  # counts
 
 
 def audit(life):
+    if life.notes:
+        _check_the_views(life)
+        _check_the_notes(life)
+        _check_a_rebuild(life)
+        life.set_notes([])
     bookings = life.site.bookings()
     truths = _truths_of(life, bookings)
-    _check_the_totals(life, bookings, truths)
+    wrong = _check_the_totals(life, bookings, truths)
     _check_each_period(life, bookings, truths)
     _check_the_hours(life, bookings)
-    _check_the_views(life, bookings)
-    _check_the_sheets(life, bookings)
-    _check_a_rebuild(life, bookings)
+    _check_the_views(life)
+    _check_the_incidents(life, bookings)
+    _check_that_notes_mend(life, bookings, truths, wrong)
+    _check_a_rebuild(life)
 
 
 def _truths_of(life, bookings):
@@ -44,16 +55,70 @@ def _truths_of(life, bookings):
 
 
 def _check_the_totals(life, bookings, truths):
-    """The water between two known counters is what passed, less only what no evidence could show."""
-    for (_, first), (booking, last) in pairwise(zip(bookings, truths, strict=True)):
-        passed = life.truths[last].water - life.truths[first].water
+    """The water between two known counters is what passed, or else is marked and lacks only what nothing could show.
+
+    Return the indexes of the bookings that are marked and wrong.
+    """
+    wrong = []
+    for index, (first, last) in enumerate(pairwise(truths), 1):
+        booking, passed = bookings[index], life.truths[last].water - life.truths[first].water
+        causes = {caveat.cause for caveat in booking.caveats or ()}
         spans = {_unseen(life, jump) for jump in life.jumps if first < jump <= last}
-        hidden = sum(abs(b.water - a.water) for start, end in spans for a, b in pairwise(life.truths[start : end + 1]))
         # A counter that had only just started may be past its old value again by the next reading.
-        hidden += sum(old for start, _ in spans if (old := abs(life.truths[start].counter)) < JUST_STARTED)
-        assert abs(booking.water / 1000 - passed) <= hidden, (booking, passed, hidden)
+        unknowable = sum(old for start, _ in spans if (old := abs(life.truths[start].counter)) < JUST_STARTED)
+        error = abs(booking.water / 1000 - passed)
+        if error <= unknowable * booking.weight / 1000:
+            continue
+        was_away = not all(truth.is_here for truth in life.truths[first : last + 1])
+        if was_away and not causes and life.has_lied:
+            continue  # Only right clocks show two losses of power.
+        assert causes, (booking, passed)
+        wrong.append(index)
+        hidden = sum(abs(b.water - a.water) for start, end in spans for a, b in pairwise(life.truths[start : end + 1]))
+        assert error <= hidden + unknowable or (was_away and Cause.ELSEWHERE in causes), (booking, passed, hidden)
     assert bookings[-1].end == life.device.now // HOUR * HOUR
     assert life.has_lied or life.was_restored or _since_the_first_reading(life, bookings[0], truths[0])
+    return wrong
+
+
+def _check_that_notes_mend(life, bookings, truths, wrong):
+    """Notes with the true volumes make the total exact, and taking them out restores every booking."""
+    notes = []
+    for _, run in groupby(enumerate(wrong), lambda pair: pair[1] - pair[0]):
+        indexes = [index for _, index in run]
+        first, last = indexes[0] - 1, indexes[-1]
+        litres = life.truths[truths[last]].water - life.truths[truths[first]].water
+        notes.append(Note(*minutes_of(bookings[first].read_at, bookings[last].read_at), volume=1000 * litres))
+    if notes:
+        before = sum(note.volume for note in notes) + sum(
+            b.water or 0 for i, b in enumerate(bookings) if i not in wrong
+        )
+        life.set_notes(notes)
+        a_minute = max(map(abs, life.flows)) / 60  # Notes go by the minute, and readings by the second.
+        assert abs(life.site.counted() - before / 1000) <= 2 * len(notes) * a_minute
+        life.set_notes([])
+        assert life.site.bookings() == bookings
+
+
+def _check_the_notes(life):
+    """Each volume that a note gives is booked, whole."""
+    given = [note.volume for note in life.notes if note.replaces_the_volume]
+    if VolumeRule.AVERAGE not in given:
+        assert sum(booking.calculated or 0 for booking in life.site.bookings()) == sum(given)
+
+
+def _check_the_incidents(life, bookings):
+    """Every incident happened, has its dates, and has ended."""
+    for incident in Logbook(life.site.books.ledger).incidents("m", -FOREVER, FOREVER):
+        assert incident.end is not None, incident
+        if incident.kind is Kind.CLOCK:
+            assert life.has_lied or life.has_had_another_zone, incident
+            continue
+        causes = [mishap for mishap in life.mishaps if incident.kind in mishap.kinds.split()]
+        # A clock that was set forward while nobody watched passes for a loss of power.
+        assert causes or (incident.kind is Kind.POWER and life.is_misdated), incident
+        if not (life.has_lied or life.has_had_another_zone):
+            assert any(incident.start - 120 <= own.end and own.start <= incident.end + 120 for own in causes), incident
 
 
 def _since_the_first_reading(life, first, index):
@@ -69,9 +134,11 @@ def _unseen(life, jump):
         place = bisect_left(indexes, jump)
         return indexes[place - 1 - further] if place > further else 0, indexes[min(place + further, len(indexes) - 1)]
 
-    read, written = around(life.seen), around(life.archived, further=life.model == "echo")  # one may be spoilt
-    if life.model == "us800":
+    read, written = around(life.seen), around(life.archived, further="echo" in life.models)  # one may be spoilt
+    if life.models == {"us800"}:
         return read
+    if "us800" in life.models or len(life.jumps) > 1:
+        return _unseen_at_most(life, read, written)
     if life.is_misdated or (life.has_lied and life.was_restored):  # the hours around it may be out of reach
         return max(0, read[0] - 2), read[1] + 2
     # Another meter's archive counts only from when it is known to be here.
@@ -84,13 +151,17 @@ def _unseen(life, jump):
     return last_fetched, life.archived[min(bisect_left(life.archived, read[1] + 1), len(life.archived) - 1)]
 
 
+def _unseen_at_most(life, read, written):
+    return min(read[0], written[0]), max(read[1], written[1])
+
+
 def _check_each_period(life, bookings, truths):
     """No period holds more than passed in the time that it stands for, and none is negative without cause."""
     for booking, index in zip(bookings, truths, strict=True):
         assert (booking.water or 0) >= 0 or min(life.flows) < 0, booking
         if booking.is_whole:
             hours = (booking.end - booking.start) / HOUR + life.has_lied
-            assert abs(booking.water) / 1000 <= max(map(abs, life.flows)) * (hours + 0.02) + 1, booking
+            assert abs(booking.water) / 1000 <= max(map(abs, life.flows)) * (hours + 0.02) + 10, booking
         if booking.water is None and life.meter.junk == "last":
             continue  # with no entry before it, nothing shows that it is a repeat
         if booking.powered_time == BEFORE_FIRST_START:
@@ -104,11 +175,14 @@ def _check_each_period(life, bookings, truths):
 def _check_the_hours(life, bookings):
     """None that the meter holds is missing, and no counter was ever sent that the meter did not show."""
     shown = {truth.counter for truth in life.truths}
+    if life.has_lied or life.has_had_another_zone:  # Until the clocks agree, a meter's return cannot be placed.
+        shown |= life.shown_elsewhere
     for row in life.consumers.messages + life.sent_by_lost_cards:
         assert row["total"] is None or {row["total"] * 1000, row["total"] * 100} & shown, row
     if life.model == "us800" or life.has_lied:
         return
-    fitted = next(life.truths[i].at for i in life.seen if life.truths[i].serial == life.device.serial)
+    came = max((n for n, truth in enumerate(life.truths) if truth.serial != life.device.serial), default=0)
+    fitted = next(life.truths[i].at for i in life.seen if i >= came and life.truths[i].serial == life.device.serial)
     by_end = {booking.end: booking for booking in bookings if booking.is_exact}
     for stamp, counter, _, increase, _ in life.device.written[Period.HOUR]:
         if (end := stamp - OFFSET) > max(fitted + 2 * HOUR, life.device.now - 80 * DAY) and counter and increase:
@@ -121,7 +195,7 @@ def _check_the_hours(life, bookings):
             if life.model == "us800-4" and opening and opening.source == Source.HOURLY:  # even with a reset in it
                 # Increases that differ by rounding alone do not show which period they name.
                 rounding = counter - opening.counts != increase
-                assert abs(by_end[end].water / 1000 - increase) <= rounding, by_end[end]
+                assert abs(by_end[end].water / by_end[end].weight - increase) <= rounding, by_end[end]
 
 
 def _has_two_increases(life, end):
@@ -130,26 +204,53 @@ def _has_two_increases(life, end):
     return getattr(life.meter, "increases_named_by_end", False) or (life.meter.junk == "old" and was_the_newest)
 
 
-def _check_the_views(life, bookings):
-    """The chart, the history topic's latest rows and the report agree."""
-    bars = life.consumers.home.bars()
+def _check_the_views(life):
+    """Home Assistant, the history topic's latest rows, `archive` and the report agree, by the hour and by the day."""
+    bookings, bars = life.site.bookings(), life.consumers.home.bars()
     if life.was_restored:  # what Home Assistant holds from before the ledger's beginning stays
         bars = {end: bar for end, bar in bars.items() if end > bookings[0].end or bookings[0].water}
     assert {end: bar for end, bar in bars.items() if bar} == {b.end: b.water / 1e6 for b in bookings if b.water}
-    rows = {end: (row["total"], row["volume"]) for end, row in life.consumers.latest_rows().items()}
-    wanted = {
-        b.end: (Decimal(b.counts) / 1000, Decimal(b.water) / 10**6 if b.is_whole else None)
-        for b in bookings
-        if as_published(b)
-    }
-    assert wanted == rows
-    exact = [booking.end for booking in bookings if booking.is_exact and booking.end > life.device.now - 5 * DAY]
-    start, end = exact[0], exact[-1]
-    report = life.site.archive(period="hour", from_=to_iso(start, UTC), to=to_iso(end, UTC), fields=["volume", "total"])
-    (total,) = report["totals"]
-    assert float(total["volume"]) == round(sum(bar for at, bar in bars.items() if start < at <= end), 6)
-    reported = {instant(row["end"]): (row["total"], row["volume"]) for row in report["rows"]}
-    assert all(reported[at] == row for at, row in wanted.items() if start < at <= end and row[1] is not None)
+    latest = {instant(row["end"]): row for row in life.consumers.messages}
+    sent = {end: own for end, row in latest.items() if (own := _values(row)) != (None, None, None)}
+    wanted = {booking.end: _values_of(booking) for booking in bookings if as_published(booking)}
+    assert wanted == sent or (life.has_lost_bookings and wanted.items() <= sent.items())
+    unsent = [b for b in bookings if b.water and b.since and b.source <= Source.HOURLY and b.end not in wanted]
+    assert not unsent
+    _check_the_sheets(life, bookings)
+    _check_the_archive(life, bookings)
+
+
+def _values(row):
+    return row["total"], row["volume"], row.get("booked")
+
+
+def _values_of(booking):
+    water = Decimal(booking.water or 0) / 10**6
+    total = Decimal(booking.counter) / 10**6 if booking.is_exact else None
+    return (total, water, None) if booking.is_whole else (total, None, water)
+
+
+def _check_the_archive(life, bookings):
+    """Each row of `archive` is the sum of its bookings, and its rows add up to its total."""
+    zone = life.site.meter.info.zone
+    begins = next(booking.end for booking in bookings if booking.counts is not None)  # The meter may hold more.
+    end = Period.DAY.start_of(life.device.now, zone)
+    for period, until in (("hour", bookings[-1].end), ("day", end)):
+        start = max(end - 4 * DAY, Period.DAY.start_of(begins, zone) + DAY)
+        if start >= until:
+            continue
+        asked = {"from_": to_iso(start, UTC), "to": to_iso(until, UTC), "fields": ["volume", "total"]}
+        report = life.site.archive(period=period, **asked)
+        rows = {(instant(row["start"]), instant(row["end"])): row for row in report["rows"]}
+        volumes = {edges: row.get("booked", row["volume"]) or 0 for edges, row in rows.items()}
+        differing = {edges: own for edges, own in volumes.items() if own != _booked(bookings, *edges)}
+        assert not differing, [(period, edges, own, _booked(bookings, *edges)) for edges, own in differing.items()]
+        totals = sum(total["volume"] for total in report["totals"])
+        assert sum(volumes.values()) == totals == _booked(bookings, start, until), (period, report["totals"])
+
+
+def _booked(bookings, start, end):
+    return Decimal(sum(booking.water or 0 for booking in bookings if start < booking.end <= end)) / 10**6
 
 
 def _check_the_sheets(life, bookings):
@@ -163,10 +264,12 @@ def _check_the_sheets(life, bookings):
         before, after, whole = totals = [life.site.page(span).periods for span in spans]
         assert (before.total[3] or 0) + (after.total[3] or 0) == (whole.total[3] or 0)
         assert all(sum(row[3] or 0 for row in table.rows) == (table.total[3] or 0) for table in totals)
+        assert (whole.total[3] or 0) == _booked(bookings, *spans[-1].instants(zone))
 
 
-def _check_a_rebuild(life, bookings):
+def _check_a_rebuild(life):
     """Dropping all that is derived changes nothing."""
+    bookings = life.site.bookings()
     with life.site.books.ledger.database.transaction(writing=True) as db:
         db.executescript("DELETE FROM books; DELETE FROM bookings")
     imported = life.consumers.home.imported

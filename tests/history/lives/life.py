@@ -1,11 +1,14 @@
 """One plant's life: the real agent's history, a meter, a host, and what can happen to them."""
 
+import contextlib
 import shutil
+import sqlite3
 from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
 
 from agent.config.load import validate
+from agent.note import Note
 from agent.periods import DAY, HOUR, Period
 from tests.history.lives.meters import FIRMWARES, MODELS, OFFSET, Device
 from tests.support.clocks import MovableClock
@@ -16,6 +19,8 @@ from tests.support.site import WITH_HOME_ASSISTANT, Site
 
 BEGINNING = 1_780_002_000  # on the hour
 USUAL_FLOW = 6600
+YEAR_2000 = 946_684_800
+_IN_THE_VAN = 90 * 60
 
 
 class Truth(NamedTuple):
@@ -24,6 +29,15 @@ class Truth(NamedTuple):
     counter: int
     water: int  # that has passed this pipe
     era: int  # of the counter, between resets and swaps
+    is_here: bool  # whether the meter stood on this pipe
+
+
+class Mishap(NamedTuple):
+    """Something that may rightly cause an incident of these kinds."""
+
+    kinds: str
+    start: int
+    end: int
 
 
 class Killed(BaseException):
@@ -43,7 +57,7 @@ class HostClock(MovableClock):
 
 class Life:
     def __init__(self, model, junk, folder, patch, age_in_days=45):
-        self.model, self._junk, self._folder = model, junk, Path(folder)
+        self._junk, self._folder = junk, Path(folder)
         MovableClock.restart_time()
         self._wire = MemoryWire([], baud=460_800, is_paced=False)
         self._wire.meters = [SimpleNamespace(answer=self._answer, is_dead=False, frame_silence=0, lag=0)]
@@ -61,10 +75,14 @@ class Life:
         self.flows = {USUAL_FLOW}
         self.host_has_erred = False
         self.is_misdated = False  # whether a wrong clock went unseen
+        self.has_lost_bookings = self.has_had_another_zone = False
         self.has_lied = False  # whether any clock has
         self._copy, self.was_restored, self.was_killed = None, False, False
         self.sent_by_lost_cards = []
-        self._fit(Device(1000, BEGINNING - age_in_days * DAY, 2_000_000, 400 * DAY, flow=USUAL_FLOW))
+        self.notes, self.mishaps, self.models = [], [], set()
+        self.shown_elsewhere = set()  # the counters of a meter that worked on another pipe for a while
+        self.is_here, self._meters_made = True, 0
+        self._fit(Device(1000, BEGINNING - age_in_days * DAY, 2_000_000, 400 * DAY, flow=USUAL_FLOW, model=model))
         self._note(0)
         self.device.run(age_in_days * DAY + 10, self._note)
 
@@ -86,6 +104,7 @@ class Life:
         self.site = Site(
             validate(settings | WITH_HOME_ASSISTANT, Path("life")), self.host, opener(self._wire), self.consumers
         )
+        self.site.meter.info.notes[:] = self.notes
         self.attend()
 
     def stop(self):
@@ -101,7 +120,7 @@ class Life:
         if self.site:
             try:
                 self.site.poll()
-                if self.device.has_power:
+                if self.device.has_power and self.is_here:
                     self.seen.append(len(self.truths) - 1)
                     if self.host.trusted:
                         self.first_dated_at = self.first_dated_at or self.device.now
@@ -136,12 +155,29 @@ class Life:
         self._exchanges_left = exchanges
 
     def power_cut(self, minutes):
-        self.device.has_power = False
-        self.attend()
-        self.wait(60 * minutes)
-        self.device.has_power = True
+        self._without_power(60 * minutes)
         self.attend()
         self.wait(600)
+
+    def run_with_the_pump(self, times):
+        """The meter has power only while its pump runs, and never at a turn of the hour."""
+        for _ in range(times):
+            self.attend()
+            self._without_power(3 * HOUR + (300 - self.device.shown) % HOUR)
+            self.attend()
+            self.wait(45 * 60)
+
+    def go_to_the_bench(self, hours):
+        self._be_seen()
+        left, flow, self.is_here = self.device.now, self.device.flow, False
+        self._without_power(2 * HOUR)
+        self.device.flow = 18_000
+        self.flows.add(18_000)
+        self.wait(hours * HOUR)
+        self._without_power(2 * HOUR)
+        self.device.flow, self.is_here = flow, True
+        self.mishaps.append(Mishap("silent", left, self.device.now))
+        self.wait(20)
 
     def change_flow(self, flow):
         self.device.flow = abs(flow) if self.model == "echo" else flow
@@ -150,35 +186,83 @@ class Life:
 
     def set_counter(self, litres):
         """Only a large jump can be told from water."""
-        if abs(self.device.counter) > 1_000_000 and (not litres or abs(litres - self.device.counter) > 10**9):
-            self.wait(20)  # a lone reading between two resets passes for a wrong one
-            self.device.litres = litres
-            self._jump()
+        counts = litres // self.device.weight
+        if abs(self.device.counter) > 1_000_000 and (not litres or abs(counts - self.device.counter) > 10**9):
+            self._set_counter(litres)
 
-    def swap(self, minutes, days_elsewhere):
-        if not self.seen:
-            self.run(60)  # nothing could show a swap before the agent's time
-        if self.device.serial > 1000:
-            days_elsewhere = 10  # nor tell one brand-new meter with no serial number from the next
-        self.device.has_power = False
-        self.attend()
-        self.wait(60 * minutes)
-        old, in_the_van = self.device, 90 * 60
-        new = Device(old.serial + 1, old.now - days_elsewhere * DAY - in_the_van, 500, flow=20_000)
+    def set_counter_forward(self, counts):
+        """A smaller jump shows only to an agent that watches."""
+        self._exchanges_left = None
+        self.run(1)
+        if self.host.trusted and self.weight == self.device.weight / 1000:
+            self._set_counter(self.device.litres + counts * self.device.weight)
+
+    def swap(self, minutes, days_elsewhere, model=None, weight=1):
+        self._be_seen()
+        if self._meters_made:
+            days_elsewhere = 10  # Nothing tells one brand-new meter with no serial number from the next.
+        self._without_power(60 * minutes)
+        self._meters_made = number = self._meters_made + 1
+        new = Device(1000 + number, self.device.now - days_elsewhere * DAY - _IN_THE_VAN, flow=20_000)
+        new.model, new.weight = model or self.model, weight
         if days_elsewhere:
-            new.litres, new.seconds = 30_000_000 * (old.serial - 999), 700 * DAY * (old.serial - 998)
+            new.litres, new.seconds = 30_000_000 * number, 700 * DAY * (number + 1)
         new.run(days_elsewhere * DAY)
         new.has_power = False
-        new.run(in_the_van)
-        new.has_power, new.flow = True, old.flow
-        self._fit(new)
-        self._jump()
+        new.run(_IN_THE_VAN)
+        self._put_in(new)
+
+    def lend_a_stand_in(self, minutes, model, weight):
+        """The meter works on another pipe meanwhile, and then comes back."""
+        own = self.device
+        self.swap(100, 10, model, weight)
+        self.run(minutes)
+        self._be_seen()
+        self._without_power(100 * 60)
+        own.flow = 20_000
+        own.run(self.device.now - own.now - _IN_THE_VAN, lambda passed: self.shown_elsewhere.add(own.counter))
+        own.has_power = False
+        own.run(_IN_THE_VAN)
+        self._put_in(own)
 
     def set_meters_clock(self, error):
         if self.model != "us800" and error != self.device.drift:
             self.wait(2 * HOUR)  # with two settings in one hour, no entry shows the time between
             self.device.drift, self.has_lied = error, True
+            self.is_misdated |= not self.site
             self.attend()
+
+    def unset_meters_clock(self):
+        self.set_meters_clock(YEAR_2000 - OFFSET - self.device.now // HOUR * HOUR)
+
+    def boot_with_the_old_time(self, minutes_off, is_trusted):
+        """A Pi has no clock of its own. It goes on from where it stopped, until NTP steps it."""
+        self.agent_off(minutes_off)
+        self.set_hosts_clock(-60 * minutes_off, is_trusted)
+        self.wait(600)
+        self.host.error, self.host.trusted = 0, True
+        self.wait(60)
+
+    def write_a_note(self, minutes_ago, minutes, volume):
+        end = self.device.now // 60 * 60 - 60 * minutes_ago
+        note = Note(end - 60 * minutes, end, volume=volume, weight=10_000 if volume is None else None)
+        self.set_notes([*(other for other in self.notes if not other.overlaps(note.start, note.end)), note])
+
+    def set_notes(self, notes):
+        self.notes = sorted(notes)
+        if self.site:
+            self.site.meter.info.notes[:] = self.notes
+            self.site.bookkeeper.note_observations("m")
+            self.attend()
+
+    def flip_a_bit_of_the_cache(self):
+        self.stop()
+        for path in self._folder.glob("state/*.sqlite3"):
+            with contextlib.closing(sqlite3.connect(path)) as db, db:
+                for row, data in db.execute("SELECT rowid, data FROM bookings ORDER BY page LIMIT 1").fetchall():
+                    flipped = data[:20] + bytes([data[20] ^ 4]) + data[21:]
+                    db.execute("UPDATE bookings SET data = ? WHERE rowid = ?", (flipped, row))
+                    self.has_lost_bookings = True
 
     def set_hosts_clock(self, error, is_trusted):
         """It comes with a restart of the host."""
@@ -213,6 +297,7 @@ class Life:
 
     def configure(self, key, value):
         setattr(self, key, value)
+        self.has_had_another_zone |= self.zone != "+03:00"
         self.restart()
 
     def broker_goes(self, is_up):
@@ -225,32 +310,72 @@ class Life:
     def recover(self):
         self.set_meters_clock(0)
         self.set_hosts_clock(0, True)
-        self.weight, self.zone, self._exchanges_left = 0.001, "+03:00", None
+        self.weight, self.zone, self._exchanges_left = self.device.weight / 1000, "+03:00", None
         self.meter.blank_replies, self.consumers.is_broker_up = 0, True
         self.restart()
         self.wait(5 * HOUR + (10 - self.device.now) % HOUR)
 
+    @property
+    def model(self):
+        return self.device.model
+
+    def _be_seen(self):
+        """Nothing could show what happened before the agent's time, or correct an earlier meter's weight."""
+        if self.weight != self.device.weight / 1000:
+            self.configure("weight", self.device.weight / 1000)
+        elif not self.seen:
+            self.run(60)
+
+    def _without_power(self, seconds):
+        began, self.device.has_power = self.device.now, False
+        self.attend()
+        self.wait(seconds)
+        self.device.has_power = True
+        self.mishaps.append(Mishap("silent power", began, self.device.now))
+
+    def _set_counter(self, litres):
+        self.wait(20)  # a lone reading between two resets passes for a wrong one
+        self.device.litres = litres
+        self._jump("reset")
+
+    def _put_in(self, device):
+        """Fit a meter, and configure its model. Its weight is put right later, unless the model is another too."""
+        is_another_model, was_running = device.model != self.model, self.site is not None
+        if is_another_model:
+            self.stop()
+            self.weight = device.weight / 1000
+        device.has_power, device.flow = True, abs(self.device.flow) if device.model == "echo" else self.device.flow
+        self.flows.add(device.flow)
+        self._fit(device)
+        self._jump("replaced", restarts=is_another_model and was_running)
+
     def _fit(self, device):
-        self.device, self.meter = device, MODELS[self.model](pipes=[]).fit(device)
-        vars(self.meter).update(FIRMWARES.get(self._junk, {}), junk=self._junk)
+        self.device, self.meter = device, MODELS[device.model](pipes=[]).fit(device)
+        self.models.add(device.model)
+        junk = self._junk or "zeros" if device.model == "us800-4" else None
+        vars(self.meter).update(FIRMWARES.get(junk, {}), junk=junk)
         # Old data is from a third of a year before.
         self.meter.old_since = device.now + OFFSET - device.seconds + 122 * DAY
 
-    def _jump(self):
+    def _jump(self, kind, restarts=False):
         self.era += 1
         self._note(0)
         self.jumps.append(len(self.truths) - 1)
+        self.mishaps.append(Mishap(kind, self.device.now, self.device.now))
+        if restarts:
+            self.start()
         self.wait(20)
 
     def _note(self, passed):
-        self.water += passed
-        if self.device.has_power and self.device.shown % HOUR == 0:
+        device = self.device
+        self.water += passed * self.is_here
+        if device.has_power and device.shown % HOUR == 0:
             self.archived.append(len(self.truths))
-        self.truths.append(Truth(self.device.now, self.device.serial, self.device.counter, self.water, self.era))
+        self.truths.append(Truth(device.now, device.serial, device.counter, self.water, self.era, self.is_here))
 
     def _answer(self, request):
         if self._exchanges_left is not None:
             if (left := self._exchanges_left) == 0:
                 raise Killed
             self._exchanges_left = left - 1
-        return self.meter.answer(request) if self.device.has_power else None
+        return self.meter.answer(request) if self.device.has_power and self.is_here else None

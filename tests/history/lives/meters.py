@@ -16,7 +16,7 @@ OFFSET = 3 * HOUR  # of the plant's zone
 
 @dataclass
 class Device:
-    """A meter's memory. Counts are litres."""
+    """A meter's memory."""
 
     serial: int
     now: int
@@ -25,6 +25,8 @@ class Device:
     drift: int = 0
     flow: int = 0  # litres an hour
     has_power: bool = True
+    model: str = "us800"
+    weight: int = 1  # litres in a count
     metered: float = 0.0  # with no resets
     # By period: (stamp, counter, ticks, increase, increase of the ticks), in the order of writing.
     written: dict = field(default_factory=lambda: {period: [] for period in Period})
@@ -37,7 +39,7 @@ class Device:
 
     @property
     def counter(self):
-        return int(self.litres // 1)
+        return int(self.litres // self.weight)
 
     def run(self, seconds, on_step=lambda passed: None):
         while seconds > 0:
@@ -46,7 +48,7 @@ class Device:
             self.now, seconds = self.now + step, seconds - step
             self.litres, self.seconds = self.litres + passed, self.seconds + step * self.has_power
             self.metered += self.counter - before
-            on_step(self.counter - before)
+            on_step((self.counter - before) * self.weight)
             if self.has_power and self.shown % HOUR == 0:
                 self._write()
 
@@ -65,7 +67,8 @@ class _OnTheWire:
     def fit(self, device):
         self.device = device
         self.clock = SimpleNamespace(now=lambda: device.now)
-        self.pipes = [SimpleNamespace(flow=lambda at: device.flow / 1000, weight=0.001, is_failing=False)]
+        weight = device.weight / 1000
+        self.pipes = [SimpleNamespace(flow=lambda at: device.flow / 1000, weight=weight, is_failing=False)]
         self.blank_replies = 0
         return self
 
@@ -102,7 +105,7 @@ class Us8004(_OnTheWire, SimulatedUs8004):
             self.blank_replies = max(0, self.blank_replies - 1)
             return None
         if command == 11:
-            return entry[3] / 1000
+            return entry[3] * self.device.weight / 1000
         return (entry[2] if index >= 4 else entry[1]) if is_total else entry[4 if index >= 4 else 3]
 
 
