@@ -67,6 +67,7 @@ class Observation(NamedTuple):
     is_host_untrusted: bool | None = None  # when this live reading was taken
     is_last_heard: bool | None = None  # whether this live reading was kept as the last before a break
     is_newest: bool | None = None  # of its archive, when it was fetched
+    fetched_at: Instant | None = None  # of an hourly entry, by the host's clock, trusted or not
     # The instants between which the entry was written, by a trusted host.
     written_after: Instant | None = None
     written_by: Instant | None = None

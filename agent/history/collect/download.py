@@ -27,6 +27,7 @@ _SAVE_EVERY = 20.0  # seconds of a long download; what a kill loses is simply re
 _SAVE_ENTRIES = 1000
 _LANDMARKS = 80  # known entries by which to find our place: more than two pages, which may both be unreadable
 _ALL_HELD = 6000  # entries: all that a meter can still hold, and as many of a stand-in's
+_OF_THE_FIRST_FETCH = ("is_newest", "fetched_at", "written_after", "written_by")
 _PROMPT_ASKINGS = 2  # the others wait for the turn of an hour
 
 Item = TypeVar("Item")
@@ -63,9 +64,11 @@ class Download:
 
         `witness` adds to an entry when the host saw it written.
         """
+        now = int(self._clock.now())
         for channels in self._channels_in_step(self._tail, -1):
             entries = (
-                {n: witness(observation) for n, observation in entry.items()} for entry in self._new_entries(channels)
+                {n: witness(observation)._replace(fetched_at=now) for n, observation in entry.items()}
+                for entry in self._new_entries(channels)
             )
             yield from self._in_batches(entries, partial(self._append, Source.HOURLY))
 
@@ -299,7 +302,7 @@ class Download:
                 Content.of(new) != Content.of(old) and Content.of(new) in self._stored(channel, source)
             ):
                 new = old
-            new = new._replace(is_newest=old.is_newest, written_after=old.written_after, written_by=old.written_by)
+            new = new._replace(**{name: getattr(old, name) for name in _OF_THE_FIRST_FETCH})
             is_same = new._replace(asked_again=old.asked_again) == old
             counted = new._replace(asked_again=(old.asked_again or 0) + 1)
             yield Addition((self._meter.id, channel), source, [counted], position, changes_nothing=is_same)

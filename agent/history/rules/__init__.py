@@ -1,7 +1,9 @@
 """Turns a channel's observations into bookings. It does no I/O, and knows no model.
 
-`installations` finds which meter stood on the pipe, and `counter` says whether one of a meter's observations can have
-come from another. On those stand the stages, which `reconcile` joins: `screening` drops what is contradicted, `dating`
-says when the rest happened, `merging` fills one source's gaps from the others, `breaks` holds what the agent saw
-against the archive, `steps` measures the water, `booking` cuts it into hours, and `notes` has the last word.
+`installations` finds which meter stood on the pipe, and `archives` which entries it wrote there. `counter` says
+whether one of a meter's observations can have come from another.
+
+On those stand the stages, which `reconcile` joins. `screening` drops what is contradicted, and `dating` says when the
+rest happened. `merging` fills one source's gaps from the others, and `breaks` holds what the agent saw against the
+archive. `steps` measures the water, `booking` cuts it into hours, and `notes` has the last word.
 """

@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from agent.history.rules.counter import ROUNDING
-from agent.history.rules.points import WATCHED, Point, hours_run
+from agent.history.rules.points import WATCHED, Archive, Point, hours_run
 from agent.observation import Source
 from agent.periods import DAY, HOUR
 
@@ -87,7 +87,7 @@ def is_even(earlier: Point, later: Point) -> bool:
     elapsed, period = later.at - earlier.at, later.source.longest_period
     if later.source is Source.LIVE:
         return elapsed >= -_HOST_JITTER and (elapsed <= 2 * period or later.observation.continuity == WATCHED)
-    if earlier.observation.serial != later.observation.serial:
+    if earlier.observation.serial != later.observation.serial or earlier.archive != later.archive:
         return False
     if (ran := hours_run(earlier, later)) is not None:
         return abs(ran - elapsed / HOUR) <= ROUNDING
@@ -105,7 +105,7 @@ class Stretch:
     start: int
     end: int
     serial: str | None
-    archive: int
+    archive: Archive
     clock_error: int | None = None  # zero if a trusted host ever agreed with it
     first_sight: int | None = None
     shift: int = 0

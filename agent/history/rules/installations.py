@@ -1,16 +1,13 @@
-"""Finds which meters stood on a channel's pipe, and which of the archive entries each wrote while it was here.
+"""Finds which meters stood on a channel's pipe, and with which weight.
 
 Live readings settle that. A new installation begins on a fact: another model, another serial number, or a run time that
 cannot be the same meter's.
 """
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
-from typing import NamedTuple
 
 from agent.history.rules.counter import ROUNDING
-from agent.history.rules.dating import FOREVER, Stretch
+from agent.history.rules.dating import FOREVER
 from agent.history.rules.points import ChannelSpec, Point, Stream
 from agent.observation import Observation, may_be_one_meter, to_hours
 from agent.periods import HOUR, Instant
@@ -28,8 +25,8 @@ class Installation:
 
     first_reading: int = FOREVER  # positions among the live readings
     last_reading: int = -FOREVER
-    seen_from: Instant | None = None
-    seen_until: Instant | None = None
+    seen_from: Instant | None = None  # by the host's clock, trusted or not
+    seen_until: Instant | None = None  # by a trusted one
     serial: str | None = None
     label: str | None = None  # the model on its nameplate
     # What was configured when it last answered.
@@ -38,11 +35,8 @@ class Installation:
     weight: int | None = None
     is_one_way: bool | None = None
     has_archive: bool | None = None
-    # Its share of the hourly entries: their positions, and the instants that their dates must lie between.
-    first_entry: int = FOREVER
+    first_entry: int = FOREVER  # positions among the hourly entries
     last_entry: int = -FOREVER
-    entries_after: Instant = -FOREVER
-    entries_until: Instant = FOREVER
 
     def is_configured(self, spec: ChannelSpec) -> bool:
         """Whether today's configuration may be this meter's."""
@@ -50,10 +44,13 @@ class Installation:
 
     def owns(self, entry: Point) -> bool:
         """Whether the meter wrote an hourly entry while it stood here."""
-        return (
-            self.first_entry <= entry.position <= self.last_entry
-            and self.entries_after < entry.at <= self.entries_until
-        )
+        return self.first_entry <= entry.position <= self.last_entry
+
+    def may_have_written(self, serial: str | None) -> bool:
+        """Whether an entry with this serial number may be this meter's."""
+        if None in (self.serial, serial):
+            return self.has_archive is not False
+        return self.serial == serial
 
     def spec(self, configured: ChannelSpec) -> ChannelSpec:
         """The channel's spec while this meter stood on it."""
@@ -83,10 +80,9 @@ class _Visit:
         own.serial = self._serial_after(reading)
         if reading.date is None:  # It holds only the configuration.
             return
-        self.last = reading
+        self.last, own.seen_from = reading, own.seen_from or reading.date
         if not reading.is_host_untrusted:
-            self.last_dated = reading
-            own.seen_from, own.seen_until = own.seen_from or reading.date, reading.date
+            self.last_dated, own.seen_until = reading, reading.date
 
     def is_another_meter(self, reading: Observation) -> bool:
         return self.is_named_otherwise(reading) or self.has_another_run_time(reading)
@@ -180,93 +176,3 @@ def _goes_on(earlier: _Visit, latest: _Visit, position: int, reading: Observatio
         return True
     had_leapt = not has_run_back(earlier.last, latest.first)
     return had_leapt and not (reading.is_host_untrusted or latest.is_another_meter(reading))
-
-
-class _Archive(NamedTuple):
-    """The stretches that one meter's archive has given in a row, and the installations that they may belong to."""
-
-    stretches: list[Stretch]
-    owners: list[Installation]
-
-
-def share_out(stretches: Sequence[Stretch], installations: list[Installation]) -> list[Stretch]:
-    """Give each installation its share of the hourly entries. Return the stretches without what is another pipe's.
-
-    A meter of which only entries tell is added to the installations.
-    """
-    archives = {id(own): archive for archive in _archives(stretches, installations) for own in archive.owners}
-    kept: list[Stretch] = []
-    vacated = -FOREVER  # the last instant at which an earlier meter is known to have been here
-    for number, own in enumerate(installations):
-        if archive := archives.get(id(own)):
-            share = archive.stretches
-            if own is not archive.owners[0]:
-                share = _since_its_return(own, share, vacated)
-            elif number:
-                share = _since_its_fitting(share, vacated)
-            returned = next((later for later in installations[number + 1 :] if later.serial == own.serial), None)
-            if returned and archives.get(id(returned), archive) is archive:  # It was asked again on its return.
-                share = _until_it_left(own, share, installations[number + 1])
-            if share:
-                own.first_entry, own.last_entry = share[0].first, share[-1].last
-                vacated = max(vacated, min(share[-1].end, own.entries_until))
-                kept += [stretch for stretch in share if not kept or stretch.first > kept[-1].first]
-        vacated = max(vacated, own.seen_until or vacated)
-    return kept
-
-
-def _archives(stretches: Sequence[Stretch], installations: list[Installation]) -> Iterator[_Archive]:
-    """Match each meter's entries with its installations. Both are in the order in which the agent met them."""
-    firsts: list[tuple[int, list[Stretch]]] = []  # each archive after the index of its first owner
-    for _, group in groupby(stretches, lambda stretch: stretch.archive):
-        own, passed = list(group), firsts[-1][0] + 1 if firsts else 0
-        if (first := next(_owners(own[-1].serial, installations, passed, FOREVER), None)) is None:
-            earlier = sum((other.seen_from or FOREVER) <= own[-1].end for other in installations)
-            first = max(passed, earlier)
-            installations.insert(first, Installation(serial=own[-1].serial))
-        firsts.append((first, own))
-    for (first, own), (following, _) in zip(firsts, [*firsts[1:], (FOREVER, [])], strict=False):
-        yield _Archive(own, [installations[n] for n in _owners(own[-1].serial, installations, first, following)])
-
-
-def _owners(serial: str | None, installations: Sequence[Installation], first: int, end: int) -> Iterator[int]:
-    """The indexes of the installations that may be this meter's. One with no number counts if none has this one."""
-    is_known = serial is not None and any(own.serial == serial for own in installations)
-    for index, own in enumerate(installations[first:end], first):
-        is_possible = own.has_archive is not False and may_be_one_meter(own.serial, serial)
-        if own.serial == serial if is_known else is_possible:
-            yield index
-
-
-def _since_its_fitting(stretches: list[Stretch], vacated: Instant) -> list[Stretch]:
-    """Cut off what a meter wrote before it came here.
-
-    It counts from when it was first asked, or from its last break in power if the old meter had left by then.
-    """
-    seen = [stretch for stretch in stretches if stretch.first_sight is not None]
-    if not seen:
-        return []
-    rest = seen[0].after(seen[0].first_sight or 0)
-    goes_on = rest.first <= rest.last  # If not, a wrong clock cannot be told from an entry that was old by then.
-    is_dated = seen[0].clock_error == 0 or (seen[0].clock_error is not None and goes_on)
-    if is_dated and seen[0].start > vacated:
-        return seen
-    return [rest, *seen[1:]] if goes_on else seen[1:]
-
-
-def _since_its_return(own: Installation, stretches: list[Stretch], vacated: Instant) -> list[Stretch]:
-    """Cut off what a meter wrote before it came back, by the same rule. Only its readings' dates tell when that was."""
-    returned = own.seen_from or FOREVER
-    share = [stretch for stretch in stretches if stretch.end >= returned]
-    if share and share[0].start <= vacated:
-        own.entries_after = returned
-    return share
-
-
-def _until_it_left(own: Installation, stretches: list[Stretch], successor: Installation) -> list[Stretch]:
-    """Cut off what a meter wrote after its last reading here and the next break in its power, as it came back later."""
-    left = own.seen_until or FOREVER
-    share = [stretch for stretch in stretches if stretch.start <= left]
-    if share and share[-1].end >= (successor.seen_from or FOREVER):
-        own.entries_until = left
-    return share

@@ -44,6 +44,22 @@ def _after_the_last(last: Point | None, candidates: Iterable[Point]) -> Iterator
             yield (last := candidate)
 
 
+def without_needless_undated(points: Iterable[Point], *, may_lead: bool) -> Iterator[Point]:
+    """Leave out the entries with no date, unless they bound a reset or may lead. They may be from any time."""
+    last: Point | None = None
+    undated: list[Point] = []
+    for point in points:
+        if not point.is_dated:
+            undated.append(point)
+            continue
+        if undated:
+            are_needed = may_lead if last is None else not leads_to(last, point)
+            yield from (own for own in undated if are_needed or own.source is Source.LIVE)
+            undated = []
+        yield (last := point)
+    yield from undated
+
+
 def fits_between(before: Point | None, point: Point, after: Point | None) -> bool:
     """Whether a point of another source belongs into a gap, which may be open at either end.
 

@@ -31,7 +31,7 @@ def overrule(steps: Iterable[Step], notes: Sequence[Note]) -> Iterator[Step]:
     coming = deque(notes)
     for step in steps:
         if coming and step.earlier is not None and coming[0].start <= step.later.at:
-            start, end = minutes_of(step.earlier.at, step.later.at)
+            start, end = minutes_of(step.since, step.later.at)
             while coming and coming[0].end <= start:
                 coming.popleft()
             step = _overruled(step, start, end, [note for note in coming if note.overlaps(start, end)])

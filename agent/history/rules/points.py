@@ -38,6 +38,17 @@ class ChannelSpec(NamedTuple):
         )
 
 
+class Archive(NamedTuple):
+    """The entries that one meter has given in a row, in one stay on the pipe."""
+
+    number: int  # in the order of fetching
+    serial: str | None
+    returns: int  # how often that meter had come back by then
+
+
+_FIRST_ARCHIVE = Archive(0, None, 0)
+
+
 @dataclass(slots=True)
 class Point:
     """An observation with its instant and its weight. The rules may move its date, or take it away."""
@@ -56,7 +67,7 @@ class Point:
     pace_before: float = 0.0
     pace_after: float = 0.0
     step: int | None = None  # the water since the position before, in counts, once that has been worked out
-    archive: int = 0  # how many other meters' entries the ledger holds before this one
+    archive: Archive = _FIRST_ARCHIVE
     installation: int = 0  # its place in the channel's row of meters
     silence: int | None = None  # the position of the reading after which its meter ran unheard up to here
 

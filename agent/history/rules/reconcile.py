@@ -3,14 +3,14 @@
 import heapq
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
 from typing import NamedTuple
 
+from agent.history.rules.archives import by_archive, of_its_meter, owned, share_out
 from agent.history.rules.booking import Booking, book
 from agent.history.rules.breaks import around_breaks, breaks_in, in_silences, outranked
 from agent.history.rules.dating import FOREVER, Correction, corrected, find_stretches, put_in_order
-from agent.history.rules.installations import Installation, from_readings, share_out
-from agent.history.rules.merging import fill
+from agent.history.rules.installations import Installation, from_readings
+from agent.history.rules.merging import fill, without_needless_undated
 from agent.history.rules.notes import Volumes, overrule
 from agent.history.rules.points import ChannelSpec, Point, Stream, to_point, to_points
 from agent.history.rules.screening import screen, unanswered
@@ -85,15 +85,15 @@ def points_of(history: ChannelHistory, found: Survey) -> Iterator[Point]:
     all_readings = _ByInstallation(dated(_good_readings(history, installations), Source.LIVE))
     all_breaks = breaks_in(dated(_good_readings(history, installations, around_breaks), Source.LIVE))
     hourly = dated(_good_entries(history, Source.HOURLY, installations), Source.HOURLY)
-    all_entries = _ByInstallation(_with_their_owners(hourly, installations))
+    all_entries = _ByInstallation(owned(hourly, installations))
     at = -FOREVER
     for number, own in enumerate(installations):
         breaks = [one for one in all_breaks if one.after.installation == number]
         points = in_silences(fill(outranked(all_entries.of(number), breaks), all_readings.of(number)), breaks)
         for source in (Source.DAILY, Source.MONTHLY):
-            coarser = _of_its_meter(dated(_good_entries(history, source, installations), source), number, own)
+            coarser = of_its_meter(dated(_good_entries(history, source, installations), source), number, own)
             points = fill(points, coarser, may_lead=number == 0, may_trail=own is installations[-1])
-        for point in points:
+        for point in without_needless_undated(points, may_lead=number == 0):
             at = point.at = max(at, point.at)  # Each meter has a clock of its own.
             yield point
 
@@ -133,54 +133,16 @@ def _screened_by_meter(
     history: ChannelHistory, entries: Stream, source: Source, installations: Sequence[Installation]
 ) -> Iterator[Point]:
     """Screen each meter's entries apart. The latest live reading vouches only for its own meter's."""
-    witness, archives = history.latest_reading, _Archives()
-    for archive, own in groupby(entries, archives.number_of):
-        serial = archives.serial
-        meter = next(
-            (m for m in installations if m.has_archive is not False and may_be_one_meter(m.serial, serial)), None
-        )
+    witness = history.latest_reading
+    for archive, own in by_archive(entries, installations, history.spec):
+        serial = archive.serial
+        meter = next((one for one in installations if one.may_have_written(serial)), None)
         spec = meter.spec(history.spec) if meter else history.spec
         is_its_own = witness and witness.has_archive is not False and may_be_one_meter(witness.serial, serial)
         now = to_point(witness, Source.LIVE, 0, spec) if witness and is_its_own else None
         for point in screen(to_points(own, source, spec), now):
             point.archive = archive
             yield point
-
-
-def _with_their_owners(entries: Iterable[Point], installations: Sequence[Installation]) -> Iterator[Point]:
-    """Yield the entries that were written on this pipe, each with its installation and that one's weight."""
-    number = 0
-    for entry in entries:
-        if not installations[number].owns(entry):
-            later = (n for n in range(number + 1, len(installations)) if installations[n].owns(entry))
-            if (owner := next(later, None)) is None:
-                continue
-            number = owner
-        entry.installation = number
-        entry.weight = entry.observation.own_weight or installations[number].weight or entry.weight
-        yield entry
-
-
-def _of_its_meter(entries: Iterable[Point], number: int, own: Installation) -> Iterator[Point]:
-    """Yield the days or months that an installation's meter wrote, here or not."""
-    for entry in entries:
-        if may_be_one_meter(entry.observation.serial, own.serial) and (own.serial or own.has_archive is not False):
-            entry.installation, entry.weight = number, entry.observation.own_weight or own.weight or entry.weight
-            yield entry
-
-
-class _Archives:
-    """Counts the meters that a stream of entries has passed through."""
-
-    def __init__(self) -> None:
-        self.serial: str | None = None
-        self._number = 0
-
-    def number_of(self, slot: tuple[int, Observation]) -> int:
-        if (serial := slot[1].serial) is not None and serial != self.serial:
-            self._number += self.serial is not None
-            self.serial = serial
-        return self._number
 
 
 class _ByInstallation:

@@ -36,6 +36,7 @@ class Step(NamedTuple):
 
     earlier: Point | None  # None for the very first point
     later: Point
+    since: Instant  # of the last point before it that has a date
     water: int = 0
     periods: int = 0  # of archives, and two more if the step is known to be uneven
     is_broken: bool = False  # whether a reset or a swap hides the water
@@ -53,7 +54,7 @@ def _steps(points: Iterable[Point]) -> Iterator[Step]:
     for later in points:
         if earlier is None:
             is_lump = later.observation.continuity == Continuity.LUMPED
-            yield Step(None, later, (later.observation.increase or 0) * later.weight if is_lump else 0)
+            yield Step(None, later, later.at, (later.observation.increase or 0) * later.weight if is_lump else 0)
         elif earlier.installation != later.installation:
             yield _across_a_swap(earlier, later, dated_at or earlier.at)
         else:
@@ -65,14 +66,14 @@ def _of_one_meter(earlier: Point, later: Point, since: Instant) -> Step:
     counts = difference(earlier, later)
     periods = (later.source is not Source.LIVE and counts != 0) + 2 * _is_uneven(earlier, later, counts)
     if counts == counts_moved(earlier, later):
-        return Step(earlier, later, counts * later.weight, periods)
+        return Step(earlier, later, since, counts * later.weight, periods)
     if later.observation.counts is None:  # A level meter has no counter to reset.
-        return Step(earlier, later)
+        return Step(earlier, later, since)
     if counts is None:
         counts = own_increase(earlier, later)
     water = (counts or 0) * later.weight
     reset = Caveat(Cause.RESET, since, later.at, _change(earlier, later) - water)
-    return Step(earlier, later, water, periods, counts is None, (reset,))
+    return Step(earlier, later, since, water, periods, counts is None, (reset,))
 
 
 def _across_a_swap(earlier: Point, later: Point, since: Instant) -> Step:
@@ -82,7 +83,7 @@ def _across_a_swap(earlier: Point, later: Point, since: Instant) -> Step:
     is_alike = earlier.weight == later.weight and before.model in (None, now.model)
     may_be_one = has_counters and is_alike and may_be_one_meter(before.serial, now.serial)
     replaced = Caveat(Cause.REPLACED, since, later.at, _change(earlier, later) if may_be_one else None)
-    return Step(earlier, later, is_broken=(before.counts, now.counts) != (None, None), caveats=(replaced,))
+    return Step(earlier, later, since, is_broken=(before.counts, now.counts) != (None, None), caveats=(replaced,))
 
 
 def _change(earlier: Point, later: Point) -> int:

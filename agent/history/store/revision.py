@@ -169,9 +169,7 @@ class Reviser:
     def _stays_one_installation(self, changed_from: int, extent: Extent) -> bool:
         """Whether the new readings tell nothing new of which meter stands here."""
         readings = list(self._ledger.read(self._key, Source.LIVE, changed_from - _NEIGHBOURS, extent.last))
-        names = {
-            (own.serial, own.label, own.model, own.configured_serial, own.is_host_untrusted) for _, own in readings
-        }
+        names = {(own.serial, own.label, own.model, own.configured_serial) for _, own in readings}
         return len(names) == 1 and len(from_readings(readings, self._spec)) == 1
 
     def _calm_booking(self, at: int) -> Booking | None:

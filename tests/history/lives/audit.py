@@ -70,7 +70,7 @@ def _check_the_totals(life, bookings, truths):
         if error <= unknowable * booking.weight / 1000:
             continue
         was_away = not all(truth.is_here for truth in life.truths[first : last + 1])
-        if was_away and not causes and life.has_lied:
+        if was_away and Cause.ELSEWHERE not in causes and life.has_lied:
             continue  # Only right clocks show two losses of power.
         assert causes, (booking, passed)
         wrong.append(index)

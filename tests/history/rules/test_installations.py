@@ -120,5 +120,6 @@ def test_an_archive_does_not_count_for_the_time_of_a_stand_in():
         return reading(hour, 500 + ran, serial="2", powered_time=(100 + ran) * 10_000)
 
     readings = [own(1, 1), reading(4, 30, spec=US800), reading(5, 37, spec=US800), own(9, 7)]
-    found = waters(bookings(readings, archive(range(10), off=(3, 7))))
-    assert {end: water for end, water in found.items() if water} == {1: 1, 2: 1, 5: 7, 9: 1}
+    entries = [one._replace(fetched_at=at(1 if n < 2 else 9)) for n, one in enumerate(archive(range(10), off=(3, 7)))]
+    found = waters(bookings(readings, entries))
+    assert {end: water for end, water in found.items() if water} == {1: 1, 5: 7, 9: 1}

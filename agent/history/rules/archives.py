@@ -1,0 +1,114 @@
+"""Finds which installation each archive entry belongs to, and which entries were written on another pipe."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby, pairwise
+
+from agent.history.rules.dating import FOREVER, Stretch
+from agent.history.rules.installations import Installation
+from agent.history.rules.points import Archive, ChannelSpec, Point, Stream, to_point
+from agent.observation import Observation, Source
+from agent.periods import Instant
+
+
+def by_archive(
+    entries: Stream, installations: Sequence[Installation], spec: ChannelSpec
+) -> Iterator[tuple[Archive, Stream]]:
+    """Cut a stream of entries where another meter's begin, or those that a meter gave after it had been away."""
+    left: dict[str | None, list[Instant]] = defaultdict(list)  # when another took the place of a meter that came back
+    for number, (own, successor) in enumerate(pairwise(installations), 1):
+        if own.serial and any(later.serial == own.serial for later in installations[number:]):
+            left[own.serial].append(successor.seen_from or FOREVER)
+    returns: dict[str | None, int] = {}
+    archive = Archive(0, None, 0)
+
+    def archive_of(slot: tuple[int, Observation]) -> int:
+        nonlocal archive
+        serial = slot[1].serial
+        if serial is None or (serial == archive.serial and serial not in left):
+            return archive.number
+        count = archive.returns if serial == archive.serial else returns.get(serial, -1) + 1
+        fetched = slot[1].fetched_at or to_point(slot[1], Source.HOURLY, 0, spec).at
+        count = returns[serial] = max(count, bisect_right(left.get(serial, ()), fetched))
+        is_another = archive.serial is not None and (serial, count) != (archive.serial, archive.returns)
+        archive = Archive(archive.number + is_another, serial, count)
+        return archive.number
+
+    for _, own_entries in groupby(entries, archive_of):
+        yield archive, own_entries
+
+
+def share_out(stretches: Sequence[Stretch], installations: list[Installation]) -> list[Stretch]:
+    """Give each installation its share of the hourly entries. Return the stretches without what is another pipe's.
+
+    A meter of which only entries tell is added to the installations.
+    """
+    fetched = {id(owner): own for owner, own in _with_owners(stretches, installations)}
+    kept: list[Stretch] = []
+    vacated = -FOREVER  # the last instant at which an earlier meter is known to have been here
+    for number, own in enumerate(installations):
+        share = fetched.get(id(own), [])
+        if share := _since_its_fitting(share, vacated) if number else share:
+            own.first_entry, own.last_entry = share[0].first, share[-1].last
+            vacated = max(vacated, share[-1].end)
+            kept += share
+        vacated = max(vacated, own.seen_until or vacated)
+    return kept
+
+
+def owned(entries: Iterable[Point], installations: Sequence[Installation]) -> Iterator[Point]:
+    """Yield the hourly entries that were written on this pipe, each with its installation and that one's weight."""
+    number = 0
+    for entry in entries:
+        if not installations[number].owns(entry):
+            later = (n for n in range(number + 1, len(installations)) if installations[n].owns(entry))
+            if (owner := next(later, None)) is None:
+                continue
+            number = owner
+        yield _as_of(entry, number, installations[number])
+
+
+def of_its_meter(entries: Iterable[Point], number: int, own: Installation) -> Iterator[Point]:
+    """Yield the days or months that an installation's meter wrote, here or not."""
+    return (_as_of(entry, number, own) for entry in entries if own.may_have_written(entry.observation.serial))
+
+
+def _as_of(entry: Point, number: int, own: Installation) -> Point:
+    entry.installation, entry.weight = number, entry.observation.own_weight or own.weight or entry.weight
+    return entry
+
+
+def _with_owners(
+    stretches: Sequence[Stretch], installations: list[Installation]
+) -> Iterator[tuple[Installation, list[Stretch]]]:
+    """Match each archive with its installation. Both are in the order in which the agent met them."""
+    passed = 0
+    for archive, group in groupby(stretches, lambda stretch: stretch.archive):
+        own = list(group)
+        serial = own[-1].serial
+        named = [n for n, one in enumerate(installations) if serial and one.serial == serial]
+        possible = (
+            named[archive.returns :]
+            if named
+            else [n for n, one in enumerate(installations) if one.may_have_written(serial)]
+        )
+        if (number := next((n for n in possible if n >= passed), None)) is None:
+            number = max(passed, sum((one.seen_from or FOREVER) <= own[-1].end for one in installations))
+            installations.insert(number, Installation(serial=serial))
+        passed = number + 1
+        yield installations[number], own
+
+
+def _since_its_fitting(stretches: list[Stretch], vacated: Instant) -> list[Stretch]:
+    """Cut off what a meter wrote before it came here.
+
+    It counts from when it was first asked, or from its last break in power if the old meter had left by then.
+    """
+    seen = [stretch for stretch in stretches if stretch.first_sight is not None]
+    if not seen:
+        return []
+    rest = seen[0].after(seen[0].first_sight or 0)
+    if rest.first > rest.last:  # The stretch has not gone on here, so its last entry may have been old by then.
+        return seen[1:]
+    return seen if seen[0].clock_error is not None and seen[0].start > vacated else [rest, *seen[1:]]
