@@ -1,15 +1,15 @@
 """Finds the breaks in a meter's live readings that bear on its archive: jumps that the agent watched, and silences."""
 
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from agent.history.rules.counter import ROUNDING, leads_to
-from agent.history.rules.dating import CLOCKS_APART, MISDATING
+from agent.history.rules.dating import CLOCKS_APART, FOREVER, MISDATING
 from agent.history.rules.points import WATCHED, Point, Stream, counts_moved, hours_run
 from agent.observation import Observation
-from agent.periods import HOUR
+from agent.periods import HOUR, Instant
 
 _NEIGHBOURS = 6  # on each side of a break, that have a say in its readings' verdicts
 _LONGEST_WATCHED_JUMP = HOUR + MISDATING  # between its two readings
@@ -53,11 +53,28 @@ def around_breaks(readings: Stream) -> Stream:
     yield from held
 
 
-def breaks_in(readings: Iterable[Point]) -> list[Break]:
-    """List the breaks between good readings that hold a watched jump, or a time in which the meter ran."""
-    pairs = (Break(*pair) for pair in pairwise(readings) if pair[1].observation.continuity != WATCHED)
-    of_one_meter = (own for own in pairs if own.before.installation == own.after.installation)
-    return [own for own in of_one_meter if own.has_run_unheard or own.is_a_watched_jump]
+class Sights(NamedTuple):
+    """What the live readings show of each installation, by its number."""
+
+    breaks: Mapping[int, list[Break]]  # those that hold a watched jump, or a time in which the meter ran
+    first_read_at: Mapping[int, Instant]
+
+    def successor_read_at(self, number: int) -> Instant:
+        return min((at for later, at in self.first_read_at.items() if later > number), default=FOREVER)
+
+
+def sights_of(readings: Iterable[Point]) -> Sights:
+    breaks: dict[int, list[Break]] = defaultdict(list)
+    first_read_at: dict[int, Instant] = {}
+    earlier: Point | None = None
+    for later in readings:
+        if later.is_dated:
+            first_read_at.setdefault(later.installation, later.at)
+        if earlier and earlier.installation == later.installation and later.observation.continuity != WATCHED:
+            own = Break(earlier, later)
+            breaks[later.installation] += [own] if own.has_run_unheard or own.is_a_watched_jump else []
+        earlier = later
+    return Sights(breaks, first_read_at)
 
 
 def in_silences(points: Iterable[Point], breaks: Iterable[Break]) -> Iterator[Point]:
@@ -78,10 +95,7 @@ def _silence_of(earlier: Point, later: Point, breaks: Iterable[Break]) -> int | 
 
 
 def outranked(entries: Iterable[Point], breaks: Iterable[Break]) -> Iterator[Point]:
-    """Yield the entries, with a watched jump's readings in place of those around it, if they would take it for water.
-
-    An entry near a jump may lie on either side of it, as the two clocks may differ.
-    """
+    """Yield the entries, with the readings of each watched jump that they would take for water."""
     coming = deque(own for own in breaks if own.is_a_watched_jump)
     before: Point | None = None
     near: list[Point] = []
@@ -90,7 +104,7 @@ def outranked(entries: Iterable[Point], breaks: Iterable[Break]) -> Iterator[Poi
             sides = _first_sides(coming)
             while coming and coming[0].after.position <= sides[-1].position:
                 coming.popleft()
-            kept = sides if _hides(before, near, entry, sides) else near
+            kept = _around(sides, near) if _hides(before, near, entry, sides) else near
             yield from kept
             before, near = kept[-1] if kept else before, []
         if coming and entry.at >= coming[0].before.at - MISDATING:
@@ -99,7 +113,7 @@ def outranked(entries: Iterable[Point], breaks: Iterable[Break]) -> Iterator[Poi
             yield (before := entry)
     if near:
         sides = _first_sides(coming)
-        yield from (sides if _hides(before, near, None, sides) else near)
+        yield from (_around(sides, near) if _hides(before, near, None, sides) else near)
 
 
 def _first_sides(jumps: Iterable[Break]) -> list[Point]:
@@ -110,6 +124,18 @@ def _first_sides(jumps: Iterable[Break]) -> list[Point]:
             break
         sides += [side for side in jump if not sides or side is not sides[-1]]
     return sides
+
+
+def _around(sides: list[Point], near: list[Point]) -> list[Point]:
+    """A jump's readings, and the entries near it whose counters lie on the same side of it as their dates."""
+    first, last = sides[0], sides[-1]
+
+    def is_nearer(entry: Point, one: Point, other: Point) -> bool:
+        return abs(counts_moved(entry, one)) < abs(counts_moved(entry, other))
+
+    before = [own for own in near if own.at < first.at and is_nearer(own, first, sides[1]) and leads_to(own, first)]
+    after = [own for own in near if own.at > last.at and is_nearer(own, last, sides[-2]) and leads_to(last, own)]
+    return [*before, *sides, *after]
 
 
 def _hides(before: Point | None, near: list[Point], after: Point | None, sides: list[Point]) -> bool:
@@ -123,5 +149,7 @@ def _hides(before: Point | None, near: list[Point], after: Point | None, sides: 
 def _precedes(one: Point, other: Point) -> bool:
     if one.source is other.source:
         return one.position < other.position
-    ran = hours_run(one, other)
-    return ((counts_moved(one, other) if ran is None else ran) or other.at - one.at) > 0
+    elapsed, gone_on = other.at - one.at, hours_run(one, other)
+    if gone_on is None and abs(elapsed) <= CLOCKS_APART:
+        gone_on = counts_moved(one, other)
+    return (gone_on or elapsed) > 0

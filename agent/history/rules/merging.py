@@ -71,7 +71,7 @@ def fits_between(before: Point | None, point: Point, after: Point | None) -> boo
     leads = after is not None and leads_to(point, after)
     is_gap_unbroken = before is not None and after is not None and leads_to(before, after)
     if is_gap_unbroken:
-        return follows and leads
+        return leads and (follows or (before is not None and before.source is point.source))
     if follows or leads:
         return True
     if not point.is_dated and (before or after):  # An undated point serves only to bound a gap.

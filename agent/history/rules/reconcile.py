@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from agent.history.rules.archives import by_archive, of_its_meter, owned, share_out
 from agent.history.rules.booking import Booking, book
-from agent.history.rules.breaks import around_breaks, breaks_in, in_silences, outranked
-from agent.history.rules.dating import FOREVER, Correction, corrected, find_stretches, put_in_order
+from agent.history.rules.breaks import around_breaks, in_silences, outranked, sights_of
+from agent.history.rules.dating import FOREVER, MISDATING, Correction, corrected, find_stretches, put_in_order
 from agent.history.rules.installations import Installation, from_readings
 from agent.history.rules.merging import fill, without_needless_undated
 from agent.history.rules.notes import Volumes, overrule
@@ -16,6 +16,7 @@ from agent.history.rules.points import ChannelSpec, Point, Stream, to_point, to_
 from agent.history.rules.screening import screen, unanswered
 from agent.history.rules.steps import measure
 from agent.observation import Observation, Source, may_be_one_meter
+from agent.periods import Instant
 
 RULES_VERSION = 3  # raise it with any change of the rules, and stored bookings are made anew
 
@@ -83,13 +84,14 @@ def points_of(history: ChannelHistory, found: Survey) -> Iterator[Point]:
         return corrected(points, found.corrections.get(source, ()))
 
     all_readings = _ByInstallation(dated(_good_readings(history, installations), Source.LIVE))
-    all_breaks = breaks_in(dated(_good_readings(history, installations, around_breaks), Source.LIVE))
-    hourly = dated(_good_entries(history, Source.HOURLY, installations), Source.HOURLY)
-    all_entries = _ByInstallation(owned(hourly, installations))
+    hourly = owned(_good_entries(history, Source.HOURLY, installations), installations)
+    all_entries = _ByInstallation(dated(hourly, Source.HOURLY))
+    sights = sights_of(dated(_good_readings(history, installations, around_breaks), Source.LIVE))
     at = -FOREVER
     for number, own in enumerate(installations):
-        breaks = [one for one in all_breaks if one.after.installation == number]
-        points = in_silences(fill(outranked(all_entries.of(number), breaks), all_readings.of(number)), breaks)
+        breaks = sights.breaks[number]
+        entries = outranked(_until(all_entries.of(number), sights.successor_read_at(number)), breaks)
+        points = in_silences(fill(entries, all_readings.of(number)), breaks)
         for source in (Source.DAILY, Source.MONTHLY):
             coarser = of_its_meter(dated(_good_entries(history, source, installations), source), number, own)
             points = fill(points, coarser, may_lead=number == 0, may_trail=own is installations[-1])
@@ -102,6 +104,14 @@ def unjudged(history: ChannelHistory) -> Iterator[Booking]:
     """Book with nothing dropped or moved, which gives back the rows that were carried over from format 1."""
     streams = (to_points(history.all_of(source), source, history.spec) for source in (Source.LIVE, Source.HOURLY))
     return book(measure(heapq.merge(*streams, key=lambda point: point.at)), [Installation()], history.spec.zone)
+
+
+def _until(entries: Iterable[Point], replaced_at: Instant) -> Iterator[Point]:
+    """Take the dates from the entries that are stamped later than the next meter was read here."""
+    for entry in entries:
+        if entry.at > replaced_at + MISDATING:
+            entry.at, entry.is_dated = replaced_at, False
+        yield entry
 
 
 def _good_readings(

@@ -70,8 +70,8 @@ def _check_the_totals(life, bookings, truths):
         if error <= unknowable * booking.weight / 1000:
             continue
         was_away = not all(truth.is_here for truth in life.truths[first : last + 1])
-        if was_away and Cause.ELSEWHERE not in causes and life.has_lied:
-            continue  # Only right clocks show two losses of power.
+        if was_away and Cause.ELSEWHERE not in causes and (life.has_lied or life.host_has_erred):
+            continue  # Only right and trusted clocks show two losses of power.
         assert causes, (booking, passed)
         wrong.append(index)
         hidden = sum(abs(b.water - a.water) for start, end in spans for a, b in pairwise(life.truths[start : end + 1]))
@@ -116,7 +116,8 @@ def _check_the_incidents(life, bookings):
             continue
         causes = [mishap for mishap in life.mishaps if incident.kind in mishap.kinds.split()]
         # A clock that was set forward while nobody watched passes for a loss of power.
-        assert causes or (incident.kind is Kind.POWER and life.is_misdated), incident
+        is_unseen_step = life.is_misdated or (life.has_lied and life.has_had_another_zone)
+        assert causes or (incident.kind is Kind.POWER and is_unseen_step), incident
         if not (life.has_lied or life.has_had_another_zone):
             assert any(incident.start - 120 <= own.end and own.start <= incident.end + 120 for own in causes), incident
 

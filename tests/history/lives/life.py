@@ -192,7 +192,7 @@ class Life:
 
     def set_counter_forward(self, counts):
         """A smaller jump shows only to an agent that watches."""
-        self._exchanges_left = None
+        self._exchanges_left = self._copy = None  # What it saw must not be lost with a kill or a card.
         self.run(1)
         if self.host.trusted and self.weight == self.device.weight / 1000:
             self._set_counter(self.device.litres + counts * self.device.weight)
@@ -242,6 +242,7 @@ class Life:
         self.wait(600)
         self.host.error, self.host.trusted = 0, True
         self.wait(60)
+        self.wait(60)  # The first reading after the step is not to share its second with a restart.
 
     def write_a_note(self, minutes_ago, minutes, volume):
         end = self.device.now // 60 * 60 - 60 * minutes_ago
