@@ -253,24 +253,32 @@ def _within_installations(
 
 
 def _filled(own: Iterator[Point], entries: Iterator[Point], *, may_lead: bool, may_trail: bool) -> Iterator[Point]:
-    """Fill the ledger's gaps as `fill` does, but leave each hour the reading that closes it in the ledger.
+    """Fill the ledger's gaps as `fill` does, but not those that the agent has asked the meter about.
 
+    So an hour keeps the reading that closes it in the ledger, and all views agree.
     An entry lies in the same silence as the gap that it divides.
     """
+    gap_start: Point | None = None
     gap_end: Point | None = None
 
     def watched() -> Iterator[Point]:
-        nonlocal gap_end
+        nonlocal gap_start, gap_end
         for point in own:
-            yield (gap_end := point)
+            gap_start, gap_end = gap_end, point
+            yield point
         gap_end = None
 
     for point in fill(watched(), entries, may_lead=may_lead, may_trail=may_trail):
         if gap_end is None or point is gap_end:
             yield point
-        elif gap_end.at - point.at > ON_THE_HOUR:
+        elif gap_end.at - point.at > ON_THE_HOUR and not _was_asked_about(gap_start, gap_end):
             point.silence = gap_end.silence
             yield point
+
+
+def _was_asked_about(start: Point | None, end: Point) -> bool:
+    """Whether a gap ends in an hourly entry, and so was fetched as far as the meter gave it."""
+    return start is not None and start.source <= end.source is Source.HOURLY
 
 
 def _numbered(points: Iterable[Point], installation: int) -> Iterator[Point]:

@@ -90,8 +90,11 @@ def in_silences(points: Iterable[Point], breaks: Iterable[Break]) -> Iterator[Po
 
 
 def _silence_of(earlier: Point, later: Point, breaks: Iterable[Break]) -> int | None:
+    """Find the break that a step lies in. A reset can make several fit, and then the nearest by its dates is taken."""
     near = takewhile(lambda own: own.before.at - CLOCKS_APART <= later.at, breaks)
-    return next((own.before.position for own in near if own.overlaps(earlier, later)), None)
+    fitting = (own for own in near if own.overlaps(earlier, later))
+    nearest = min(fitting, key=lambda own: max(own.before.at - later.at, earlier.at - own.after.at), default=None)
+    return nearest and nearest.before.position
 
 
 def outranked(entries: Iterable[Point], breaks: Iterable[Break]) -> Iterator[Point]:

@@ -54,7 +54,9 @@ def without_needless_undated(points: Iterable[Point], *, may_lead: bool) -> Iter
             continue
         if undated:
             are_needed = may_lead if last is None else not leads_to(last, point)
-            yield from (own for own in undated if are_needed or own.source is Source.LIVE)
+            kept = [own for own in undated if are_needed or own.source is Source.LIVE]
+            point.is_lump = len(kept) < len(undated)
+            yield from kept
             undated = []
         yield (last := point)
     yield from undated

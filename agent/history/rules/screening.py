@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from agent.history.rules.counter import CLOCK_CORRECTION, ROUNDING, difference, hours_gained, is_same_unit, leads_to
-from agent.history.rules.points import Point, hours_run, is_next, set_pace
+from agent.history.rules.points import Point, counts_moved, hours_run, is_next, set_pace
 from agent.observation import Source, to_hours
 from agent.periods import HOUR
 
@@ -141,6 +141,8 @@ def _strays(last: Point, first: Point, queue: _Queue, witness: Point | None) -> 
         if has_caught_up and (is_too_old or hours_gained(previous, point) > CLOCK_CORRECTION):
             return True  # That holds whatever has become of the counter meanwhile.
         is_past_the_replay = is_replay and point.source is last.source and point.at > last.at
+        if not is_entry and counts_moved(last, first) * counts_moved(previous, point) > 0 and steps:
+            return False  # A second jump the same way does not undo the first.
         return leads_to(last, point) and (is_past_the_replay or _leaves(last, previous, point, not steps))
 
     for index in range(1, LOOK_AHEAD):

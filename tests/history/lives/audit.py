@@ -88,7 +88,8 @@ def _check_that_notes_mend(life, bookings, truths, wrong):
         indexes = [index for _, index in run]
         first, last = indexes[0] - 1, indexes[-1]
         litres = life.truths[truths[last]].water - life.truths[truths[first]].water
-        notes.append(Note(*minutes_of(bookings[first].read_at, bookings[last].read_at), volume=1000 * litres))
+        start, end = minutes_of(bookings[first].read_at, bookings[last].read_at + 60)  # with the closing minute
+        notes.append(Note(max(start, notes[-1].end) if notes else start, end, volume=1000 * litres))
     if notes:
         before = sum(note.volume for note in notes) + sum(
             b.water or 0 for i, b in enumerate(bookings) if i not in wrong
