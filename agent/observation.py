@@ -65,9 +65,7 @@ class Observation(NamedTuple):
     max_flow: float | None = None  # m³/h, where the meter tells it
     continuity: int | None = None
     is_host_untrusted: bool | None = None  # when this live reading was taken
-    is_last_heard: bool | None = None  # whether this live reading was kept as the last before a break
     is_newest: bool | None = None  # of its archive, when it was fetched
-    fetched_at: Instant | None = None  # of an hourly entry, by the host's clock, trusted or not
     # The instants between which the entry was written, by a trusted host.
     written_after: Instant | None = None
     written_by: Instant | None = None
@@ -81,6 +79,8 @@ class Observation(NamedTuple):
     is_one_way: bool | None = None  # whether its counter cannot run backwards
     has_archive: bool | None = None
     label: str | None = None  # the model on the meter's nameplate
+    is_last_heard: bool | None = None  # whether this live reading was kept as the last before a break
+    fetched_at: Instant | None = None  # of an hourly entry, by the host's clock, trusted or not
 
     @property
     def is_blank(self) -> bool:

@@ -6,7 +6,7 @@ The download's points join the ledger's before they are booked, so the same rule
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime
 from functools import partial
-from itertools import chain, groupby, pairwise
+from itertools import chain, groupby, islice, pairwise
 
 from agent.commands.archive_download import ArchiveDownload, has_lost_power
 from agent.errors import ExchangeFailure
@@ -33,6 +33,7 @@ from agent.polling.meter import Meter
 from agent.protocols.exchange import Link
 
 _LITRE = 1000  # millilitres
+_MOST_WITHOUT_AN_ENTRY = 5000  # bookings at one end of the ledger, that are searched for an hourly entry
 
 # `ArchiveDownload.points` of one channel. Each call yields them anew, with the weight of the given spec.
 Downloaded = Callable[..., Iterator[Point]]
@@ -105,7 +106,9 @@ class ArchiveSources:
         spec = spec._replace(notes=tuple(self._with_its_average(note, channel, spec) for note in spec.notes))
         downloaded = partial(self.download.points, channel, reaches_back=reaches_back)
         if self.has_history(channel):
-            bookings = self._reviser(channel, spec).supplemented(self._start, partial(self._joined, downloaded, spec))
+            bookings = self._reviser(channel, spec).supplemented(
+                self._start, partial(self._joined, downloaded, spec, self._asked(channel))
+            )
         else:
             bookings = book_points(downloaded(spec), [Installation()], spec)
         return around(bookings, self._start, self._end)
@@ -153,6 +156,15 @@ class ArchiveSources:
         if not len(self._firsts) == len(self._lasts) == len(self._channels):
             return FOREVER, -FOREVER
         return max(own.end for own in self._firsts.values()), min(own.read_at for own in self._lasts.values())
+
+    def _asked(self, channel: int) -> Interval:
+        """The time from the first hour that the agent has from the archive to the last."""
+        key = self._meter.id, channel
+        first, last = (
+            next((own.end for own in islice(bookings, _MOST_WITHOUT_AN_ENTRY) if own.source == Source.HOURLY), None)
+            for bookings in (self._books.bookings(key), self._books.bookings_back(key))
+        )
+        return (FOREVER, -FOREVER) if first is None or last is None else (first, last)
 
     def _booked(self, channel: int, start: Instant, end: Instant) -> Iterator[Booking]:
         return booked(self._books, (self._meter.id, channel), channel_spec(self._meter.info, channel), start, end)
@@ -211,7 +223,12 @@ class ArchiveSources:
         return Reviser(self._books, key, spec)
 
     def _joined(
-        self, downloaded: Downloaded, spec: ChannelSpec, points: Iterator[Point], installations: list[Installation]
+        self,
+        downloaded: Downloaded,
+        spec: ChannelSpec,
+        asked: Interval,
+        points: Iterator[Point],
+        installations: list[Installation],
     ) -> Iterator[Point]:
         serial = self._archive.serial if self._archive else None
         if not _is_the_meter(installations[-1], serial, spec):
@@ -220,7 +237,7 @@ class ArchiveSources:
                 "What it holds from before it was fitted is another pipe's"
             )
             installations.append(Installation(serial=serial))
-        return _without_twins(_within_installations(points, downloaded, installations, serial, spec))
+        return _without_twins(_within_installations(points, downloaded, installations, serial, spec, asked))
 
 
 def _is_the_meter(own: Installation, serial: str | None, spec: ChannelSpec) -> bool:
@@ -234,6 +251,7 @@ def _within_installations(
     installations: Sequence[Installation],
     serial: str | None,
     spec: ChannelSpec,
+    asked: Interval,
 ) -> Iterator[Point]:
     """Yield the ledger's points, and the downloaded ones that fit into their own meter's installations."""
     present = len(installations) - 1
@@ -243,7 +261,7 @@ def _within_installations(
         own: Iterator[Point] = chain([last], group)  # noqa: B031
         if _is_the_meter(installations[number], serial, spec):
             entries = _numbered(_unless_a_strangers(downloaded(installations[number].spec(spec)), last), number)
-            own = _filled(own, entries, may_lead=number == 0, may_trail=number == present)
+            own = _filled(own, entries, asked, may_lead=number == 0, may_trail=number == present)
         for last in own:
             yield last
     if last is None:
@@ -252,33 +270,28 @@ def _within_installations(
         yield from _numbered(_since_its_fitting(list(downloaded(spec, seeks_breaks=True)), last.at), present)
 
 
-def _filled(own: Iterator[Point], entries: Iterator[Point], *, may_lead: bool, may_trail: bool) -> Iterator[Point]:
-    """Fill the ledger's gaps as `fill` does, but not those that the agent has asked the meter about.
+def _filled(
+    own: Iterator[Point], entries: Iterator[Point], asked: Interval, *, may_lead: bool, may_trail: bool
+) -> Iterator[Point]:
+    """Fill the ledger's gaps as `fill` does, but none in the time that the agent has `asked` the meter about.
 
-    So an hour keeps the reading that closes it in the ledger, and all views agree.
-    An entry lies in the same silence as the gap that it divides.
+    An hour also keeps the reading that closes it, so all views agree. An entry lies in its gap's silence.
     """
-    gap_start: Point | None = None
     gap_end: Point | None = None
 
     def watched() -> Iterator[Point]:
-        nonlocal gap_start, gap_end
+        nonlocal gap_end
         for point in own:
-            gap_start, gap_end = gap_end, point
-            yield point
+            yield (gap_end := point)
         gap_end = None
 
-    for point in fill(watched(), entries, may_lead=may_lead, may_trail=may_trail):
+    unasked = (entry for entry in entries if not asked[0] <= entry.at <= asked[1])
+    for point in fill(watched(), unasked, may_lead=may_lead, may_trail=may_trail):
         if gap_end is None or point is gap_end:
             yield point
-        elif gap_end.at - point.at > ON_THE_HOUR and not _was_asked_about(gap_start, gap_end):
+        elif gap_end.at - point.at > ON_THE_HOUR:
             point.silence = gap_end.silence
             yield point
-
-
-def _was_asked_about(start: Point | None, end: Point) -> bool:
-    """Whether a gap ends in an hourly entry, and so was fetched as far as the meter gave it."""
-    return start is not None and start.source <= end.source is Source.HOURLY
 
 
 def _numbered(points: Iterable[Point], installation: int) -> Iterator[Point]:

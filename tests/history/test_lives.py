@@ -15,7 +15,7 @@ SLOW_CLOCK = (("us800-4", "zeros"), [("set_meters_clock", -3 * HOUR), ("run", 70
 NEEDED_IN = {
     "past use is no limit": (ECHO, [("change_flow", 1), ("run", 200), ("change_flow", 90_000), ("run", 200)]),
     "the maximum flow is a limit": (US800_4, [("set_counter", 2_000_000_000), ("power_cut", 150)]),
-    "the run time is a limit": (US800, [("run", 70), ("swap", 2880, 10)]),
+    "the run time tells meters apart": (US800, [("run", 70), ("swap", 2880, 10)]),
     "a counter that begins anew is no reverse flow": (US800, [("run", 70), ("agent_off", 50400), ("set_counter", 0)]),
     "the meter's own increase counts an hour with a reset": (
         US800_4,
@@ -27,6 +27,8 @@ NEEDED_IN = {
     "the host corrects a meter's clock": SLOW_CLOCK,
     "the order of writing outranks the dates": (US800, [("set_hosts_clock", 365 * DAY, True), ("run", 200)]),
     "another meter's earlier archive is another pipe's": FOREIGN_METER,
+    "a watched jump outranks the archive": (ECHO, [("run", 80), ("set_counter_forward", 150_000)]),
+    "water between two losses of power is in doubt": (US800, [("go_to_the_bench", 3)]),
     "an untrusted host dates nothing": (US800, [("set_hosts_clock", 5 * HOUR, False), ("agent_off", 50400)]),
     "live readings bound each gap": FOREIGN_METER,
     "water across a gap is booked": (US800, [("run", 130), ("agent_off", 4320)]),

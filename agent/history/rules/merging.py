@@ -1,7 +1,7 @@
 """Fills the gaps of one source from another of the same meter, where the other's points fit in."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, pairwise
 
 from agent.history.rules.counter import leads_to, own_increase
 from agent.history.rules.dating import CLOCKS_APART, clock_error
@@ -39,13 +39,12 @@ def _after_the_last(last: Point | None, candidates: Iterable[Point]) -> Iterator
     for candidate in candidates:
         if candidate.source is Source.LIVE and candidate.at <= written_by + 2 * HOUR:
             candidate.at += shift
-        is_next_of_its_source = last is not None and last.source is candidate.source and last.at <= candidate.at
-        if is_next_of_its_source or fits_between(last, candidate, None):
+        if (last and _is_a_later_reading(last, candidate)) or fits_between(last, candidate, None):
             yield (last := candidate)
 
 
-def without_needless_undated(points: Iterable[Point], *, may_lead: bool) -> Iterator[Point]:
-    """Leave out the entries with no date, unless they bound a reset or may lead. They may be from any time."""
+def without_undated_strays(points: Iterable[Point], *, may_lead: bool) -> Iterator[Point]:
+    """Leave out the entries with no date that would break a counter which goes on. They may be from any time."""
     last: Point | None = None
     undated: list[Point] = []
     for point in points:
@@ -53,13 +52,15 @@ def without_needless_undated(points: Iterable[Point], *, may_lead: bool) -> Iter
             undated.append(point)
             continue
         if undated:
-            are_needed = may_lead if last is None else not leads_to(last, point)
-            kept = [own for own in undated if are_needed or own.source is Source.LIVE]
-            point.is_lump = len(kept) < len(undated)
-            yield from kept
+            are_strays = not may_lead if last is None else _break_a_step(undated, last, point)
+            yield from (own for own in undated if own.source is Source.LIVE or not are_strays)
             undated = []
         yield (last := point)
     yield from undated
+
+
+def _break_a_step(points: list[Point], before: Point, after: Point) -> bool:
+    return leads_to(before, after) and not all(leads_to(*pair) for pair in pairwise([before, *points, after]))
 
 
 def fits_between(before: Point | None, point: Point, after: Point | None) -> bool:
@@ -67,7 +68,7 @@ def fits_between(before: Point | None, point: Point, after: Point | None) -> boo
 
     Dates from two clocks prove little, so the counter and the meter's own count of time must agree.
     """
-    if before is not None and (point.at < before.at or (point.at == before.at and point.source is not before.source)):
+    if before is not None and point.at <= before.at and not _is_a_later_reading(before, point):
         return False
     follows = before is not None and leads_to(before, point)
     leads = after is not None and leads_to(point, after)
@@ -80,6 +81,13 @@ def fits_between(before: Point | None, point: Point, after: Point | None) -> boo
         return False
     is_out_of_order = _came_first(point, before, point) or _came_first(after, point, point)
     return not is_out_of_order
+
+
+def _is_a_later_reading(earlier: Point, point: Point) -> bool:
+    """Whether both are live readings, in this order. They may share their second."""
+    return (
+        earlier.source is Source.LIVE is point.source and earlier.position < point.position and earlier.at <= point.at
+    )
 
 
 def _came_first(one: Point | None, other: Point | None, newcomer: Point) -> bool:

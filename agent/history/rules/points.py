@@ -66,7 +66,6 @@ class Point:
     # Counts an hour on the way here, and on the way on.
     pace_before: float = 0.0
     pace_after: float = 0.0
-    is_lump: bool = False  # whether entries with no date were left out before it, so that it has their water too
     step: int | None = None  # the water since the position before, in counts, once that has been worked out
     archive: Archive = _FIRST_ARCHIVE
     installation: int = 0  # its place in the channel's row of meters

@@ -10,7 +10,7 @@ from agent.history.rules.booking import Booking, book
 from agent.history.rules.breaks import around_breaks, in_silences, outranked, sights_of
 from agent.history.rules.dating import FOREVER, MISDATING, Correction, corrected, find_stretches, put_in_order
 from agent.history.rules.installations import Installation, from_readings
-from agent.history.rules.merging import fill, without_needless_undated
+from agent.history.rules.merging import fill, without_undated_strays
 from agent.history.rules.notes import Volumes, overrule
 from agent.history.rules.points import ChannelSpec, Point, Stream, to_point, to_points
 from agent.history.rules.screening import screen, unanswered
@@ -95,7 +95,7 @@ def points_of(history: ChannelHistory, found: Survey) -> Iterator[Point]:
         for source in (Source.DAILY, Source.MONTHLY):
             coarser = of_its_meter(dated(_good_entries(history, source, installations), source), number, own)
             points = fill(points, coarser, may_lead=number == 0, may_trail=own is installations[-1])
-        for point in without_needless_undated(points, may_lead=number == 0):
+        for point in without_undated_strays(points, may_lead=number == 0):
             at = point.at = max(at, point.at)  # Each meter has a clock of its own.
             yield point
 

@@ -102,6 +102,7 @@ def _false_start(first: Point, queue: _Queue) -> int:
         if point.observation.counts != first.observation.counts:
             if point.source is not Source.LIVE and hours_run(previous, point) is None:  # A gap excuses no leap.
                 previous = replace(previous, at=max(previous.at, point.at - point.source.longest_period))
+                point = replace(point, step=None)
             return index if is_same_unit(first, point) and not leads_to(previous, point) else 0
         previous, index = point, index + 1
     return 0

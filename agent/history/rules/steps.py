@@ -95,7 +95,7 @@ def _change(earlier: Point, later: Point) -> int:
 
 def _is_uneven(earlier: Point, later: Point, counts: int | None) -> bool:
     """Whether the step is known to hold more or less than its own period's water."""
-    if later.is_lump or later.observation.continuity == Continuity.LUMPED:
+    if later.observation.continuity == Continuity.LUMPED:
         return True
     increase = later.observation.increase
     return counts is not None and increase is not None and abs(counts - increase) > 1 and is_adjacent(earlier, later)

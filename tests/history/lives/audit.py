@@ -65,16 +65,16 @@ def _check_the_totals(life, bookings, truths):
         causes = {caveat.cause for caveat in booking.caveats or ()}
         spans = {_unseen(life, jump) for jump in life.jumps if first < jump <= last}
         # A counter that had only just started may be past its old value again by the next reading.
-        unknowable = sum(old for start, _ in spans if (old := abs(life.truths[start].counter)) < JUST_STARTED)
-        error = abs(booking.water / 1000 - passed)
-        if error <= unknowable * booking.weight / 1000:
+        young = [old for start, _ in spans if (old := abs(life.truths[start].counter)) < JUST_STARTED]
+        hidden = sum(abs(b.water - a.water) for start, end in spans for a, b in pairwise(life.truths[start : end + 1]))
+        error, unknowable = abs(booking.water / 1000 - passed), sum(young) * booking.weight / 1000
+        if not error or (young and not causes and error <= hidden + unknowable):
             continue
         was_away = not all(truth.is_here for truth in life.truths[first : last + 1])
         if was_away and Cause.ELSEWHERE not in causes and (life.has_lied or life.host_has_erred):
             continue  # Only right and trusted clocks show two losses of power.
         assert causes, (booking, passed)
         wrong.append(index)
-        hidden = sum(abs(b.water - a.water) for start, end in spans for a, b in pairwise(life.truths[start : end + 1]))
         assert error <= hidden + unknowable or (was_away and Cause.ELSEWHERE in causes), (booking, passed, hidden)
     assert bookings[-1].end == life.device.now // HOUR * HOUR
     assert life.has_lied or life.was_restored or _since_the_first_reading(life, bookings[0], truths[0])
@@ -177,7 +177,7 @@ def _check_each_period(life, bookings, truths):
 def _check_the_hours(life, bookings):
     """None that the meter holds is missing, and no counter was ever sent that the meter did not show."""
     shown = {truth.counter for truth in life.truths}
-    if life.has_lied or life.has_had_another_zone:  # Until the clocks agree, a meter's return cannot be placed.
+    if life.has_lied or life.has_had_another_zone:  # Until the clocks agree, it is not known when a meter came.
         shown |= life.shown_elsewhere
     for row in life.consumers.messages + life.sent_by_lost_cards:
         assert row["total"] is None or {row["total"] * 1000, row["total"] * 100} & shown, row

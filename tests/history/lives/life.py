@@ -80,7 +80,7 @@ class Life:
         self._copy, self.was_restored, self.was_killed = None, False, False
         self.sent_by_lost_cards = []
         self.notes, self.mishaps, self.models = [], [], set()
-        self.shown_elsewhere = set()  # the counters of a meter that worked on another pipe for a while
+        self.shown_elsewhere = set()  # the counters that meters had on other pipes
         self.is_here, self._meters_made = True, 0
         self._fit(Device(1000, BEGINNING - age_in_days * DAY, 2_000_000, 400 * DAY, flow=USUAL_FLOW, model=model))
         self._note(0)
@@ -207,7 +207,7 @@ class Life:
         new.model, new.weight = model or self.model, weight
         if days_elsewhere:
             new.litres, new.seconds = 30_000_000 * number, 700 * DAY * (number + 1)
-        new.run(days_elsewhere * DAY)
+        new.run(days_elsewhere * DAY, lambda passed: self.shown_elsewhere.add(new.counter))
         new.has_power = False
         new.run(_IN_THE_VAN)
         self._put_in(new)

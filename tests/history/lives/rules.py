@@ -3,7 +3,7 @@
 import math
 
 from agent.history.collect import bookkeeper
-from agent.history.rules import counter, dating, installations, merging, points, reconcile, screening, steps
+from agent.history.rules import archives, counter, dating, installations, merging, points, reconcile, screening, steps
 from agent.homeassistant import statistics
 
 
@@ -53,7 +53,7 @@ def _never_sent_again(changes, old, new, note=bookkeeper._note_differences):
 RULES = {
     "past use is no limit": (counter, "_most_counts", _limited_by_past_use),
     "the maximum flow is a limit": (counter, "_most_counts", _always(math.inf)),
-    "the run time is a limit": (counter, "hours_run", _always(None)),
+    "the run time tells meters apart": (installations, "has_run_ahead", _always(False)),
     "a counter that begins anew is no reverse flow": (counter, "_began_anew", _always(False)),
     "the meter's own increase counts an hour with a reset": (steps, "own_increase", _always(None)),
     "a contradicted entry is dropped": (reconcile, "screen", lambda points, *rest: points),
@@ -62,10 +62,12 @@ RULES = {
     "the host corrects a meter's clock": (dating, "_shift_by_the_host", _always(None)),
     "the order of writing outranks the dates": (reconcile, "put_in_order", _always([])),
     "another meter's earlier archive is another pipe's": (
-        installations,
+        archives,
         "_since_its_fitting",
         lambda stretches, vacated: stretches,
     ),
+    "a watched jump outranks the archive": (reconcile, "outranked", lambda entries, breaks: entries),
+    "water between two losses of power is in doubt": (steps, "_marked", list),
     "an untrusted host dates nothing": (points, "to_point", _dated_by_any_host),
     "live readings bound each gap": (reconcile, "fill", _without_live_readings),
     "water across a gap is booked": (steps, "difference", _only_between_neighbours),
