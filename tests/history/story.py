@@ -21,6 +21,7 @@ from tests.support.visitor import ServerlessPages
 
 FLOW = 6.66  # m³/h
 _AFTER_THE_TURN = 0.5  # seconds
+_ARCHIVE_DUE = 10  # seconds after the turn
 _FAR = 2**40
 
 
@@ -80,6 +81,9 @@ class Story:
         self.world.sleep(max(0, self.at(time) + _AFTER_THE_TURN - self.world.now()))
         if self.running:
             self.running.step()
+            if self.world.now() % HOUR < _ARCHIVE_DUE:
+                self.running.skip(_ARCHIVE_DUE - self.world.now() % HOUR)
+                self.running.work()
 
     def live(self, time):
         """Go to a time with a poll at each turn of the hour."""
