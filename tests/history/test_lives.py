@@ -10,7 +10,7 @@ from tests.history.lives.strategies import draw, live_through
 
 US800, ECHO, US800_4 = ("us800", None), ("echo", None), ("us800-4", "old")
 FOREIGN_METER = (US800_4, [("swap", 2880, 10)])
-SLOW_CLOCK = (("us800-4", "zeros"), [("set_meters_clock", -3 * HOUR), ("run", 700)])
+FAST_CLOCK = (("us800-4", "zeros"), [("run", 130), ("set_meters_clock", 3 * HOUR), ("run", 700)])
 # For each rule, a life that goes wrong without it.
 NEEDED_IN = {
     "past use is no limit": (ECHO, [("change_flow", 1), ("run", 200), ("change_flow", 90_000), ("run", 200)]),
@@ -24,7 +24,7 @@ NEEDED_IN = {
     "a contradicted entry is dropped": (ECHO, [("spoil_an_entry", 5)]),
     "the live counter vouches for the newest entry": (ECHO, [("spoil_an_entry", 0)]),
     "a doubted hour is asked for again": (ECHO, [("run", 130), ("blank_replies", 2), ("agent_off", 4320)]),
-    "the host corrects a meter's clock": SLOW_CLOCK,
+    "the host corrects a meter's clock": FAST_CLOCK,
     "the order of writing outranks the dates": (US800, [("set_hosts_clock", 365 * DAY, True), ("run", 200)]),
     "another meter's earlier archive is another pipe's": FOREIGN_METER,
     "a watched jump outranks the archive": (ECHO, [("run", 80), ("set_counter_forward", 150_000)]),

@@ -42,6 +42,7 @@ class _Seen(NamedTuple):
     serial: str | None
     powered_time: Decimal | None  # in hours
     is_host_trusted: bool
+    booted_at: float  # by the host's clock, so that a step of that clock moves it
     label: str | None
     doubted: int  # how many of the meter's readings had been doubted by then
 
@@ -56,6 +57,7 @@ class _Trail:
     is_watched: bool = False  # with no break since the last one that was kept
     hour: int = 0
     kept_in_the_hour: int = 0
+    kept_booted_at: float | None = None  # as the last one that was kept has it
 
 
 class Recorder:
@@ -122,6 +124,7 @@ class Recorder:
         nameplate = meter.device.nameplate
         serial, label = (nameplate.serial, nameplate.model) if nameplate else (None, None)
         is_trusted, doubted = self.host_time.is_trusted(), meter.errors["implausible"]
+        booted_at = self.host_time.calendar().booted_at
         if is_trusted:
             self._clock_trouble.clear("the host's clock is synchronised")
         elif not meter.info.has(Ability.ARCHIVE):
@@ -131,7 +134,9 @@ class Recorder:
             )
         for channel, trail in self._trails[meter.id].items():
             if trail.fresh is not None:
-                seen = _Seen(*trail.fresh, serial, meter.powered_time_with(channel), is_trusted, label, doubted)
+                seen = _Seen(
+                    *trail.fresh, serial, meter.powered_time_with(channel), is_trusted, booted_at, label, doubted
+                )
                 trail.fresh = None
                 self._extend_trail(meter, channel, trail, seen)
         if meter.id in self._unpolled and not meter.is_online:
@@ -163,6 +168,9 @@ class Recorder:
             return
         continuity = Continuity.WATCHED if trail.is_watched else None
         observation = _observation(meter, trail.last)._replace(continuity=continuity, is_last_heard=is_last_heard)
+        if not trail.is_watched and trail.kept_booted_at == trail.last.booted_at:
+            observation = observation._replace(is_host_steady=True)
+        trail.kept_booted_at = trail.last.booted_at
         observation = channel_spec(meter.info, channel).with_configuration(observation)
         self._waiting.append(((meter.id, channel), observation))
         trail.is_last_kept = trail.is_watched = True

@@ -4,12 +4,14 @@ Live readings settle that. A new installation begins on a fact: another model, a
 cannot be the same meter's.
 """
 
+from collections import deque
 from dataclasses import dataclass
+from itertools import pairwise
 
-from agent.history.rules.counter import ROUNDING
+from agent.history.rules.counter import CLOCK_CORRECTION, ROUNDING
 from agent.history.rules.dating import FOREVER
-from agent.history.rules.points import ChannelSpec, Point, Stream
-from agent.observation import Observation, may_be_one_meter, to_hours
+from agent.history.rules.points import WATCHED, ChannelSpec, Point, Stream
+from agent.observation import Observation, may_be_one_meter, to_hours, wrapped
 from agent.periods import HOUR, Instant
 
 _FASTEST_CLOCK = 1.01  # a meter's against the host's
@@ -17,6 +19,8 @@ _WRONG_ZONE = 14  # hours, as a host's battery clock in local time has it
 _UNKNOWN_ERROR = 27 * 24  # hours that are allowed for a host's clock that is not trusted, or was set back
 # A host that boots with an old time makes a run time seem to leap. Within so many readings it may catch up.
 _READINGS_TO_CATCH_UP = 48
+_READINGS_TO_WEIGH = 24  # a meter's last, among which the owner may have prepared the file for the next
+_WEIGHING_ERROR = 3  # Weights differ by a factor of ten, and a few samples of the flow tell no more than that.
 
 
 @dataclass(slots=True)
@@ -68,6 +72,7 @@ class _Visit:
         self.last_dated: Observation | None = None
         # The serial number was configured for the meter before, and the owner may yet correct it.
         self.has_an_old_name = has_an_old_name
+        self._latest: deque[Observation] = deque(maxlen=_READINGS_TO_WEIGH)
 
     def add(self, position: int, reading: Observation) -> None:
         own = self.installation
@@ -80,9 +85,24 @@ class _Visit:
         own.serial = self._serial_after(reading)
         if reading.date is None:  # It holds only the configuration.
             return
+        self._latest.append(reading)
         self.last, own.seen_from = reading, own.seen_from or reading.date
         if not reading.is_host_untrusted:
             self.last_dated, own.seen_until = reading, reading.date
+
+    def keep_its_own_weight(self) -> None:
+        """Undo a last change of the weight that was meant for the next meter, if this one's flow shows that."""
+        own, before = self.installation, self._latest[0].configured_weight if self._latest else None
+        if before is None or own.weight is None or before == own.weight:
+            return
+        counts = millilitres = 0.0
+        for earlier, later in pairwise(self._latest):
+            hours = to_hours((later.run_time or 0) - (earlier.run_time or 0))
+            if later.continuity == WATCHED and hours < 2:
+                counts += abs(wrapped((later.counts or 0) - (earlier.counts or 0)))
+                millilitres += abs((earlier.flow or 0) + (later.flow or 0)) / 2 * hours * 1e6
+        if counts * before / _WEIGHING_ERROR < millilitres < counts * before * _WEIGHING_ERROR:
+            own.weight = before
 
     def is_another_meter(self, reading: Observation) -> bool:
         return self.is_named_otherwise(reading) or self.has_another_run_time(reading)
@@ -127,7 +147,8 @@ def has_run_ahead(earlier: Observation, later: Observation) -> bool:
         return False
     elapsed = ((later.date or 0) - (earlier.date or 0)) / HOUR
     are_dates_sound = elapsed >= 0 and not (earlier.is_host_untrusted or later.is_host_untrusted)
-    most = _FASTEST_CLOCK * max(elapsed, 0) + (_WRONG_ZONE if are_dates_sound else _UNKNOWN_ERROR)
+    error = _UNKNOWN_ERROR if not are_dates_sound else CLOCK_CORRECTION if later.is_host_steady else _WRONG_ZONE
+    most = _FASTEST_CLOCK * max(elapsed, 0) + error
     return to_hours(later.run_time - earlier.run_time) > most
 
 
@@ -140,6 +161,8 @@ def from_readings(readings: Stream, spec: ChannelSpec) -> list[Installation]:
             first_configured = reading
         if reading.date is not None or reading.model is not None:  # A salvaged ledger may have places with neither.
             _visit_for(visits, position, reading).add(position, reading)
+    for visit in visits[:-1]:
+        visit.keep_its_own_weight()
     installations = [visit.installation for visit in visits]
     for own in installations:
         if own.weight is None and first_configured:  # It was read before the ledger remembered the configuration.
@@ -174,5 +197,5 @@ def _goes_on(earlier: _Visit, latest: _Visit, position: int, reading: Observatio
         return False
     if not latest.has_run and latest.has_another_run_time(reading):
         return True
-    had_leapt = not has_run_back(earlier.last, latest.first)
+    had_leapt = not (has_run_back(earlier.last, latest.first) or latest.first.is_host_steady)
     return had_leapt and not (reading.is_host_untrusted or latest.is_another_meter(reading))

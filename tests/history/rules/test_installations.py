@@ -3,7 +3,7 @@
 import pytest
 
 from agent.history.rules.installations import from_readings
-from agent.observation import Observation
+from agent.observation import Continuity, Observation
 from tests.history.rules.plain import SPEC, at, bookings, caveats, entry, reading, waters
 
 US800 = SPEC._replace(model="us800", has_archive=False)
@@ -80,6 +80,20 @@ def test_each_meter_keeps_the_weight_that_it_last_answered_under(weights, now, a
     run_times = (500, 501, 1, 2)
     readings = [reading(n, 100, run_times[n], US800._replace(weight=1000 * own)) for n, own in enumerate(weights)]
     assert [own.weight / 1000 for own in from_readings(enumerate(readings), now)] == applied
+
+
+@pytest.mark.parametrize(("flow", "kept"), [(6, 1000), (60, 10_000), (0, 10_000)])
+def test_a_weight_that_is_changed_just_before_a_swap_holds_unless_the_flow_denies_it(flow, kept):
+    new = US800._replace(weight=10_000)
+    specs = (US800, US800, US800, new)
+    old = [reading(n, 6 * n, spec=own, flow=flow, continuity=Continuity.WATCHED) for n, own in enumerate(specs)]
+    assert [own.weight for own in from_readings(enumerate([*old, reading(5, 1, 7, new)]), new)] == [kept, 10_000]
+
+
+@pytest.mark.parametrize(("is_host_steady", "begin_at"), [(True, [0, 1]), (None, [0])])
+def test_a_steady_host_tells_a_spare_whose_run_time_is_near(is_host_steady, begin_at):
+    spare = [reading(1, 900, 504, US800, is_host_steady=is_host_steady), reading(2, 906, 505, US800)]
+    assert firsts([reading(0, 100, 500, US800), *spare]) == begin_at
 
 
 def test_meters_from_before_a_migration_get_the_weight_that_was_configured_then():
