@@ -290,8 +290,9 @@ def _stands_at(booking: Booking, edge: Instant) -> bool:
 def _before(first: Booking) -> Booking:
     """What stood before a channel's very first booking, if that already brings water."""
     measured = (first.water or 0) - (first.calculated or 0)
-    counts = None if first.counts is None else first.counts - measured // first.weight
-    return first._replace(end=first.start, read_at=first.start, counts=counts, water=None, running_total=0)
+    counts = None if first.counts is None or first.caveats else first.counts - measured // first.weight
+    read_at = first.since or first.start
+    return first._replace(end=first.start, read_at=read_at, counts=counts, water=None, running_total=0, caveats=None)
 
 
 def _water_since(last: Booking, live: Observation, spec: ChannelSpec) -> int | None:

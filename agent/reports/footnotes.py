@@ -118,8 +118,10 @@ def _on_a_change(sheet: Sheet, caveat: Caveat, earlier: Booking, later: Booking)
     if caveat.is_settled:
         yield change
         return
-    # A counter that fell, with nothing to show the water meanwhile, has hidden that water. So has a swap.
-    may_be_water = moved > 0 or not later.is_broken
+    if not later.is_broken:  # The meter's own increase has given that hour's water, so nothing is in doubt.
+        yield _with_its_water(sheet, change, later)
+        return
+    may_be_water = moved > 0  # A counter that fell has hidden the water meanwhile, and so has a swap.
     condition, volume = (
         ("note.if_water", VolumeRule.COUNTED) if may_be_water else ("note.to_estimate", VolumeRule.AVERAGE)
     )

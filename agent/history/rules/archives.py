@@ -49,7 +49,7 @@ def share_out(stretches: Sequence[Stretch], installations: list[Installation]) -
     vacated = -FOREVER  # the last instant at which an earlier meter is known to have been here
     for number, own in enumerate(installations):
         share = fetched.get(id(own), [])
-        if share := _since_its_fitting(share, vacated) if number else share:
+        if share := _since_its_fitting(share, own, vacated) if number else share:
             own.first_entry, own.last_entry = share[0].first, share[-1].last
             vacated = max(vacated, share[-1].end)
             kept += share
@@ -100,12 +100,19 @@ def _with_owners(
         yield installations[number], own
 
 
-def _since_its_fitting(stretches: list[Stretch], vacated: Instant) -> list[Stretch]:
+def _may_go_on(stretch: Stretch) -> bool:
+    return stretch.last == FOREVER and stretch.clock_error is not None
+
+
+def _since_its_fitting(stretches: list[Stretch], own: Installation, vacated: Instant) -> list[Stretch]:
     """Cut off what a meter wrote before it came here.
 
     It counts from when it was first asked, or from its last break in power if the old meter had left by then.
     """
     seen = [stretch for stretch in stretches if stretch.first_sight is not None]
+    # An archive that could not be read at first gives its earlier entries later. Their powered time shows them.
+    while seen and 0 < (seen[0].powered_time or 0) < (own.powered_from or 0) and not _may_go_on(seen[0]):
+        del seen[0]
     if not seen:
         return []
     rest = seen[0].after(seen[0].first_sight or 0)

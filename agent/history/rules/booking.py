@@ -143,11 +143,18 @@ def _booking(
         observation.powered_time,
         observation.level,
         observation.stored_volume,
-        since=previous.read_at if previous else None,
+        since=_since(previous, steps),
         installation=closing.installation,
         label=meter.label,
         caveats=caveats or None,
     )
+
+
+def _since(previous: Booking | None, steps: list[Step]) -> Instant | None:
+    """When the counter was read that the steps' water is counted from. None if they only open the books."""
+    if previous is None:  # Readings with no date are placed by their run time.
+        return steps[0].later.at if len(steps) > 1 else None
+    return steps[0].later.at if steps[0].is_overruled else previous.read_at
 
 
 def _start(source: Source, end: int, previous: Booking | None, zone: tzinfo) -> int:

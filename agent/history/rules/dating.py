@@ -109,6 +109,7 @@ class Stretch:
     clock_error: int | None = None  # zero if a trusted host ever agreed with it
     first_sight: int | None = None
     shift: int = 0
+    powered_time: int | None = None  # of its last point
 
     def after(self, position: int) -> "Stretch":
         """What is left of a stretch of hours without the entries up to that position."""
@@ -138,7 +139,7 @@ def _stretches(points: Iterable[Point]) -> list[Stretch]:
         stretch.last, stretch.end = point.position, point.at
         if stretch.clock_error != 0 and (error := clock_error(point)) is not None:
             stretch.clock_error = error and (stretch.clock_error or error)
-        stretch.first_sight = point.first_sight
+        stretch.first_sight, stretch.powered_time = point.first_sight, point.observation.powered_time
     return stretches
 
 

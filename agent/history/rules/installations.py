@@ -31,6 +31,7 @@ class Installation:
     last_reading: int = -FOREVER
     seen_from: Instant | None = None  # by the host's clock, trusted or not
     seen_until: Instant | None = None  # by a trusted one
+    powered_from: int | None = None  # its powered time at its first reading
     serial: str | None = None
     label: str | None = None  # the model on its nameplate
     # What was configured when it last answered.
@@ -86,6 +87,7 @@ class _Visit:
         if reading.date is None:  # It holds only the configuration.
             return
         self._latest.append(reading)
+        own.powered_from = self.first.powered_time
         self.last, own.seen_from = reading, own.seen_from or reading.date
         if not reading.is_host_untrusted:
             self.last_dated, own.seen_until = reading, reading.date

@@ -53,7 +53,9 @@ def _overruled(step: Step, start: Instant, end: Instant, notes: Sequence[Note]) 
             water += noted * (note.weight - weight)
     is_settled = replaced == 1
     caveats = (*(caveat._replace(is_settled=is_settled) for caveat in step.caveats), *overruled)
-    return step._replace(water=water, is_broken=step.is_broken and not is_settled, caveats=caveats)
+    return step._replace(
+        water=water, is_broken=step.is_broken and not is_settled, caveats=caveats, is_overruled=is_settled
+    )
 
 
 def _as_counted(step: Step) -> Step:

@@ -41,6 +41,7 @@ class Step(NamedTuple):
     periods: int = 0  # of archives, and two more if the step is known to be uneven
     is_broken: bool = False  # whether a reset or a swap hides the water
     caveats: tuple[Caveat, ...] = ()
+    is_overruled: bool = False  # whether notes give the water of all its time
 
 
 def measure(points: Iterable[Point]) -> Iterator[Step]:

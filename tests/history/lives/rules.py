@@ -64,7 +64,7 @@ RULES = {
     "another meter's earlier archive is another pipe's": (
         archives,
         "_since_its_fitting",
-        lambda stretches, vacated: stretches,
+        lambda stretches, *_: stretches,
     ),
     "a watched jump outranks the archive": (reconcile, "outranked", lambda entries, breaks: entries),
     "water between two losses of power is in doubt": (steps, "_marked", list),
