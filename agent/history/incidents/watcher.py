@@ -53,7 +53,8 @@ class _Trouble:
         start = self.earlier.start if self.earlier else calendar.instant(self.began)
         end = None if self.ended is None else self.instant(self.ended, calendar)
         incident = Incident(*self.subject, start, end, self.message)
-        is_dated = self.earlier is not None or (calendar.is_trusted and not self.is_hosts_error)
+        is_seen_now = self.seen_at is not None  # If not, only an earlier run saw it, which could not date it.
+        is_dated = self.earlier is not None or (is_seen_now and calendar.is_trusted and not self.is_hosts_error)
         return incident if is_dated else incident.undated()
 
     def instant(self, monotonic: float, calendar: Calendar) -> int:

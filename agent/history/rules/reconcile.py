@@ -92,9 +92,10 @@ def points_of(history: ChannelHistory, found: Survey) -> Iterator[Point]:
         breaks = sights.breaks[number]
         entries = outranked(_until(all_entries.of(number), sights.successor_read_at(number)), breaks)
         points = in_silences(fill(entries, all_readings.of(number)), breaks)
+        has_hours = own.first_entry <= own.last_entry  # No day or month can have been written after the last hour.
         for source in (Source.DAILY, Source.MONTHLY):
             coarser = of_its_meter(dated(_good_entries(history, source, installations), source), number, own)
-            points = fill(points, coarser, may_lead=number == 0, may_trail=own is installations[-1])
+            points = fill(points, coarser, may_lead=number == 0, may_trail=own is installations[-1] and not has_hours)
         for point in without_undated_strays(points, may_lead=number == 0):
             at = point.at = max(at, point.at)  # Each meter has a clock of its own.
             yield point

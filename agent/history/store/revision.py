@@ -85,6 +85,7 @@ class Reviser:
         revision = self.revise()
         found = revision.survey if revision else self.summary.survey if self.summary else Survey([Installation()], {})
         seam = self._calm_booking(min(start, revision.since) if revision else start)
+        seam = seam if seam and self._from(seam, found) else None
         evidence = self._evidence_since(seam, found)[0] if seam else self.evidence({})
         installations = list(found.installations)
         points = supplement(points_of(evidence, found), installations)
@@ -107,15 +108,18 @@ class Reviser:
         return ChannelHistory(self._spec, read, latest)
 
     def _recent(self, summary: Summary, changed: Mapping[Source, int]) -> Revision | None:
-        """Revise only from a calm hour before the changes. Return None unless that hour comes out as it is stored."""
+        """Revise only from a calm hour before the changes. Return None if that will not do."""
         found = summary.survey
         since = min((note.start for note in {*summary.notes} ^ {*self._spec.notes}), default=FOREVER)
         for source, position in changed.items():
             if (at := self._reach(source, position, self.extents[source], found)) is None:
                 return None
             since = min(since, at)
-        if (seam := self._calm_booking(since)) is None:
-            return None
+        seam = self._calm_booking(since)
+        return seam and self._from(seam, found)
+
+    def _from(self, seam: Booking, found: Survey) -> Revision | None:
+        """Revise from a calm hour on. Return None unless that hour comes out as it is stored."""
         evidence, firsts = self._evidence_since(seam, found)
         bookings = reconcile(evidence, found, self._past(evidence.spec, seam))
         twin = next((booking for booking in bookings if booking.end >= seam.end), None)

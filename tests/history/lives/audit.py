@@ -34,7 +34,8 @@ def audit(life):
     _check_the_hours(life, bookings)
     _check_the_views(life)
     _check_the_incidents(life, bookings)
-    _check_that_notes_mend(life, bookings, truths, wrong)
+    if not life.host_has_lied:  # A note goes by the time, and such a host has put hours into the same minute.
+        _check_that_notes_mend(life, bookings, truths, wrong)
     _check_a_rebuild(life)
 
 

@@ -73,7 +73,7 @@ class Life:
         self.jumps = []  # the indexes of the truths just after resets and swaps
         self.first_dated_at = None
         self.flows = {USUAL_FLOW}
-        self.host_has_erred = False
+        self.host_has_erred = self.host_has_lied = False
         self.is_misdated = False  # whether a wrong clock went unseen
         self.has_lost_bookings = self.has_had_another_zone = False
         self.has_lied = False  # whether any clock has
@@ -214,7 +214,7 @@ class Life:
 
     def lend_a_stand_in(self, minutes, model, weight):
         """The meter works on another pipe meanwhile, and then comes back."""
-        own = self.device
+        own, self._copy = self.device, None  # To a card from before, this is a journey to a bench.
         self.swap(100, 10, model, weight)
         self.run(minutes)
         self._be_seen()
@@ -270,7 +270,8 @@ class Life:
         self.stop()
         self.host.error, self.host.trusted = error, is_trusted
         self.host_has_erred = self.host_has_erred or error != 0 or not is_trusted
-        self.has_lied = self.has_lied or (is_trusted and error != 0)
+        self.host_has_lied |= is_trusted and error != 0
+        self.has_lied |= self.host_has_lied
         self.start()
 
     def blank_replies(self, count):
