@@ -198,7 +198,7 @@ def test_an_unsynchronised_host_or_a_late_reading_dates_no_row(wire, site):
     meter.clock.trusted = True
     running.skip(120)
     running.live(1)
-    assert running.rows() == []
+    assert [(row["total"], row["volume"]) for row in running.consumers.messages] == [(None, None)]
 
 
 def test_the_archive_command_serves_the_ledger(wire, site, connect):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from agent.history.rules.counter import CLOCK_CORRECTION
 from agent.history.rules.installations import Installation
-from agent.history.rules.points import Point, hours_run
+from agent.history.rules.points import HOURLY, LIVE, Point, hours_run
 from agent.history.rules.steps import Caveat, Step
 from agent.observation import Source
 from agent.periods import HOUR, Instant, hour_start, nearest_turn, to_instant, to_stamp
@@ -127,12 +127,12 @@ def _booking(
             is_whole = periods <= (1 if ran is None else 2) and (ran or 0) <= length + CLOCK_CORRECTION
         elif observation.increase is not None:
             is_whole = observation.increase * closing.weight == water and (ran or 0) <= length
-    return Booking(
+    return Booking(  # Named arguments would slow a rebuild by a tenth.
         start,
         end,
         read_at,
         int(closing.source),
-        observation.serial or (meter.serial if closing.source is Source.LIVE else None),
+        observation.serial or (meter.serial if closing.source is LIVE else None),
         observation.counts,
         closing.weight,
         water if previous or water or observation.continuity else None,
@@ -143,10 +143,11 @@ def _booking(
         observation.powered_time,
         observation.level,
         observation.stored_volume,
-        since=_since(previous, steps),
-        installation=closing.installation,
-        label=meter.label,
-        caveats=caveats or None,
+        _since(previous, steps),
+        closing.installation,
+        meter.label,
+        None,
+        caveats or None,
     )
 
 
@@ -159,7 +160,7 @@ def _since(previous: Booking | None, steps: list[Step]) -> Instant | None:
 
 def _start(source: Source, end: int, previous: Booking | None, zone: tzinfo) -> int:
     """The instant at which the period with this end began."""
-    if source is Source.LIVE or (source is Source.HOURLY and previous is not None and previous.end == end - HOUR):
+    if source is LIVE or (source is HOURLY and previous is not None and previous.end == end - HOUR):
         return end - HOUR
     stamp = to_stamp(end, zone)
     if stamp.fold:

@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 from agent.history.rules.counter import ROUNDING, leads_to
 from agent.history.rules.dating import CLOCKS_APART, FOREVER, MISDATING
-from agent.history.rules.points import WATCHED, Point, Stream, counts_moved, hours_run
-from agent.observation import Observation
+from agent.history.rules.points import WATCHED, Point, counts_moved, hours_run
 from agent.periods import HOUR, Instant
 
-_NEIGHBOURS = 6  # on each side of a break, that have a say in its readings' verdicts
 _LONGEST_WATCHED_JUMP = HOUR + MISDATING  # between its two readings
 
 
@@ -34,23 +32,6 @@ class Break(NamedTuple):
     def overlaps(self, earlier: Point, later: Point) -> bool:
         """Whether a step lies in this break at least in part. The meter's counts decide, as the clocks may differ."""
         return _precedes(self.before, later) and _precedes(earlier, self.after)
-
-
-def around_breaks(readings: Stream) -> Stream:
-    """Yield only the readings near a break or an end. The others follow each other, and tell nothing but water."""
-    held: deque[tuple[int, Observation]] = deque(maxlen=_NEIGHBOURS)
-    to_pass = _NEIGHBOURS
-    for slot in readings:
-        if slot[1].continuity != WATCHED:
-            yield from held
-            held.clear()
-            to_pass = _NEIGHBOURS
-        if to_pass:
-            to_pass -= 1
-            yield slot
-        else:
-            held.append(slot)
-    yield from held
 
 
 class Sights(NamedTuple):

@@ -5,8 +5,8 @@ Only the time for which the meter ran and its maximum flow set a limit. The pace
 lowers it.
 """
 
-from agent.history.rules.points import Point, counts_moved, hours_run, is_next
-from agent.observation import OLD_DATA_HOURS, Continuity, Source, wrapped
+from agent.history.rules.points import LIVE, LUMPED, RESTARTED, Point, counts_moved, hours_run, is_next
+from agent.observation import OLD_DATA_HOURS, wrapped
 from agent.periods import HOUR
 
 # Counts an hour. The weight of a count follows the meter's scale, so that the scale ends near this.
@@ -33,10 +33,10 @@ def difference(earlier: Point, later: Point, ceiling: float = _CEILING) -> int |
     step, now = counts_moved(earlier, later), later.observation
 
     # What was seen of the counter on its way needs no judging.
-    if now.continuity == Continuity.RESTARTED and (is_next(earlier, later) or earlier.source is not later.source):
+    if now.continuity == RESTARTED and (is_next(earlier, later) or earlier.source is not later.source):
         return None
     if now.continuity is not None and is_next(earlier, later):
-        return now.increase if now.continuity == Continuity.LUMPED and now.increase is not None else step
+        return now.increase if now.continuity == LUMPED and now.increase is not None else step
 
     hours = _hours_for_water(earlier, later)
     if hours is None or (step < 0 and not later.can_run_backwards):
@@ -63,7 +63,7 @@ def leads_to(earlier: Point, later: Point) -> bool:
 def own_increase(earlier: Point, later: Point) -> int | None:
     """The water of a period in which the counter was reset or set, if the meter counted it apart."""
     before, now = earlier.observation, later.observation
-    if now.increase is None or now.continuity == Continuity.RESTARTED:
+    if now.increase is None or now.continuity == RESTARTED:
         return now.increase
     if not (is_same_unit(earlier, later) and is_adjacent(earlier, later)):
         return None
@@ -97,8 +97,8 @@ def _hours_for_water(earlier: Point, later: Point) -> float | None:
     """The hours in which water can have passed. None if the count of time shows that the two are unrelated."""
     ran, elapsed = hours_run(earlier, later), (later.at - earlier.at) / HOUR
     if ran is None:  # A live reading with no date may be as old as the entry, so it is allowed only an hour.
-        return max(abs(elapsed), 1.0) if later.is_dated or later.source is not Source.LIVE else 1.0
-    if earlier.source is Source.LIVE is later.source:
+        return max(abs(elapsed), 1.0) if later.is_dated or later.source is not LIVE else 1.0
+    if earlier.source is LIVE is later.source:
         is_possible = ran >= 0  # Their dates are the host's, which may have been wrong.
     else:
         is_repeat = ran == 0 and earlier.source is later.source

@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from agent.history.rules.counter import ROUNDING
-from agent.history.rules.points import WATCHED, Archive, Point, hours_run
+from agent.history.rules.points import Archive, Point, hours_run, is_next
 from agent.observation import Source
 from agent.periods import DAY, HOUR
 
@@ -85,8 +85,10 @@ def clock_error(entry: Point) -> int | None:
 def is_even(earlier: Point, later: Point) -> bool:
     """Whether two points belong to one stretch."""
     elapsed, period = later.at - earlier.at, later.source.longest_period
+    if later.plain_before and is_next(earlier, later):
+        return elapsed >= 0 and earlier.archive == later.archive
     if later.source is Source.LIVE:
-        return elapsed >= -_HOST_JITTER and (elapsed <= 2 * period or later.observation.continuity == WATCHED)
+        return -_HOST_JITTER <= elapsed <= 2 * period
     if earlier.observation.serial != later.observation.serial or earlier.archive != later.archive:
         return False
     if (ran := hours_run(earlier, later)) is not None:

@@ -154,27 +154,44 @@ def has_run_ahead(earlier: Observation, later: Observation) -> bool:
     return to_hours(later.run_time - earlier.run_time) > most
 
 
+class Visits:
+    """Cuts a channel's live readings into installations, as they pass through."""
+
+    def __init__(self) -> None:
+        self._visits: list[_Visit] = []
+        self._first_configured: Observation | None = None
+
+    def passing(self, readings: Stream) -> Stream:
+        for position, reading in readings:
+            if self._first_configured is None and reading.model is not None:
+                self._first_configured = reading
+            if reading.date is not None or reading.model is not None:  # A salvaged ledger has places with neither.
+                _visit_for(self._visits, position, reading).add(position, reading)
+            yield position, reading
+
+    def installations(self, spec: ChannelSpec) -> list[Installation]:
+        """The installations so far, each with the weight that is to apply to it."""
+        if not self._visits:
+            return []
+        for visit in self._visits[:-1]:
+            visit.keep_its_own_weight()
+        installations = [visit.installation for visit in self._visits]
+        for own in installations:
+            if own.weight is None and (first := self._first_configured):  # Older ledgers kept no configuration.
+                own.weight, own.is_one_way = first.configured_weight, first.is_one_way
+        present = installations[-1]
+        present.last_reading = FOREVER
+        if present.is_configured(spec):
+            present.weight, present.is_one_way = spec.weight, not spec.can_run_backwards
+            present.serial = present.serial or spec.serial
+        return installations
+
+
 def from_readings(readings: Stream, spec: ChannelSpec) -> list[Installation]:
-    """Cut a channel's live readings into installations, each with the weight that is to apply to it."""
-    visits: list[_Visit] = []
-    first_configured: Observation | None = None
-    for position, reading in readings:
-        if first_configured is None and reading.model is not None:
-            first_configured = reading
-        if reading.date is not None or reading.model is not None:  # A salvaged ledger may have places with neither.
-            _visit_for(visits, position, reading).add(position, reading)
-    for visit in visits[:-1]:
-        visit.keep_its_own_weight()
-    installations = [visit.installation for visit in visits]
-    for own in installations:
-        if own.weight is None and first_configured:  # It was read before the ledger remembered the configuration.
-            own.weight, own.is_one_way = first_configured.configured_weight, first_configured.is_one_way
-    if installations:
-        installations[-1].last_reading = FOREVER
-    if installations and (present := installations[-1]).is_configured(spec):
-        present.weight, present.is_one_way = spec.weight, not spec.can_run_backwards
-        present.serial = present.serial or spec.serial
-    return installations
+    visits = Visits()
+    for _ in visits.passing(readings):
+        pass
+    return visits.installations(spec)
 
 
 def _visit_for(visits: list[_Visit], position: int, reading: Observation) -> _Visit:

@@ -13,7 +13,8 @@ from agent.periods import DAY, HOUR, Instant, from_seconds, is_repeated, steady_
 Stream = Iterable[tuple[int, Observation]]
 
 # Python looks an enum's member up slowly, and these serve for every point.
-LIVE, WATCHED = Source.LIVE, Continuity.WATCHED
+LIVE, HOURLY = Source.LIVE, Source.HOURLY
+WATCHED, LUMPED, RESTARTED = Continuity
 
 
 class ChannelSpec(NamedTuple):
@@ -66,7 +67,8 @@ class Point:
     # Counts an hour on the way here, and on the way on.
     pace_before: float = 0.0
     pace_after: float = 0.0
-    step: int | None = None  # the water since the position before, in counts, once that has been worked out
+    plain_before: int = 0  # how many plain observations were left out just before it
+    step: int | None = None  # the water since the observation before, in counts, once that has been worked out
     archive: Archive = _FIRST_ARCHIVE
     installation: int = 0  # its place in the channel's row of meters
     silence: int | None = None  # the position of the reading after which its meter ran unheard up to here
@@ -77,13 +79,15 @@ def to_points(stream: Stream, source: Source, spec: ChannelSpec) -> Iterator[Poi
     previous: Point | None = None
     first_sight: int | None = None  # The entry there may be blank.
     relate = _relate_readings if source is Source.LIVE else _relate_entries
+    expected: int | None = None
     for position, observation in stream:
+        left_out, expected = 0 if expected is None else position - expected, position + 1
         if first_sight is None and observation.is_newest:
             first_sight = position
         if observation.is_blank:
             continue
         point = to_point(observation, source, position, spec)
-        point.first_sight = first_sight
+        point.first_sight, point.plain_before = first_sight, left_out
         if previous is not None:
             relate(previous, point, spec.zone)
             yield previous
@@ -118,11 +122,13 @@ def _relate_entries(earlier: Point, later: Point, zone: tzinfo) -> None:
     before, now = earlier.observation, later.observation
     if before.date == now.date and is_repeated(stamp := from_seconds(now.date or 0), zone):
         later.at = to_instant(stamp.replace(fold=1), zone)  # The meter's clock followed daylight saving.
+    if later.plain_before:
+        later.step = counts_moved(earlier, later)
     set_pace(earlier, later)
 
 
 def is_next(earlier: Point, later: Point) -> bool:
-    return earlier.position + 1 == later.position and earlier.source is later.source
+    return earlier.position + 1 + later.plain_before == later.position and earlier.source is later.source
 
 
 def set_pace(earlier: Point, later: Point) -> None:

@@ -3,24 +3,27 @@
 import heapq
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from agent.history.rules.archives import by_archive, of_its_meter, owned, share_out
 from agent.history.rules.booking import Booking, book
-from agent.history.rules.breaks import around_breaks, in_silences, outranked, sights_of
+from agent.history.rules.breaks import in_silences, outranked, sights_of
 from agent.history.rules.dating import FOREVER, MISDATING, Correction, corrected, find_stretches, put_in_order
-from agent.history.rules.installations import Installation, from_readings
+from agent.history.rules.installations import Installation, Visits
 from agent.history.rules.merging import fill, without_undated_strays
 from agent.history.rules.notes import Volumes, overrule
-from agent.history.rules.points import ChannelSpec, Point, Stream, to_point, to_points
+from agent.history.rules.points import ChannelSpec, Point, Stream, is_next, to_point, to_points
 from agent.history.rules.screening import screen, unanswered
 from agent.history.rules.steps import measure
+from agent.history.rules.thinning import Span, is_a_plain_hour, is_watched, is_watched_within, thinned
 from agent.observation import Observation, Source, may_be_one_meter
 from agent.periods import Instant
 
 RULES_VERSION = 3  # raise it with any change of the rules, and stored bookings are made anew
 
 Corrections = Mapping[Source, Sequence[Correction]]
+Chooser = Callable[[Stream], Stream]
 
 
 @dataclass
@@ -43,19 +46,49 @@ class Survey(NamedTuple):
 
     installations: Sequence[Installation]
     corrections: Corrections
+    plain_spans: Sequence[Span] = ()  # in which the archive has every hour. They only save time, and are not stored.
 
 
 def survey(history: ChannelHistory) -> Survey:
-    def telling() -> Stream:
-        return around_breaks(history.all_of(Source.LIVE))
-
-    installations = from_readings(telling(), history.spec)
-    stretches = {Source.LIVE: find_stretches(to_points(telling(), Source.LIVE, history.spec))}
+    visits = Visits()
+    readings = visits.passing(thinned(history.all_of(Source.LIVE), is_watched))
+    stretches = {Source.LIVE: find_stretches(to_points(readings, Source.LIVE, history.spec))}
+    installations = visits.installations(history.spec)
+    plain_runs: list[tuple[Point, Point]] = []
     for source in (Source.HOURLY, Source.DAILY, Source.MONTHLY):
-        stretches[source] = find_stretches(_good_entries(history, source, installations))
+        entries = _good_entries(history, source, installations, _chooser_of_hours(history.spec, installations))
+        stretches[source] = find_stretches(_noting_runs(entries, plain_runs))
     stretches[Source.HOURLY] = share_out(stretches[Source.HOURLY], installations)
     corrections = {source: found for source, own in stretches.items() if (found := put_in_order(own))}
-    return Survey(installations or [Installation()], corrections)
+    return Survey(installations or [Installation()], corrections, _plain_spans(plain_runs, installations, corrections))
+
+
+def _chooser_of_hours(spec: ChannelSpec, installations: Sequence[Installation]) -> Chooser:
+    """A meter that came back may have run on plainly while it was away, so then every entry is looked at."""
+    serials = [own.serial for own in installations if own.serial]
+    return partial(thinned, is_plain=partial(is_a_plain_hour, spec.zone)) if len(serials) == len({*serials}) else iter
+
+
+def _noting_runs(entries: Iterable[Point], runs: list[tuple[Point, Point]]) -> Iterator[Point]:
+    """Pass the entries on, and add to `runs` those between which plain hours were left out."""
+    earlier: Point | None = None
+    for later in entries:
+        if earlier and later.plain_before and is_next(earlier, later):
+            runs.append((earlier, later))
+        yield (earlier := later)
+
+
+def _plain_spans(
+    runs: Iterable[tuple[Point, Point]], installations: Sequence[Installation], corrections: Corrections
+) -> list[Span]:
+    """The times of the runs that are this pipe's, and whose dates stand."""
+    moved = corrections.get(Source.HOURLY, ())
+    return [
+        (first.at, last.at)
+        for first, last in (() if Source.LIVE in corrections else runs)
+        if any(own.owns(first) and own.owns(last) for own in installations)
+        and not any(own.first <= last.position and first.position <= own.last for own in moved)
+    ]
 
 
 def reconcile(history: ChannelHistory, found: Survey, past: Iterable[Booking] = ()) -> Iterator[Booking]:
@@ -83,10 +116,13 @@ def points_of(history: ChannelHistory, found: Survey) -> Iterator[Point]:
     def dated(points: Iterable[Point], source: Source) -> Iterator[Point]:
         return corrected(points, found.corrections.get(source, ()))
 
-    all_readings = _ByInstallation(dated(_good_readings(history, installations), Source.LIVE))
+    def readings(is_plain: Callable[[Observation, Observation], bool]) -> Iterator[Point]:
+        return dated(_good_readings(history, installations, partial(thinned, is_plain=is_plain)), Source.LIVE)
+
+    all_readings = _ByInstallation(readings(is_watched_within(found.plain_spans)))
     hourly = owned(_good_entries(history, Source.HOURLY, installations), installations)
     all_entries = _ByInstallation(dated(hourly, Source.HOURLY))
-    sights = sights_of(dated(_good_readings(history, installations, around_breaks), Source.LIVE))
+    sights = sights_of(readings(is_watched))
     at = -FOREVER
     for number, own in enumerate(installations):
         breaks = sights.breaks[number]
@@ -115,10 +151,8 @@ def _until(entries: Iterable[Point], replaced_at: Instant) -> Iterator[Point]:
         yield entry
 
 
-def _good_readings(
-    history: ChannelHistory, installations: Sequence[Installation], chosen: Callable[[Stream], Stream] = iter
-) -> Iterator[Point]:
-    """Yield the readings, or the chosen ones, with each installation's screened apart."""
+def _good_readings(history: ChannelHistory, installations: Sequence[Installation], chosen: Chooser) -> Iterator[Point]:
+    """Yield the chosen readings, with each installation's screened apart."""
     for number, own in enumerate(installations):
         readings = chosen(history.read(Source.LIVE, own.first_reading, own.last_reading))
         for point in screen(to_points(readings, Source.LIVE, own.spec(history.spec))):
@@ -126,13 +160,15 @@ def _good_readings(
             yield point
 
 
-def _good_entries(history: ChannelHistory, source: Source, installations: Sequence[Installation]) -> Iterator[Point]:
+def _good_entries(
+    history: ChannelHistory, source: Source, installations: Sequence[Installation], chosen: Chooser = iter
+) -> Iterator[Point]:
     """Yield one source's screened entries, and note the doubts about those between them."""
     doubts = history.doubts[source] = []
     positions = _Positions(history.all_of(source))
     last: Point | None = None
-    for point in _screened_by_meter(history, positions, source, installations):
-        first = last.position + 1 if last else positions.first
+    for point in _screened_by_meter(history, chosen(positions), source, installations):
+        first = last.position + 1 + point.plain_before if last else positions.first
         if first < point.position:
             doubts += unanswered(last, point, range(first, point.position))
         last = point

@@ -5,8 +5,8 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from agent.history.rules.counter import ROUNDING, difference, is_adjacent, own_increase
-from agent.history.rules.points import Point, counts_moved, hours_run
-from agent.observation import Continuity, Source, may_be_one_meter, to_hours
+from agent.history.rules.points import LIVE, LUMPED, Point, counts_moved, hours_run
+from agent.observation import may_be_one_meter, to_hours
 from agent.periods import HOUR, Instant
 
 _SHORTEST_JOURNEY = HOUR // 2
@@ -54,7 +54,7 @@ def _steps(points: Iterable[Point]) -> Iterator[Step]:
     dated_at: Instant | None = None  # of the last point that has a date
     for later in points:
         if earlier is None:
-            is_lump = later.observation.continuity == Continuity.LUMPED
+            is_lump = later.observation.continuity == LUMPED
             yield Step(None, later, later.at, (later.observation.increase or 0) * later.weight if is_lump else 0)
         elif earlier.installation != later.installation:
             yield _across_a_swap(earlier, later, dated_at or earlier.at)
@@ -65,7 +65,7 @@ def _steps(points: Iterable[Point]) -> Iterator[Step]:
 
 def _of_one_meter(earlier: Point, later: Point, since: Instant) -> Step:
     counts = difference(earlier, later)
-    periods = (later.source is not Source.LIVE and counts != 0) + 2 * _is_uneven(earlier, later, counts)
+    periods = (later.source is not LIVE and counts != 0) + 2 * _is_uneven(earlier, later, counts)
     if counts == counts_moved(earlier, later):
         return Step(earlier, later, since, counts * later.weight, periods)
     if later.observation.counts is None:  # A level meter has no counter to reset.
@@ -96,7 +96,7 @@ def _change(earlier: Point, later: Point) -> int:
 
 def _is_uneven(earlier: Point, later: Point, counts: int | None) -> bool:
     """Whether the step is known to hold more or less than its own period's water."""
-    if later.observation.continuity == Continuity.LUMPED:
+    if later.observation.continuity == LUMPED:
         return True
     increase = later.observation.increase
     return counts is not None and increase is not None and abs(counts - increase) > 1 and is_adjacent(earlier, later)
@@ -139,7 +139,7 @@ def _has_run_between_readings(earlier: Point, later: Point) -> bool:
     A cut that takes the agent too leaves as the last reading that of the hour's turn.
     """
     unkept = 0 if earlier.observation.is_last_heard else 1
-    return earlier.source is later.source is Source.LIVE and (hours_run(earlier, later) or 0) > unkept + ROUNDING
+    return earlier.source is later.source is LIVE and (hours_run(earlier, later) or 0) > unkept + ROUNDING
 
 
 def _marked(silence: list[Step]) -> list[Step]:

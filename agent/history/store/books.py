@@ -139,7 +139,7 @@ def _with_caveats(stored: Booking) -> Booking:
 
 
 def _to_row(summary: Summary) -> tuple[str, str, str]:
-    installations, corrections = summary.survey
+    installations, corrections, _ = summary.survey
     findings = {"installations": list(map(asdict, installations)), "corrections": corrections, "notes": summary.notes}
     texts = json.dumps(findings), json.dumps(summary.doubts)
     return f"{summary.fingerprint} {_checksum(*texts)}", *texts

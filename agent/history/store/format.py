@@ -170,6 +170,6 @@ def _unpack(data: bytes, kind: type[Any]) -> list[Any]:
         columns: dict[str, Iterable[object]] = {name: accumulate(steps) for name, steps in page["steps"].items()}
         columns |= page["plain"]
         filled = (columns.get(name) or repeat(page["same"].get(name), page["count"]) for name in kind._fields)
-        return list(map(kind._make, zip(*filled, strict=True)))
+        return list(map(tuple.__new__, repeat(kind), zip(*filled, strict=True)))  # This is quicker than `_make`.
     except (zlib.error, ValueError, LookupError, TypeError) as error:
         raise Damage(f"a page is unreadable: {error}") from error

@@ -62,7 +62,9 @@ class Ledger:
     def read(self, key: Key, source: Source, first: int, last: int) -> Iterator[Slot]:
         """Yield the observations from one position to another inclusive. No lock is held between pages."""
         for page in range(first // PAGE_SLOTS, last // PAGE_SLOTS + 1):
-            yield from (slot for slot in self._page(key, source, page) if first <= slot[0] <= last)
+            slots = self._page(key, source, page)
+            is_inside = first <= page * PAGE_SLOTS and (page + 1) * PAGE_SLOTS <= last
+            yield from slots if is_inside else (slot for slot in slots if first <= slot[0] <= last)
 
     def read_back(self, key: Key, source: Source, first: int, last: int) -> Iterator[Slot]:
         """Yield the same as `read`, newest first."""

@@ -1,0 +1,77 @@
+"""Leaves out the middle of plain runs of observations, where they tell nothing that their two ends do not.
+
+That spares a rebuild much of its work, as nearly all of ten years is plain.
+"""
+
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Callable, Sequence
+from datetime import tzinfo
+
+from agent.history.rules.counter import FULL_SCALE
+from agent.history.rules.points import WATCHED, Stream
+from agent.observation import TICKS_IN_AN_HOUR, Observation
+from agent.periods import DAY, HOUR, Instant, steady_offset
+
+_NEIGHBOURS = 6  # at each end of a run, that have a say in the verdicts beyond it
+_FASTEST_PLAIN_HOUR = 10 * FULL_SCALE  # counts
+_SPARE_TICKS = 200  # by which an hour's powered time may be rounded
+_SPARE_SECONDS = 300  # by which the host may have seen two entries written unevenly
+
+Span = tuple[Instant, Instant]
+
+
+def thinned(stream: Stream, is_plain: Callable[[Observation, Observation], bool]) -> Stream:
+    """Yield the observations near a step that is not plain, and near the stream's two ends."""
+    held: deque[tuple[int, Observation]] = deque(maxlen=_NEIGHBOURS)
+    earlier: Observation | None = None
+    to_pass = 0
+    for slot in stream:
+        if earlier is None or not is_plain(earlier, slot[1]):
+            yield from held
+            held.clear()
+            to_pass = _NEIGHBOURS
+        earlier = slot[1]
+        if to_pass:
+            to_pass -= 1
+            yield slot
+        else:
+            held.append(slot)
+    yield from held
+
+
+def is_watched(earlier: Observation, later: Observation) -> bool:
+    """Whether the agent followed the counter from one live reading to the next."""
+    return later.continuity == WATCHED
+
+
+def is_watched_within(spans: Sequence[Span]) -> Callable[[Observation, Observation], bool]:
+    """Make the test for live readings that are of no use, as the archive has every hour of their time."""
+    edges = [edge for span in spans for edge in span]
+
+    def is_plain(earlier: Observation, later: Observation) -> bool:
+        is_dated = later.continuity == WATCHED and not later.is_host_untrusted
+        return is_dated and bisect_right(edges, later.date or 0) % 2 == 1
+
+    return is_plain
+
+
+def is_a_plain_hour(zone: tzinfo, earlier: Observation, later: Observation) -> bool:
+    """Whether one hourly entry follows another in every way: its stamp, its counter, its power and its clock."""
+    if earlier.date is None or earlier.counts is None or later.counts is None or later.date != earlier.date + HOUR:
+        return False
+    step = later.counts - earlier.counts
+    return (
+        0 <= earlier.counts <= later.counts <= earlier.counts + _FASTEST_PLAIN_HOUR
+        and (later.increase is None or later.increase == step)
+        and (later.continuity is None or later.continuity == WATCHED)
+        and (earlier.serial, earlier.own_weight, earlier.is_newest, earlier.hours_gained)
+        == (later.serial, later.own_weight, later.is_newest, later.hours_gained)
+        and steady_offset(earlier.date // DAY, zone) is not None
+        and _has_risen_by(earlier.powered_time, later.powered_time, TICKS_IN_AN_HOUR, _SPARE_TICKS)
+        and _has_risen_by(earlier.written_by, later.written_by, HOUR, _SPARE_SECONDS)
+    )
+
+
+def _has_risen_by(before: int | None, now: int | None, rise: int, spare: int) -> bool:
+    return now is before if before is None or now is None else abs(now - before - rise) <= spare
