@@ -1,0 +1,118 @@
+"""Mishaps of ordinary plant life, with polls every 30 seconds around each. A meter passes 6.66 m³ an hour."""
+
+from functools import partial
+
+import pytest
+
+from agent.periods import HOUR
+from tests.history.story import FLOW, Story, settings_of
+
+near = partial(pytest.approx, abs=0.05)
+but_for_a_few_polls = partial(pytest.approx, abs=FLOW / 25)  # A swap hides the water since the last poll, and more.
+OFF, ON = "10-02 10:30", "10-02 11:20"
+DAY_OF_A_SWAP = (24 - 50 / 60) * FLOW
+
+
+@pytest.fixture
+def story(wire, site, monkeypatch):
+    return partial(Story, wire, site, monkeypatch)
+
+
+@pytest.fixture
+def begin(story):
+    """Starts a plant with one meter, and gives both."""
+
+    def start(kind, time="10-02 00:00", **more):
+        plant = story(time)
+        plant.fit(meter := plant.meter(kind, 11, **more))
+        plant.start(settings_of(kind))
+        return plant, meter
+
+    return start
+
+
+def watch_around(plant, time, minutes=3):
+    plant.jump(plant.at(time) - 60)
+    plant.watch(plant.at(time) + 60 * minutes)
+
+
+def swap(plant, new, off=OFF, on=ON):
+    """The agent sees the old meter go and the new one come."""
+    watch_around(plant, off, 0)
+    plant.fit()
+    plant.watch(plant.at(off) + 180)
+    plant.jump(plant.at(on) - 1)
+    plant.fit(new)
+    plant.watch(plant.at(on) + 180)
+
+
+def spare_us800(plant, old, hours_ahead, higher_by, outages=()):
+    """A used US800, with a run time and a counter near the old one's."""
+    spare = plant.meter("us800", installed=old.installed - hours_ahead * HOUR, outages=[(OFF, ON), *outages])
+    spare.pipes[0].jumps.append((0, old.counts(1, plant.at(OFF)) - spare.counts(1, plant.at(ON)) + 1000 * higher_by))
+    return spare
+
+
+def kinds(plant):
+    return [incident.kind for incident in plant.incidents()]
+
+
+@pytest.mark.parametrize("kind", ["us800-4", "echo"])
+def test_a_bench_is_remarked_although_the_agent_was_back_only_a_minute_before_the_meter_left(begin, kind):
+    plant, _ = begin(kind, outages=[("10-03 00:01", "10-04 09:00"), ("10-04 17:00", "10-05 10:30")])
+    for time in ("10-03 00:00", "10-03 00:02", "10-05 10:31", "10-06 00:00"):
+        plant.jump(time)
+    assert "may not be this pipe's water" in plant.words("10-02", "10-05")
+
+
+@pytest.mark.parametrize("kind", ["us800-4", "dcon"])
+def test_a_weight_that_is_set_an_hour_before_the_swap_is_the_new_meters(story, kind):
+    plant = story("10-02 00:00", interval=HOUR)
+    plant.fit(plant.meter(kind, 11))
+    plant.start(settings_of(kind))
+    plant.live("10-02 09:40")
+    plant.start(settings_of(kind, weight=0.01), interval=30)
+    swap(plant, plant.meter(kind, 77, weight=0.01, installed=ON))
+    plant.jump("10-03 00:00")
+    assert plant.total("10-02", "10-02") == but_for_a_few_polls(DAY_OF_A_SWAP)
+
+
+@pytest.mark.parametrize("higher_by", [800, -800])
+def test_a_spare_whose_run_time_is_three_hours_ahead_is_another_meter(begin, higher_by):
+    plant, old = begin("us800")
+    swap(plant, spare_us800(plant, old, 3, higher_by))
+    plant.jump("10-03 00:00")
+    assert plant.total("10-02", "10-02") == but_for_a_few_polls(DAY_OF_A_SWAP)
+    assert kinds(plant) == ["replaced", "silent"]
+
+
+def test_the_printed_note_makes_both_months_of_a_swap_whole(begin):
+    plant, _ = begin("us800-4", "10-31 00:00")
+    swap(plant, plant.meter("us800-4", 77, installed="11-01 02:30"), "10-31 22:30", "11-01 02:30")
+    plant.jump("11-02 00:00")
+    plant.add_notes(*plant.printed_notes("11-01", "11-01"))
+    for day in ("10-31", "11-01"):
+        assert plant.total(day, day) == pytest.approx(24 * FLOW, abs=FLOW / 60)  # Notes go by the minute.
+        assert plant.page(day, day).periods.total[-1] == "partly calculated"
+    assert "gap began" not in plant.words("11-01", "11-01")
+
+
+def test_no_note_is_offered_for_a_reset_whose_hour_the_meter_knows(begin):
+    plant, meter = begin("us800-4")
+    meter.pipes[0].jumps.append((plant.at(OFF), -meter.counts(1, plant.at(OFF))))
+    plant.live("10-02 12:00")
+    plant.jump("10-03 00:00")
+    assert (plant.total("10-02", "10-02"), kinds(plant)) == (near(24 * FLOW), ["reset"])
+    assert plant.printed_notes("10-02", "10-02") == []
+
+
+def test_every_view_agrees_after_a_new_meters_factory_clock_is_set(begin):
+    plant, _ = begin("us800-4")
+    swap(plant, new := plant.meter("us800-4", 77, installed=ON, drift=plant.at("2000-01-01 00:00") - plant.at(ON)))
+    for time in ("10-02 13:00", "10-03 09:00", "10-03 09:30"):
+        plant.jump(time)
+    new.set_drift(0)
+    plant.live("10-03 11:00")
+    plant.jump("10-04 01:00")
+    days = [plant.total(day, day) for day in ("10-02", "10-03")]
+    assert sum(days) == but_for_a_few_polls(DAY_OF_A_SWAP + 24 * FLOW)
