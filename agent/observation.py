@@ -81,7 +81,7 @@ class Observation(NamedTuple):
     label: str | None = None  # the model on the meter's nameplate
     is_last_heard: bool | None = None  # whether this live reading was kept as the last before a break
     fetched_at: Instant | None = None  # of an hourly entry, by the host's clock, trusted or not
-    is_host_steady: bool | None = None  # whether its clock has run evenly since the live reading before
+    is_host_steady: bool | None = None  # whether its clock has run evenly since the reading before, in one run
 
     @property
     def is_blank(self) -> bool:

@@ -3,7 +3,6 @@
 import json
 import math
 import re
-from datetime import datetime, tzinfo
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import (
@@ -20,13 +19,11 @@ from pydantic import (
 from agent.config.mistakes import reworded, unknown
 from agent.errors import BadRequest
 from agent.meters.info import MeterInfo
-from agent.periods import Period, exists, is_repeated, to_instant, to_stamp
+from agent.periods import Period, to_stamp
+from agent.settings.times import parse_time
 
 _LARGEST_PAYLOAD = 64 * 1024
 _LONGEST_ID = 256
-_YEARS = range(1970, 2200)
-_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d([.,]\d{1,9})?)?(Z|[+-]\d\d(:?\d\d)?)?)?", re.ASCII)
-_DOTTED = re.compile(r"(\d\d?)\.(\d\d?)\.(\d{4})(?: (\d\d?):(\d\d))?", re.ASCII)
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
 
 RequestId = str | int | float
@@ -47,31 +44,6 @@ def parse_payload(payload: bytes) -> tuple[RequestId | None, dict[str, Any]]:
     if request_id is not None and (type(request_id) not in (str, int, float) or len(str(request_id)) > _LONGEST_ID):
         raise BadRequest(f"id must be a number, or text of up to {_LONGEST_ID} characters")
     return request_id, body
-
-
-def parse_time(text: object, zone: tzinfo) -> int:
-    """Return the instant that an ISO or a dotted time names in this zone. Raise ValueError unless there is just one."""
-    text = text.strip() if isinstance(text, str) else ""
-    dotted = _DOTTED.fullmatch(text)
-    if not (dotted or _ISO.fullmatch(text)):
-        raise ValueError("write a time as 2026-01-31, 2026-01-31T08:00, 31.01.2026 or 31.01.2026 08:00")
-    try:
-        if dotted:
-            day, month, year, hour, minute = (int(part or 0) for part in dotted.groups())
-            moment = datetime(year, month, day, hour, minute)
-        else:
-            moment = datetime.fromisoformat(text)
-    except ValueError as error:
-        raise ValueError(f"there is no {text}: {error}") from None
-    if moment.year not in _YEARS:
-        raise ValueError(f"the year must be from {_YEARS[0]} to {_YEARS[-1]}")
-    if moment.tzinfo is not None:
-        return int(moment.timestamp())
-    if ":" in text and not exists(moment, zone):
-        raise ValueError(f"daylight saving skips {text} in {zone}. Give another time, or add an offset")
-    if ":" in text and is_repeated(moment, zone):
-        raise ValueError(f"{text} is ambiguous, as daylight saving repeats it in {zone}. Add an offset")
-    return to_instant(moment, zone)
 
 
 def _meter(info: ValidationInfo) -> MeterInfo:

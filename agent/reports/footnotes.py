@@ -105,7 +105,9 @@ def _on_changes(sheet: Sheet) -> Iterator[str]:
 
 
 def _on_a_change(sheet: Sheet, caveat: Caveat, earlier: Booking, later: Booking) -> Iterator[str]:
-    around, moved = _around(sheet, earlier, later), caveat.volume or 0
+    before, after = ("—" if own is None else sheet.cubic_metres(own) for own in (caveat.before, caveat.after))
+    around = {"start": sheet.stamp(caveat.start), "end": sheet.stamp(caveat.end), "before": before, "after": after}
+    moved = caveat.volume or 0
     amount = sheet.cubic_metres(abs(moved))
     if caveat.cause is Cause.RESET:
         change = Text("note.set_forward" if moved > 0 else "note.set_back", **around, volume=amount)
@@ -125,7 +127,7 @@ def _on_a_change(sheet: Sheet, caveat: Caveat, earlier: Booking, later: Booking)
     condition, volume = (
         ("note.if_water", VolumeRule.COUNTED) if may_be_water else ("note.to_estimate", VolumeRule.AVERAGE)
     )
-    yield from _with_its_cure(sheet, _with_its_water(sheet, change, later), Text(condition), caveat, volume)
+    yield from _with_its_cure(sheet, Text("note.not_known", change=change), Text(condition), caveat, volume)
 
 
 def _on_doubts(sheet: Sheet) -> Iterator[str]:
@@ -159,21 +161,20 @@ def _around(sheet: Sheet, earlier: Booking, later: Booking) -> dict[str, object]
 
 
 def _with_its_water(sheet: Sheet, change: str, booking: Booking) -> str:
-    key = "note.partly_counted" if booking.is_broken else "note.counted"
-    return Text(key, change=change, volume=sheet.cubic_metres(booking.water or 0))
+    return Text("note.counted", change=change, volume=sheet.cubic_metres(booking.water or 0))
 
 
 def _with_its_cure(sheet: Sheet, told: str, condition: str, caveat: Caveat, volume: str) -> Iterator[str]:
     """Yield a caveat's words, and the commands that would overrule it. A channel that is gone takes no more notes.
 
-    Notes may not overlap. So the commands spare a time that has its volume, and any other note there must give way.
+    Notes may not overlap. So the commands spare a time that has its figures. A note that leaves no room gives way.
     """
     if sheet.channel not in sheet.meter.channels:
         yield told
         return
     whole = minutes_of(caveat.start, caveat.end)
     notes = [note for note in list(sheet.meter.notes) if note.is_about(sheet.channel) and note.overlaps(*whole)]
-    parts = _outside(whole, [note for note in notes if note.volume is not None]) or [whole]
+    parts = _outside(whole, [note for note in notes if note.changes_figures]) or [whole]
     yield _joined(told, condition)
     yield from (_note_command(sheet, part, volume) for part in parts)
     for note in notes:

@@ -56,6 +56,7 @@ def reported(ask, first, last, period=Period.DAY):
 
 @with_an_archive
 @pytest.mark.parametrize("has_a_ledger", [False, True])
+@pytest.mark.slow
 def test_gaps_across_midnights_and_both_ends_are_cut_alike_by_every_period(wire, site, connect, kind, has_a_ledger):
     off = ("04-29T20:30", "05-01T02:30"), ("05-10T21:30", "05-12T05:30"), ("05-31T22:30", "06-01T03:30")
     line = wire(make_meter(kind, outages=[tuple(instant(f"2026-{at}Z") for at in outage) for outage in off]))

@@ -110,6 +110,7 @@ def test_a_clock_that_restarts_and_is_set_four_days_later(wire, site, kind, year
 )
 @pytest.mark.parametrize(("year", "hours_wrong"), [(2000, 100), (2005, 100), (2005, 14), (2035, 100)])
 @pytest.mark.parametrize("ran_before", [False, True])
+@pytest.mark.slow
 def test_a_clock_that_is_set_right_while_the_agent_is_off(wire, site, kind, firmware, year, hours_wrong, ran_before):
     line = wire(meter := make_meter(kind, installed=NOON - 200 * DAY, **firmware))
     if ran_before:
@@ -175,6 +176,7 @@ def test_an_echo_whose_archive_is_wiped_goes_on(wire, site, shown):
 
 @with_an_archive
 @pytest.mark.parametrize("lost", [slice(-30, None), slice(-200, None), slice(20, 220), slice(100), slice(None)])
+@pytest.mark.slow
 def test_entries_that_the_ledger_has_lost_are_fetched_again_and_only_those(wire, site, kind, lost):
     line = wire(meter := make_meter(kind))
     running = site(line, KINDS[kind][1], days=10)
@@ -193,6 +195,7 @@ def test_entries_that_the_ledger_has_lost_are_fetched_again_and_only_those(wire,
 @pytest.mark.parametrize("is_closing", [False, True])
 @pytest.mark.parametrize("is_filed", [False, True])
 @pytest.mark.parametrize(("minute", "swing"), [(0, 0), (0, 3), (30, 0)])
+@pytest.mark.slow
 def test_a_first_hour_gets_its_own_water_or_none(wire, site, junk, is_by_end, is_closing, is_filed, minute, swing):
     firmware = {"junk": junk, "increases_named_by_end": is_by_end, "closing_counters_under_start": is_closing}
     started, pipes = NOON - 11 * HOUR + minute * 60, [Pipe(6.6, swing)]
@@ -225,6 +228,7 @@ def test_each_hour_in_which_a_counter_nears_zero_has_the_meters_own_increase(wir
 
 @pytest.mark.parametrize(("dead", "counts"), [(1, 0), (1, -1), (2, 0), (2, 5000)])
 @pytest.mark.parametrize("is_added_later", [False, True])
+@pytest.mark.slow
 def test_a_channel_with_no_history_holds_up_no_other(wire, site, counts, dead, is_added_later):
     pipes, good = [Pipe(6.6, 3)], 3 - dead
     pipes.insert(dead - 1, still(counts, is_failing=True))
@@ -253,6 +257,7 @@ def test_a_new_meters_zeros_are_its_first_reading(wire, site, kind, replaces_one
 
 @pytest.mark.parametrize(("kind", "junk"), [("echo", None), *(("us800-4", junk) for junk in JUNK)])
 @pytest.mark.parametrize("ran_before", [False, True])
+@pytest.mark.slow
 def test_a_meter_that_never_has_power_at_a_turn_of_the_hour_is_left_in_peace(wire, site, kind, junk, ran_before):
     mornings = [NOON + day * DAY - 2 * HOUR for day in range(5)]
     outages = [(morning + 3000, morning + DAY + 300) for morning in mornings]
@@ -286,6 +291,7 @@ def test_a_meter_that_never_has_power_at_a_turn_of_the_hour_is_left_in_peace(wir
     ],
 )
 @pytest.mark.parametrize("had_31_days", [False, True])
+@pytest.mark.slow
 def test_the_default_fetches_all_of_last_month(wire, site, kind, now, zone, month_began, had_31_days):
     line = wire(make_meter(kind, MovableClock(now), zone=ZoneInfo(zone)))
     began = to_seconds(to_stamp(instant(month_began), ZoneInfo(zone)))
@@ -335,6 +341,7 @@ def logged_stops(running):
 @with_an_archive
 @pytest.mark.parametrize("stand_in_kind", KINDS)
 @pytest.mark.parametrize("hours_away", [1, 5, 100])
+@pytest.mark.slow
 def test_a_meter_that_comes_back_after_a_stand_in_goes_on(wire, site, kind, stand_in_kind, hours_away):
     line = wire(meter := make_meter(kind, installed=NOON - 2 * DAY - 600))
     running = site(line, KINDS[kind][1], days="all")

@@ -123,6 +123,7 @@ def test_an_incident_that_has_ended_is_not_moved_by_a_step_days_later(wire, site
 @every_kind
 @pytest.mark.parametrize("step", [180, -180, 3 * HOUR, -3 * HOUR])
 @pytest.mark.parametrize("interval", [10, HOUR])
+@pytest.mark.slow
 def test_a_step_of_the_hosts_clock_is_no_incident(wire, site, kind, step, interval):
     line = wire(meter := make_meter(kind, NOON))
     running = site(line, KINDS[kind][2], days=1, clock=(host := host_of(meter)), interval=interval)

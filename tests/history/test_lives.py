@@ -38,7 +38,7 @@ NEEDED_IN = {
 }
 
 
-@pytest.mark.parametrize("number", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 6))])
+@pytest.mark.parametrize("number", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 6))])
 def test_the_books_balance(number):
     for plant, story in draw(8, number):
         live_through(plant, story)
@@ -112,6 +112,7 @@ def live_with_all_rules(plant, *story):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.slow
 def test_the_books_do_not_balance_without_any_one_rule(rule, monkeypatch):
     plant, story = NEEDED_IN[rule]
     live_with_all_rules(plant, *story)

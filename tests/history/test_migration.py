@@ -164,6 +164,7 @@ def readings(ledger, key):
 
 
 @pytest.mark.parametrize("ledger_format", [1, 2, 3])
+@pytest.mark.slow
 def test_each_configured_channel_remembers_its_weight_once_whatever_the_kill(
     ledger_format, wire, tmp_path, make_settings
 ):

@@ -56,6 +56,7 @@ def test_history_follows_two_renames_and_one_back_and_nothing_is_sent_again(run_
 
 @pytest.mark.parametrize(("present", "former"), [("b", "a"), ("a", "b")])
 @pytest.mark.parametrize("days", [1, 3])
+@pytest.mark.slow
 def test_two_histories_are_joined_with_nothing_lost_or_doubled(run_as, make_settings, present, former, days):
     first = hours(run_as("a", 30).bookings())
     running = run_as("b", 3, days)

@@ -202,6 +202,7 @@ def test_a_file_that_is_cut_short_keeps_what_is_before_the_cut(whole, settings, 
     assert lost[-1] <= 64 < lost[0]
 
 
+@pytest.mark.slow
 def test_no_flipped_bit_changes_an_observation_or_loses_one_in_silence(whole, settings, path):
     content, chance = path.read_bytes(), random.Random(2)
     written = [at for at, byte in enumerate(content) if byte and at >= 100 and not 64 < at % PAGE < PAGE - 200]
@@ -376,6 +377,7 @@ def test_a_released_ledger_with_a_bad_header_migrates_as_a_sound_one_does(ledger
 
 @pytest.mark.parametrize("pages", [range(2, 8), range(3), range(8, 12)], ids=str)
 @pytest.mark.parametrize(("simulated", "own"), [(SimulatedUs8004, us800_4()), (SimulatedEcho, echo())])
+@pytest.mark.slow
 def test_weeks_of_lost_entries_are_fetched_again(wire, site, path, simulated, own, pages):
     line = wire(simulated(pipes=[Pipe(10, 8)], clock=MovableClock()))
     running = site(line, own, days=30)

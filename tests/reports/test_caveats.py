@@ -150,7 +150,7 @@ def test_the_water_between_two_meters_is_not_known_and_the_printed_note_fills_it
         running.go_to(moment)
     running.stop()
     reader = owner(line, echo())
-    assert (reader.volumes, "the rest is not known" in reader.words) == ([1160], True)
+    assert (reader.volumes, "The water of that time is not known" in reader.words) == ([1160], True)
     reader.follow()
     assert (reader.volumes, reader.commands, "not whole" in reader.words) == ([1200], [], False)
     assert "Of that measured, m³ 1160.0 Of that calculated, m³ 40.0" in reader.words

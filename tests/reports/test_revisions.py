@@ -126,6 +126,7 @@ def test_an_upgrade_revises_no_month_for_its_wording_alone(more, is_revised, off
 
 @pytest.mark.parametrize("language", ["en", "ru"])
 @pytest.mark.parametrize("has_checksums", [True, False])
+@pytest.mark.slow
 def test_a_ledger_that_was_refilled_replaces_no_richer_files(language, has_checksums, wire, site, tmp_path, caplog):
     line, state = wire(make_meter("us800-4", END + 600, swing=0)), tmp_path / "state"
     running = site(line, us800_4(), 31, reports={"monthly": True}, language=language)

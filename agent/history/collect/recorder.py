@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 _RETRY = 30.0
 _MOST_WAITING = 5000  # readings kept in memory while the disk fails
 _MOST_IN_AN_HOUR = 12  # for each channel, so that a meter that comes and goes wears out no card
+_SPARE_FOR_JUMPS = 12  # more, that only the two sides of a swap or a jump may use
 _LATE_POLL = 120  # seconds, on top of three intervals
 
 
@@ -53,6 +54,7 @@ class _Trail:
 
     fresh: tuple[Reading, float] | None = None  # from the poll that is under way
     last: _Seen | None = None
+    before_the_break: _Seen | None = None  # the last reading, while a break lasts
     is_last_kept: bool = False
     is_watched: bool = False  # with no break since the last one that was kept
     hour: int = 0
@@ -151,25 +153,31 @@ class Recorder:
     def _extend_trail(self, meter: Meter, channel: int, trail: _Trail, seen: _Seen) -> None:
         is_break = trail.last is None or _is_break(meter, channel, trail.last, seen)
         is_new_hour = not trail.hour <= seen.at < trail.hour + HOUR
+        earlier = trail.last or trail.before_the_break
+        spare = _SPARE_FOR_JUMPS if is_break and earlier and _has_jumped(meter, channel, earlier, seen) else 0
         if is_break:
-            self._end_trail(meter, channel, trail)
+            trail.last = earlier if spare else trail.last
+            self._end_trail(meter, channel, trail, spare)
         trail.last, trail.is_last_kept = seen, False
         if is_new_hour:
             trail.hour, trail.kept_in_the_hour = hour_start(seen.at, meter.info.zone), 0
         if is_break or is_new_hour:
-            self._keep_last(meter, channel, trail)
+            self._keep_last(meter, channel, trail, spare)
 
-    def _end_trail(self, meter: Meter, channel: int, trail: _Trail) -> None:
-        self._keep_last(meter, channel, trail, is_last_heard=True)
+    def _end_trail(self, meter: Meter, channel: int, trail: _Trail, spare: int = 0) -> None:
+        self._keep_last(meter, channel, trail, spare, is_last_heard=True)
+        trail.before_the_break = trail.last or trail.before_the_break
         trail.last, trail.is_watched = None, False
 
-    def _keep_last(self, meter: Meter, channel: int, trail: _Trail, is_last_heard: bool | None = None) -> None:
-        if trail.last is None or trail.is_last_kept or trail.kept_in_the_hour >= _MOST_IN_AN_HOUR:
+    def _keep_last(
+        self, meter: Meter, channel: int, trail: _Trail, spare: int, is_last_heard: bool | None = None
+    ) -> None:
+        if trail.last is None or trail.is_last_kept or trail.kept_in_the_hour >= _MOST_IN_AN_HOUR + spare:
             return
         continuity = Continuity.WATCHED if trail.is_watched else None
         observation = _observation(meter, trail.last)._replace(continuity=continuity, is_last_heard=is_last_heard)
-        if not trail.is_watched and trail.kept_booted_at == trail.last.booted_at:
-            observation = observation._replace(is_host_steady=True)
+        if not trail.is_watched and trail.kept_booted_at is not None:
+            observation = observation._replace(is_host_steady=trail.kept_booted_at == trail.last.booted_at)
         trail.kept_booted_at = trail.last.booted_at
         observation = channel_spec(meter.info, channel).with_configuration(observation)
         self._waiting.append(((meter.id, channel), observation))
@@ -185,10 +193,14 @@ def _is_break(meter: Meter, channel: int, last: _Seen, seen: _Seen) -> bool:
         return True
     if not 0 <= seen.at - last.at <= 3 * meter.info.interval + _LATE_POLL:
         return True
-    if last.doubted == seen.doubted:
-        return False
+    return last.doubted != seen.doubted and _has_jumped(meter, channel, last, seen)
+
+
+def _has_jumped(meter: Meter, channel: int, last: _Seen, seen: _Seen) -> bool:
+    """Whether more than water lies between two readings."""
     spec, sides = channel_spec(meter.info, channel), (_observation(meter, last), _observation(meter, seen))
-    return has_run_ahead(*sides) or not leads_to(*(to_point(side, Source.LIVE, 0, spec) for side in sides))
+    is_another_meter = last.serial != seen.serial or has_run_ahead(*sides)
+    return is_another_meter or not leads_to(*(to_point(side, Source.LIVE, 0, spec) for side in sides))
 
 
 def _observation(meter: Meter, seen: _Seen) -> Observation:

@@ -210,6 +210,8 @@ def _visit_for(visits: list[_Visit], position: int, reading: Observation) -> _Vi
 
 def _goes_on(earlier: _Visit, latest: _Visit, position: int, reading: Observation) -> bool:
     """Whether a reading continues the earlier visit, so that the latest was a wrong reading or a wrong host's clock."""
+    if reading.run_time is None:
+        return False
     if latest.has_run and position > latest.installation.first_reading + _READINGS_TO_CATCH_UP:
         return False
     if earlier.is_named_otherwise(latest.first) or earlier.is_another_meter(reading):
@@ -217,4 +219,5 @@ def _goes_on(earlier: _Visit, latest: _Visit, position: int, reading: Observatio
     if not latest.has_run and latest.has_another_run_time(reading):
         return True
     had_leapt = not (has_run_back(earlier.last, latest.first) or latest.first.is_host_steady)
-    return had_leapt and not (reading.is_host_untrusted or latest.is_another_meter(reading))
+    may_have_caught_up = reading.is_host_steady is False or bool(latest.first.is_host_untrusted)
+    return had_leapt and may_have_caught_up and not (reading.is_host_untrusted or latest.is_another_meter(reading))

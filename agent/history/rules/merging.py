@@ -70,6 +70,8 @@ def fits_between(before: Point | None, point: Point, after: Point | None) -> boo
     """
     if before is not None and point.at <= before.at and not _is_a_later_reading(before, point):
         return False
+    if before and after and _is_a_later_reading(before, point) and (hours_run(point, after) or 0) > 0:
+        return True  # The readings go on from each other, and the powered time puts this one before the gap's end.
     follows = before is not None and leads_to(before, point)
     leads = after is not None and leads_to(point, after)
     is_gap_unbroken = before is not None and after is not None and leads_to(before, after)

@@ -1,15 +1,16 @@
 """Applies the owner's notes: first to the steps that they cover, and then to the hours that get their volumes.
 
-Where a note begins or ends between two readings, that step's water is shared out by time.
+Where a note begins or ends between two readings, that step's water is shared out as if the flow were steady.
 """
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import tzinfo
 from fractions import Fraction
+from itertools import accumulate
 from typing import NamedTuple
 
-from agent.history.rules.booking import Booking
+from agent.history.rules.booking import FIRST_MINUTES, Booking
 from agent.history.rules.steps import Cause, Caveat, Step
 from agent.note import Note, VolumeRule
 from agent.observation import Source
@@ -41,17 +42,21 @@ def overrule(steps: Iterable[Step], notes: Sequence[Note]) -> Iterator[Step]:
 def _overruled(step: Step, start: Instant, end: Instant, notes: Sequence[Note]) -> Step:
     if any(note.volume is VolumeRule.COUNTED for note in notes):
         step = _as_counted(step)
-    weight = step.later.weight
-    counts, water, overruled, replaced = step.water // weight, step.water, [], Fraction(0)
-    for note in notes:
-        since, until = (Fraction(edge - start, end - start) for edge in (max(start, note.start), min(end, note.end)))
-        noted = round(counts * until) - round(counts * since)
+    weight, is_its_own = step.later.weight, step.later.observation.own_weight is not None
+    seconds = [min(end, note.end) - max(start, note.start) for note in notes]
+    weights = [weight if is_its_own else note.weight or weight for note in notes]
+    # At a steady flow, each part of the time makes the more counts the lighter they are.
+    parts = [Fraction(*pair) for pair in zip([*seconds, end - start - sum(seconds)], [*weights, weight], strict=True)]
+    ends = [round(step.water // weight * part / sum(parts)) for part in accumulate(parts, initial=Fraction(0))]
+    water, overruled, replaced = step.water, [], 0
+    for index, note in enumerate(notes):
+        counts = ends[index + 1] - ends[index]
         if note.replaces_the_volume:
-            water, replaced = water - noted * weight, replaced + until - since
-            overruled.append(Caveat(Cause.OVERRULED, note.start, note.end, noted * weight))
-        elif note.weight is not None and step.later.observation.own_weight is None:
-            water += noted * (note.weight - weight)
-    is_settled = replaced == 1
+            water, replaced = water - counts * weight, replaced + seconds[index]
+            overruled.append(Caveat(Cause.OVERRULED, note.start, note.end, counts * weight))
+        else:
+            water += counts * (weights[index] - weight)
+    is_settled = replaced > 0 and end - start - replaced <= FIRST_MINUTES  # An owner's round times miss a poll or two.
     caveats = (*(caveat._replace(is_settled=is_settled) for caveat in step.caveats), *overruled)
     return step._replace(
         water=water, is_broken=step.is_broken and not is_settled, caveats=caveats, is_overruled=is_settled

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from agent.history.rules.counter import CLOCK_CORRECTION, ROUNDING, difference, hours_gained, is_same_unit, leads_to
-from agent.history.rules.points import Point, counts_moved, hours_run, is_next, set_pace
+from agent.history.rules.points import WATCHED, Point, counts_moved, hours_run, is_next, set_pace
 from agent.observation import Source, to_hours
 from agent.periods import HOUR
 
@@ -162,7 +162,8 @@ def _strays(last: Point, first: Point, queue: _Queue, witness: Point | None) -> 
             elif is_entry and not steps:
                 return index  # Nothing goes on from the strays.
         may_be_old_data = is_from_the_past or is_replay
-        if steps >= _STEPS_TO_BELIEVE and not may_be_old_data:
+        was_seen_counting = not is_entry and point.observation.continuity == WATCHED and counts_moved(previous, point)
+        if (steps >= _STEPS_TO_BELIEVE or was_seen_counting) and not may_be_old_data:
             break
         previous = point
     return 0

@@ -29,6 +29,9 @@ class Caveat(NamedTuple):
     end: Instant
     volume: int | None
     is_settled: bool = False  # by a note that says what passed in that time
+    # The counters on the two sides of a reset or a replacement.
+    before: int | None = None
+    after: int | None = None
 
 
 class Step(NamedTuple):
@@ -73,7 +76,7 @@ def _of_one_meter(earlier: Point, later: Point, since: Instant) -> Step:
     if counts is None:
         counts = own_increase(earlier, later)
     water = (counts or 0) * later.weight
-    reset = Caveat(Cause.RESET, since, later.at, _change(earlier, later) - water)
+    reset = Caveat(Cause.RESET, since, later.at, _change(earlier, later) - water, False, *_counters(earlier, later))
     return Step(earlier, later, since, water, periods, counts is None, (reset,))
 
 
@@ -83,8 +86,22 @@ def _across_a_swap(earlier: Point, later: Point, since: Instant) -> Step:
     has_counters = before.counts is not None and now.counts is not None
     is_alike = earlier.weight == later.weight and before.model in (None, now.model)
     may_be_one = has_counters and is_alike and may_be_one_meter(before.serial, now.serial)
-    replaced = Caveat(Cause.REPLACED, since, later.at, _change(earlier, later) if may_be_one else None)
+    replaced = Caveat(
+        Cause.REPLACED,
+        since,
+        later.at,
+        _change(earlier, later) if may_be_one else None,
+        False,
+        *_counters(earlier, later),
+    )
     return Step(earlier, later, since, is_broken=(before.counts, now.counts) != (None, None), caveats=(replaced,))
+
+
+def _counters(earlier: Point, later: Point) -> tuple[int | None, int | None]:
+    before, after = (
+        None if own.observation.counts is None else own.observation.counts * own.weight for own in (earlier, later)
+    )
+    return before, after
 
 
 def _change(earlier: Point, later: Point) -> int:

@@ -52,6 +52,18 @@ def test_a_watched_jump_outranks_the_archive(jump, watched_at, first_entry_after
     assert caveats(found) == [("reset", watched_at, watched_at, pytest.approx(jump, abs=0.01))]
 
 
+def test_readings_that_were_seen_counting_show_a_reset_that_was_nearly_undone():
+    def read(hour, counter, continuity=None):
+        return reading(hour, counter, powered_time=round((1000 + hour) * 10_000), continuity=continuity)
+
+    watched = Continuity.WATCHED
+    readings = [read(0.6, 9004), read(1.7, 7), read(2, 9, watched), read(2.5, 12, watched), read(2.51, 8000)]
+    entries = [entry(hour, counter, 1000 + hour) for hour, counter in enumerate([9000, 2, 9, 8003, 8009])]
+    found = bookings([*readings, read(3, 8003, watched), read(4, 8009, watched)], entries)
+    assert min(waters(found).values()) >= 0
+    assert [cause for cause, *_ in caveats(found)] == ["reset", "reset"]
+
+
 @pytest.mark.parametrize(
     ("ran", "passed", "is_last_heard", "is_doubted"),
     [

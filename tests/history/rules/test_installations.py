@@ -21,7 +21,6 @@ def firsts(readings, spec=US800):
         ([(0, 500), (1, 501), (2, 900), (3, 901)], [0, 2]),
         ([(0, 500), (3650, 4150.4)], [0]),  # its clock gains
         ([(0, 500), (0.1, 506)], [0]),  # the host's is some hours out
-        ([(0, 500), (0.1, 668), (0.2, 668.1), (168.3, 668.3)], [0]),  # the host booted with last week's time
         ([(9000, 500), (2, 502)], [0]),  # the host was a year ahead
         ([(0, 500), (1, 501), (2, 7), (3, 503)], [0]),  # one wrong reading
         ([(0, 500), (1, 501), (2, 7), (3, 8), (4, 501.5)], [0, 2, 4]),  # a stand-in, and the meter is back
@@ -46,6 +45,13 @@ def test_the_run_time_tells_meters_with_no_number_apart(hours_and_run_times, beg
 )
 def test_a_name_is_a_fact(key, values, begin_at):
     assert firsts([reading(hour, 100, spec=US800, **{key: value}) for hour, value in enumerate(values)]) == begin_at
+
+
+@pytest.mark.parametrize(("is_host_steady", "begin_at"), [(False, [0]), (True, [0, 1]), (None, [0, 1])])
+def test_only_a_step_of_the_hosts_clock_takes_back_a_leap_of_the_run_time(is_host_steady, begin_at):
+    """The host booted with last week's time, or else a spare was fitted and then switched off for a week."""
+    readings = [reading(hour, 100, ran, US800) for hour, ran in [(0, 500), (0.1, 668), (0.2, 668.1)]]
+    assert firsts([*readings, reading(168.3, 100, 668.3, US800, is_host_steady=is_host_steady)]) == begin_at
 
 
 def test_a_meter_that_tells_its_number_stays_itself_when_its_run_time_is_reset():
@@ -97,7 +103,7 @@ def test_a_steady_host_tells_a_spare_whose_run_time_is_near(is_host_steady, begi
 
 
 def test_meters_from_before_a_migration_get_the_weight_that_was_configured_then():
-    old = [Observation(at(n), counts=1, run_time=10_000 * ran) for n, ran in enumerate((500, 501, 1, 2))]
+    old = [Observation(at(n), counts=1, run_time=10_000 * ran) for n, ran in enumerate((500, 501, 900, 901))]
     readings = [*old, US800.with_configuration(Observation()), reading(9, 5, 7000, US800._replace(weight=10_000))]
     found = from_readings(enumerate(readings), US800._replace(weight=10_000))
     assert [own.weight for own in found] == [1000, 1000, 10_000]

@@ -18,7 +18,7 @@ STEADY = [reading(hour, 100 + 6 * hour) for hour in range(5)]
         ([note(1.5, 2.5, 1)], [6, 3.5, 3.5, 6]),  # a step's water is shared out by time
         ([note(1, 1.5, 1), note(1.5, 2, 2)], [6, 3, 6, 6]),
         ([note(0, 2, weight=0.01)], [60, 60, 6, 6]),
-        ([note(-100, 1.5, weight=0.01)], [60, 33, 6, 6]),
+        ([note(-100, 1.5, weight=0.01)], [60, 10.905, 6, 6]),  # each half hour has as much water
         ([note(0, 1, weight=0.01), note(2, 4, AVERAGE)], [60, 6, 33, 33]),
         ([note(0, 1, 500), note(2, 4, AVERAGE)], [500, 6, 6, 6]),  # an average goes only by what was measured
         ([note(0, 2, AVERAGE)], [6, 6, 6, 6]),  # with nothing to go on, what was counted stays
