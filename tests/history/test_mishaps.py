@@ -116,3 +116,74 @@ def test_every_view_agrees_after_a_new_meters_factory_clock_is_set(begin):
     plant.jump("10-04 01:00")
     days = [plant.total(day, day) for day in ("10-02", "10-03")]
     assert sum(days) == but_for_a_few_polls(DAY_OF_A_SWAP + 24 * FLOW)
+
+
+def test_a_swap_stays_known_when_the_spare_is_then_switched_off_for_days(begin):
+    plant, old = begin("us800")
+    plant.jump(OFF)
+    plant.stop()
+    plant.fit(spare_us800(plant, old, 20, 3000, outages=[("10-02 18:00", "10-07 08:00")]))
+    plant.jump(ON)
+    plant.start()
+    for time in ("10-02 17:59:59", "10-02 18:01", "10-02 19:00", "10-07 08:00", "10-08 00:00"):
+        plant.jump(time)
+    assert plant.total("10-02", "10-07") == near(DAY_OF_A_SWAP + 10 * FLOW)
+    assert kinds(plant) == ["replaced", "silent"]
+
+
+def test_a_counter_that_is_reset_and_then_set_a_little_too_low_is_no_reverse_flow(story):
+    plant = story("10-02 00:00")
+    plant.fit(meter := plant.meter("us800-4", weight=0.01))
+    plant.start(settings_of("us800-4", weight=0.01))
+    plant.live(OFF)
+    plant.stop()
+    before = meter.counts(1, plant.at(OFF))
+    meter.pipes[0].jumps += [(plant.at(OFF) + 5, -before), (plant.at("10-02 12:35"), before - 1_600_000)]
+    plant.jump(ON)
+    plant.start()
+    plant.jump("10-02 12:00")
+    watch_around(plant, "10-02 12:35")
+    plant.live("10-02 14:00")
+    plant.jump("10-03 00:00")
+    assert plant.total("10-02", "10-02") == pytest.approx(24 * FLOW, abs=FLOW)  # The reset may hide its own hour.
+    assert kinds(plant) == ["reset", "reset"]
+
+
+@pytest.mark.parametrize("kind", ["us800-4", "echo"])
+def test_a_meter_that_flaps_for_an_hour_and_is_then_set_forward_bills_none_of_that(begin, kind):
+    plant, meter = begin(kind)
+    plant.jump("10-02 10:00")
+    meter.pipes[0].jumps.append((plant.at("10-02 10:48"), 150_000))
+    for minute in range(0, 40, 5):
+        plant.watch(f"10-02 10:{minute + 2:02}")
+        plant.fit()
+        plant.watch(f"10-02 10:{minute + 4:02}:30")
+        plant.fit(meter)
+    plant.watch("10-02 10:52")
+    plant.jump("10-03 00:00")
+    assert plant.total("10-02", "10-02") == but_for_a_few_polls(24 * FLOW)
+    assert "reset" in kinds(plant)
+
+
+@pytest.mark.parametrize("kind", ["us800-4", "us800"])
+def test_a_note_on_a_scale_that_was_changed_in_mid_hour_gives_that_hour_its_water(begin, kind):
+    plant, meter = begin(kind)
+    changed, fine = plant.at(OFF), meter.metered
+    meter.metered = lambda channel, at: fine(channel, min(at, changed)) + int(max(0, at - changed) * FLOW / 36)
+    plant.live("10-02 12:00")
+    plant.start(settings_of(kind, weight=0.01))
+    plant.jump("10-03 00:00")
+    plant.add_notes({"from": "2026-01-01 00:00", "to": f"2026-{OFF}", "volume_weight": 0.001})
+    assert plant.total("10-02", "10-02") == near(24 * FLOW)
+
+
+def test_a_note_with_the_round_times_of_the_fitters_act_settles_the_swap(begin):
+    plant, _ = begin("us800-4")
+    swap(plant, plant.meter("us800-4", 77, installed=ON))
+    plant.jump("10-03 00:00")
+    plant.add_notes({"from": f"2026-{OFF}", "to": f"2026-{ON}", "volume": 5.55})
+    assert plant.total("10-02", "10-02") == but_for_a_few_polls(24 * FLOW)
+    assert (plant.page("10-02", "10-02").periods.total[-1], plant.printed_notes("10-02", "10-02")) == (
+        "partly calculated",
+        [],
+    )
