@@ -9,7 +9,7 @@ from agent.history.rules.dating import FOREVER, Stretch
 from agent.history.rules.installations import Installation
 from agent.history.rules.points import Archive, ChannelSpec, Point, Stream, to_point
 from agent.observation import Observation, Source
-from agent.periods import Instant
+from agent.periods import HOUR, Instant
 
 
 def by_archive(
@@ -19,7 +19,7 @@ def by_archive(
     left: dict[str | None, list[Instant]] = defaultdict(list)  # when another took the place of a meter that came back
     for number, (own, successor) in enumerate(pairwise(installations), 1):
         if own.serial and any(later.serial == own.serial for later in installations[number:]):
-            left[own.serial].append(successor.seen_from or FOREVER)
+            left[own.serial].append(max(successor.seen_from or FOREVER, (own.seen_until or 0) + HOUR))
     returns: dict[str | None, int] = {}
     archive = Archive(0, None, 0)
 
@@ -44,11 +44,13 @@ def share_out(stretches: Sequence[Stretch], installations: list[Installation]) -
 
     A meter of which only entries tell is added to the installations.
     """
-    fetched = {id(owner): own for owner, own in _with_owners(stretches, installations)}
+    fetched: dict[int, list[Stretch]] = defaultdict(list)
+    for owner, archive in _with_owners(stretches, installations):
+        fetched[id(owner)] += archive
     kept: list[Stretch] = []
     vacated = -FOREVER  # the last instant at which an earlier meter is known to have been here
     for number, own in enumerate(installations):
-        share = fetched.get(id(own), [])
+        share = fetched[id(own)]
         if share := _since_its_fitting(share, own, vacated) if number else share:
             own.first_entry, own.last_entry = share[0].first, share[-1].last
             vacated = max(vacated, share[-1].end)
@@ -93,7 +95,10 @@ def _with_owners(
             if named
             else [n for n, one in enumerate(installations) if one.may_have_written(serial)]
         )
-        if (number := next((n for n in possible if n >= passed), None)) is None:
+        number = next((n for n in possible if n >= passed), None)
+        if number is None and passed - 1 in named:  # A wrong host's clock has made a return of one stay.
+            number = passed - 1
+        elif number is None:
             number = max(passed, sum((one.seen_from or FOREVER) <= own[-1].end for one in installations))
             installations.insert(number, Installation(serial=serial))
         passed = number + 1

@@ -16,7 +16,7 @@ from agent.periods import HOUR, Instant
 
 _FASTEST_CLOCK = 1.01  # a meter's against the host's
 _WRONG_ZONE = 14  # hours, as a host's battery clock in local time has it
-_UNKNOWN_ERROR = 27 * 24  # hours that are allowed for a host's clock that is not trusted, or was set back
+_UNKNOWN_ERROR = 27 * 24  # hours that are allowed for a host's clock that was not trusted, or was set back
 # A host that boots with an old time makes a run time seem to leap. Within so many readings it may catch up.
 _READINGS_TO_CATCH_UP = 48
 _READINGS_TO_WEIGH = 24  # a meter's last, among which the owner may have prepared the file for the next
@@ -148,8 +148,12 @@ def has_run_ahead(earlier: Observation, later: Observation) -> bool:
     if earlier.run_time is None or later.run_time is None:
         return False
     elapsed = ((later.date or 0) - (earlier.date or 0)) / HOUR
-    are_dates_sound = elapsed >= 0 and not (earlier.is_host_untrusted or later.is_host_untrusted)
-    error = _UNKNOWN_ERROR if not are_dates_sound else CLOCK_CORRECTION if later.is_host_steady else _WRONG_ZONE
+    if later.is_host_untrusted:
+        error: float = _WRONG_ZONE  # A greater leap is taken back if the clock catches up.
+    elif earlier.is_host_untrusted or elapsed < 0:
+        error = _UNKNOWN_ERROR
+    else:
+        error = CLOCK_CORRECTION if later.is_host_steady else _WRONG_ZONE
     most = _FASTEST_CLOCK * max(elapsed, 0) + error
     return to_hours(later.run_time - earlier.run_time) > most
 
@@ -196,9 +200,12 @@ def from_readings(readings: Stream, spec: ChannelSpec) -> list[Installation]:
 
 def _visit_for(visits: list[_Visit], position: int, reading: Observation) -> _Visit:
     """Find or begin the visit that a reading belongs to. One that the reading shows to be none is taken back."""
-    if len(visits) > 1 and _goes_on(visits[-2], visits[-1], position, reading):
+    count = len(visits)
+    while len(visits) > 1 and _goes_on(visits[-2], visits[-1], position, reading):
         visits.pop()
-    elif not visits:
+    if len(visits) < count:
+        return visits[-1]
+    if not visits:
         visits.append(_Visit(position, reading))
     elif (latest := visits[-1]).is_named_otherwise(reading) or latest.has_another_run_time(reading):
         if latest.is_only_zeros and not latest.is_named_otherwise(reading):
@@ -212,7 +219,7 @@ def _goes_on(earlier: _Visit, latest: _Visit, position: int, reading: Observatio
     """Whether a reading continues the earlier visit, so that the latest was a wrong reading or a wrong host's clock."""
     if reading.run_time is None:
         return False
-    if latest.has_run and position > latest.installation.first_reading + _READINGS_TO_CATCH_UP:
+    if latest.has_run and latest.last_dated and position > latest.installation.first_reading + _READINGS_TO_CATCH_UP:
         return False
     if earlier.is_named_otherwise(latest.first) or earlier.is_another_meter(reading):
         return False

@@ -126,7 +126,8 @@ def points_of(history: ChannelHistory, found: Survey) -> Iterator[Point]:
     at = -FOREVER
     for number, own in enumerate(installations):
         breaks = sights.breaks[number]
-        entries = outranked(_until(all_entries.of(number), sights.successor_read_at(number)), breaks)
+        entries = _until(all_entries.of(number), sights.successor_read_at(number))
+        entries = outranked(without_undated_strays(entries, may_lead=number == 0), breaks)
         points = in_silences(fill(entries, all_readings.of(number)), breaks)
         has_hours = own.first_entry <= own.last_entry  # No day or month can have been written after the last hour.
         for source in (Source.DAILY, Source.MONTHLY):

@@ -8,7 +8,15 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
-from agent.history.rules.counter import CLOCK_CORRECTION, ROUNDING, difference, hours_gained, is_same_unit, leads_to
+from agent.history.rules.counter import (
+    CLOCK_CORRECTION,
+    ROUNDING,
+    difference,
+    hours_gained,
+    is_adjacent,
+    is_same_unit,
+    leads_to,
+)
 from agent.history.rules.points import WATCHED, Point, counts_moved, hours_run, is_next, set_pace
 from agent.observation import Source, to_hours
 from agent.periods import HOUR
@@ -110,6 +118,8 @@ def _false_start(first: Point, queue: _Queue) -> int:
 
 def _spike(last: Point, point: Point, queue: _Queue, witness: Point | None) -> int:
     """Count the points to drop when `point` follows the last good one, but does not lead to the next."""
+    if is_adjacent(last, point) and point.observation.increase == counts_moved(last, point):
+        return 0  # The meter's own increase vouches for it.
     following = queue.peek(1)
     judge = following or witness
     if judge is None or not leads_to(last, judge) or _lies_between(last, point, judge):

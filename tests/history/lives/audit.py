@@ -34,7 +34,8 @@ def audit(life):
     _check_the_hours(life, bookings)
     _check_the_views(life)
     _check_the_incidents(life, bookings)
-    if not life.host_has_lied:  # A note goes by the time, and such a host has put hours into the same minute.
+    # A note goes by the time, and a wrong clock can put a journey's or a host's hours into one minute.
+    if not (life.host_has_lied or (life.has_lied and not all(truth.is_here for truth in life.truths))):
         _check_that_notes_mend(life, bookings, truths, wrong)
     _check_a_rebuild(life)
 
@@ -76,6 +77,8 @@ def _check_the_totals(life, bookings, truths):
             continue  # Only right and trusted clocks show two losses of power.
         assert causes, (booking, passed)
         wrong.append(index)
+        if life.host_has_lied and len(life.jumps) > 1:
+            continue  # Several meters' hours lie on each other, so only the mark is checked.
         assert error <= hidden + unknowable or (was_away and Cause.ELSEWHERE in causes), (booking, passed, hidden)
     assert bookings[-1].end == life.device.now // HOUR * HOUR
     assert life.has_lied or life.was_restored or _since_the_first_reading(life, bookings[0], truths[0])

@@ -54,6 +54,12 @@ def test_only_a_step_of_the_hosts_clock_takes_back_a_leap_of_the_run_time(is_hos
     assert firsts([*readings, reading(168.3, 100, 668.3, US800, is_host_steady=is_host_steady)]) == begin_at
 
 
+@pytest.mark.parametrize(("set_to", "begin_at"), [(241, [0]), (4, [0, 1])])
+def test_a_leap_under_an_untrusted_host_is_judged_when_its_clock_is_set(set_to, begin_at):
+    stale = [reading(hour, 100, 740 + hour, US800, is_host_untrusted=True) for hour in (0.1, 0.5)]
+    assert firsts([reading(0, 100, 500, US800), *stale, reading(set_to, 100, 741, US800)]) == begin_at
+
+
 def test_a_meter_that_tells_its_number_stays_itself_when_its_run_time_is_reset():
     assert firsts([reading(0, 100, 500, serial="1"), reading(1, 0, 0, serial="1")]) == [0]
 
