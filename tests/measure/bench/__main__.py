@@ -179,7 +179,8 @@ def many_agents(folder, broker):
 
 
 PARTS = {
-    part.__name__: part for part in (sweeps, idle, archives, first_minute, scale, many_agents, modems, page, ledger)
+    part.__name__: part
+    for part in (sweeps, idle, archives, first_minute, scale, many_agents, modems, page, ledger, migration)
 }
 
 if __name__ == "__main__":

@@ -4,7 +4,9 @@ import contextlib
 import json
 import random
 import sqlite3
+import subprocess
 import time
+from datetime import UTC
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
@@ -16,11 +18,11 @@ from agent.history.statement import Statement
 from agent.history.store.books import Books
 from agent.history.store.ledger import Addition, Ledger
 from agent.observation import Continuity, Observation, Source
-from agent.periods import DAY, HOUR
+from agent.periods import DAY, HOUR, last_month, to_stamp
 from agent.polling.plant import Plant
 from tests.measure.bench.rig import RemoteLine, bench_config, us800_4s
 from tests.support.mqtt import Listener
-from tests.support.process import Agent, usage, write_config
+from tests.support.process import COMMAND, Agent, usage, write_config
 from tests.support.waiting import wait_for
 
 HOURS = 87_660
@@ -122,6 +124,30 @@ def watch(folder, config, broker, until=lambda agent: True):
     return times[0] - launched, ready, done, most[0], gap
 
 
+def report_and_note(folder, config, broker, last):
+    """Times `report` for last month, and a note on that month until the topic and the monthly files have it."""
+    month = last_month(to_stamp(last, UTC))
+    path = write_config(folder, config | {"reports": {"monthly": True}}, broker.port)
+
+    def command(*arguments):
+        started = time.monotonic()
+        subprocess.run([COMMAND, *arguments, "--config", path], check=True, capture_output=True)
+        return time.monotonic() - started
+
+    with Listener(broker.port, "+/+/report") as reports, Listener(broker.port, "+/m9/history") as rows, Agent(path):
+        wait_for(lambda: len(reports.messages) >= 16, 600)
+        print(f"`report` of a month of four channels: {median(command('report', 'm9') for _ in range(5)):.2f} s")
+        started, days = time.monotonic(), (f"{month.replace(day=day):%Y-%m-%d}" for day in (5, 19))
+        took = command("note", "m9", "--channel", "2", "--volume", "average", "--from", next(days), "--to", next(days))
+        wait_for(
+            lambda: any(row.get("quality") == "calculated" for m in rows.messages[:] for row in m.json["rows"]), 600
+        )
+        sent = time.monotonic() - started
+        wait_for(lambda: any("calculated" in own for m in reports.messages[:] for own in m.json["channels"]), 600)
+        filed = time.monotonic() - started
+        print(f"a note: {took:.1f} s for the command, sent after {sent:.1f} s, filed after {filed:.1f} s")
+
+
 def ledger(folder, broker):
     meters, last = us800_4s(16, days_in_service=3700), int(time.time()) // HOUR * HOUR
     with RemoteLine(meters, 9600) as line:
@@ -150,9 +176,15 @@ def ledger(folder, broker):
             db.execute("DELETE FROM unsent")
         first, _, _, usual, _ = watch(folder, config, broker)
         print(f"first reading {first:.2f} s after launch, {usual:.1f} MB")
+        report_and_note(folder, config, broker, last)
         _, _, done, most, gap = watch(folder, config | {"timezone": "+01:00"}, broker)
         print(f"a full rebuild for another zone: {done:.0f} s, at most {most:.1f} MB, polls at most {gap:.2f} s apart")
 
+
+def migration(folder, broker):
+    meters, last = us800_4s(16, days_in_service=3700), int(time.time()) // HOUR * HOUR
+    with RemoteLine(meters, 9600) as line:
+        config = bench_config([line], 16, 10) | {"clock": {"trust_host": True}}
         write_format_1(folder / "released" / NAME, meters, last)
         upgraded = config | {"state_dir": str(folder / "released")}
         first, ready, done, most, gap = watch(folder, upgraded, broker, lambda agent: "now in format" in agent.log)
