@@ -187,3 +187,44 @@ def test_a_note_with_the_round_times_of_the_fitters_act_settles_the_swap(begin):
         "partly calculated",
         [],
     )
+
+
+def boot_with_an_old_time(plant, time, behind):
+    """The host is on again at that time, and gets NTP three minutes later."""
+    plant.jump(time)
+    plant.host.trusted = False
+    plant.host.advance(-behind)
+    plant.start(clock_settings={"trust_host": False})
+    plant.watch(plant.at(time) + 180)
+    plant.host.trusted = True
+    plant.host.advance(behind)
+    plant.watch(plant.at(time) + 300)
+
+
+@pytest.mark.parametrize("kind", ["us800-4", "echo"])
+def test_a_meters_archive_counts_again_after_a_stand_in_that_was_met_on_a_stale_boot(begin, kind):
+    plant, own = begin(kind, outages=[(OFF, "10-02 14:45")])
+    plant.live(OFF)
+    plant.kill()
+    plant.fit(plant.meter(kind, 77, installed=ON))
+    boot_with_an_old_time(plant, ON, 2 * HOUR)
+    plant.live("10-02 14:00")
+    swap(plant, own, "10-02 14:40", "10-02 14:45")
+    plant.live("10-02 17:00")
+    plant.stop()
+    plant.jump("10-03 00:00")
+    plant.start()
+    plant.jump("10-03 01:00")
+    assert [booking.is_whole for booking in plant.running.bookings()[-9:]] == [True] * 9
+    assert kinds(plant).count("replaced") == 2
+
+
+def test_a_spare_with_a_near_run_time_is_another_meter_from_its_first_reading_on_a_stale_boot(begin):
+    plant, old = begin("us800")
+    plant.jump(OFF)
+    plant.stop()
+    plant.fit(spare_us800(plant, old, 240, 1500))
+    boot_with_an_old_time(plant, ON, 3 * HOUR)
+    plant.jump("10-03 00:00")
+    assert plant.total("10-02", "10-02") == but_for_a_few_polls(DAY_OF_A_SWAP)
+    assert kinds(plant) == ["replaced"]
