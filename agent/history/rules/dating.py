@@ -60,6 +60,23 @@ def corrected(points: Iterable[Point], corrections: Sequence[Correction]) -> Ite
         yield point
 
 
+def in_order(points: Iterable[Point]) -> Iterator[Point]:
+    """Yield the points of several clocks so that their `at` never falls. One with no date gives way to the others."""
+    at = -FOREVER
+    undated: list[Point] = []
+    for point in points:
+        if not point.is_dated:
+            undated.append(point)
+            continue
+        point.at = max(at, point.at)
+        for earlier in undated:
+            at = earlier.at = min(max(at, earlier.at), point.at)
+            yield earlier
+        at, undated = point.at, []
+        yield point
+    yield from undated
+
+
 def correct(point: Point, corrections: Sequence[Correction]) -> None:
     """Apply its correction to a point, in place."""
     index = bisect_right(corrections, point.position, key=lambda correction: correction.first) - 1

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from agent.history.rules.archives import by_archive, of_its_meter, owned, share_out
 from agent.history.rules.booking import Booking, book
 from agent.history.rules.breaks import in_silences, outranked, sights_of
-from agent.history.rules.dating import FOREVER, MISDATING, Correction, corrected, find_stretches, put_in_order
+from agent.history.rules.dating import FOREVER, MISDATING, Correction, corrected, find_stretches, in_order, put_in_order
 from agent.history.rules.installations import Installation, Visits
 from agent.history.rules.merging import fill, without_undated_strays
 from agent.history.rules.notes import Volumes, overrule
@@ -111,6 +111,10 @@ def book_points(
 
 def points_of(history: ChannelHistory, found: Survey) -> Iterator[Point]:
     """Yield the good and dated points of each installation in turn, from all sources."""
+    return in_order(_of_each_installation(history, found))
+
+
+def _of_each_installation(history: ChannelHistory, found: Survey) -> Iterator[Point]:
     installations = found.installations
 
     def dated(points: Iterable[Point], source: Source) -> Iterator[Point]:
@@ -123,7 +127,6 @@ def points_of(history: ChannelHistory, found: Survey) -> Iterator[Point]:
     hourly = owned(_good_entries(history, Source.HOURLY, installations), installations)
     all_entries = _ByInstallation(dated(hourly, Source.HOURLY))
     sights = sights_of(readings(is_watched))
-    at = -FOREVER
     for number, own in enumerate(installations):
         breaks = sights.breaks[number]
         entries = _until(all_entries.of(number), sights.successor_read_at(number))
@@ -133,9 +136,7 @@ def points_of(history: ChannelHistory, found: Survey) -> Iterator[Point]:
         for source in (Source.DAILY, Source.MONTHLY):
             coarser = of_its_meter(dated(_good_entries(history, source, installations), source), number, own)
             points = fill(points, coarser, may_lead=number == 0, may_trail=own is installations[-1] and not has_hours)
-        for point in without_undated_strays(points, may_lead=number == 0):
-            at = point.at = max(at, point.at)  # Each meter has a clock of its own.
-            yield point
+        yield from without_undated_strays(points, may_lead=number == 0)
 
 
 def unjudged(history: ChannelHistory) -> Iterator[Booking]:

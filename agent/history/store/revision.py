@@ -181,7 +181,8 @@ class Reviser:
         if (last := next(self._books.bookings_back(self._key), None)) is None:
             return None
         candidates = islice(self._books.bookings_back(self._key, min(at, last.end) - _UNSETTLED), _MOST_ROUGH_HOURS)
-        return next((later for later, earlier in pairwise(candidates) if later.is_whole and earlier.is_whole), None)
+        calm = (later for later, earlier in pairwise(candidates) if _is_calm(later) and _is_calm(earlier))
+        return next(calm, None)
 
     def _position_before(self, source: Source, at: int, found: Survey) -> int:
         """A position far enough before that instant for each later observation to have its neighbours."""
@@ -212,6 +213,10 @@ def _fingerprint(spec: ChannelSpec) -> str:
     changes = [(next(since), str(offset)) for offset, since in offsets]
     hashed = (RULES_VERSION, spec._asdict() | {"zone": changes})
     return f"{zlib.crc32(repr(hashed).encode()):08x}"
+
+
+def _is_calm(booking: Booking) -> bool:
+    return booking.is_whole and not booking.caveats
 
 
 def _is_ordinary(points: list[Point]) -> bool:

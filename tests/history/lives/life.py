@@ -170,6 +170,7 @@ class Life:
     def go_to_the_bench(self, hours):
         self._be_seen()
         left, flow, self.is_here = self.device.now, self.device.flow, False
+        self.is_misdated |= self.device.drift != 0
         self._without_power(2 * HOUR)
         self.device.flow = 18_000
         self.flows.add(18_000)

@@ -13,7 +13,7 @@ from statistics import median
 
 from agent.simulator.echo import SimulatedEcho
 from agent.simulator.world import Pipe
-from tests.measure.bench.ledger import ledger
+from tests.measure.bench.ledger import ledger, migration
 from tests.measure.bench.modems import modems
 from tests.measure.bench.page import page
 from tests.measure.bench.rig import RemoteLine, bench_config, exchange_limit, gap, sweep_limit, us800_4s
