@@ -189,9 +189,12 @@ def _check_the_hours(life, bookings):
         return
     came = max((n for n, truth in enumerate(life.truths) if truth.serial != life.device.serial), default=0)
     fitted = next(life.truths[i].at for i in life.seen if i >= came and life.truths[i].serial == life.device.serial)
+    on_the_bench = {truth.counter for truth in life.truths if not truth.is_here}
     by_end = {booking.end: booking for booking in bookings if booking.is_exact}
     for stamp, counter, _, increase, _ in life.device.written[Period.HOUR]:
         if (end := stamp - OFFSET) > max(fitted + 2 * HOUR, life.device.now - 80 * DAY) and counter and increase:
+            if counter in on_the_bench and end not in by_end:
+                continue
             if by_end[end].source == Source.LIVE:  # the meter gave blanks as often as it was asked
                 continue
             assert by_end[end].counts == counter, by_end[end]

@@ -195,7 +195,7 @@ class Life:
         """A smaller jump shows only to an agent that watches."""
         self._exchanges_left = self._copy = None  # What it saw must not be lost with a kill or a card.
         self.run(1)
-        if self.host.trusted and self.weight == self.device.weight / 1000:
+        if self.host.trusted and not self.host.error and self.weight == self.device.weight / 1000:
             self._set_counter(self.device.litres + counts * self.device.weight)
 
     def swap(self, minutes, days_elsewhere, model=None, weight=1):
