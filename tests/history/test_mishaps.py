@@ -1,5 +1,6 @@
 """Mishaps of ordinary plant life, with polls every 30 seconds around each. A meter passes 6.66 m³ an hour."""
 
+import re
 from functools import partial
 
 import pytest
@@ -228,3 +229,16 @@ def test_a_spare_with_a_near_run_time_is_another_meter_from_its_first_reading_on
     plant.jump("10-03 00:00")
     assert plant.total("10-02", "10-02") == but_for_a_few_polls(DAY_OF_A_SWAP)
     assert kinds(plant) == ["replaced"]
+
+
+def test_the_sheet_gives_the_counters_at_removal_and_fitting_and_not_those_of_the_hour(begin):
+    plant, old = begin("us800-4")
+    plant.jump(OFF)
+    plant.stop()
+    plant.fit(new := plant.meter("us800-4", 77, installed="10-02 10:35"))
+    plant.jump("10-02 10:40")
+    plant.start()
+    plant.jump("10-03 00:00")
+    pattern = r"Between 2026-10-02 10:30 and 2026-10-02 10:40 meter 11, at (\S+) m³, was replaced by 77, at (\S+) m³"
+    printed = [float(counter) for counter in re.search(pattern, plant.words("10-02", "10-02")).groups()]
+    assert printed == near([old.counts(1, plant.at(OFF)) / 1000, new.counts(1, plant.at("10-02 10:40")) / 1000])
