@@ -242,3 +242,24 @@ def test_the_sheet_gives_the_counters_at_removal_and_fitting_and_not_those_of_th
     pattern = r"Between 2026-10-02 10:30 and 2026-10-02 10:40 meter 11, at (\S+) m³, was replaced by 77, at (\S+) m³"
     printed = [float(counter) for counter in re.search(pattern, plant.words("10-02", "10-02")).groups()]
     assert printed == near([old.counts(1, plant.at(OFF)) / 1000, new.counts(1, plant.at("10-02 10:40")) / 1000])
+
+
+def test_a_printed_note_fits_beside_a_weight_note_that_ends_at_the_swap(begin):
+    plant, _ = begin("us800")
+    swap(plant, plant.meter("us800", installed=ON))
+    plant.jump("10-03 00:00")
+    plant.add_notes({"from": "2026-10-01 00:00", "to": f"2026-{OFF}", "volume_weight": 0.01})
+    assert "out of the configuration" not in plant.words("10-02", "10-02")
+    plant.add_notes(*(note | {"volume": 5.55} for note in plant.printed_notes("10-02", "10-02")))
+    assert plant.total("10-02", "10-02") == pytest.approx((24 + 9 * 10.5) * FLOW, abs=FLOW / 5)  # One poll is tenfold.
+
+
+@pytest.mark.parametrize("kind", ["us800-4", "echo"])
+def test_a_meter_that_is_back_within_the_hour_has_two_replacements_at_their_own_times(begin, kind):
+    plant, own = begin(kind, outages=[(OFF, "10-02 10:50")])
+    swap(plant, plant.meter(kind, 77, installed="10-02 10:35"), OFF, "10-02 10:35")
+    swap(plant, own, "10-02 10:45", "10-02 10:50")
+    plant.live("10-02 12:00")
+    plant.jump("10-03 00:00")
+    assert [note["from"][-5:] for note in plant.printed_notes("10-02", "10-02")] == ["10:29", "10:44"]
+    assert plant.total("10-02", "10-02") == pytest.approx((24 - 10 / 60) * FLOW, abs=FLOW / 12)
