@@ -26,6 +26,7 @@ from tests.support.process import COMMAND, Agent, usage, write_config
 from tests.support.waiting import wait_for
 
 HOURS = 87_660
+CONFIGURED = {"model": "us800-4", "label": "US800-4", "configured_weight": 1000, "has_archive": True}
 NAME = "flowmeter2mqtt.history.sqlite3"
 
 
@@ -39,18 +40,18 @@ def hours_of(meter, channel, count, last):
     return hours[::-1]
 
 
-def as_fetched(key, hours):
+def as_fetched(meter, channel, hours):
     """An archive entry and a live reading for each hour."""
-    serial, draw = "123456", random.Random(hours[0][1])
+    key, serial, draw = (f"m{meter.address}", channel), str(meter.serial), random.Random(hours[0][1])
     entries = [
         Observation(at, serial, counts, ticks if at % DAY == 0 else None, ticks, is_newest=True)._replace(
-            written_after=at + (late := draw.randrange(9)) - 60, written_by=at + late
+            written_after=at + (late := draw.randrange(9)) - 60, written_by=at + late, fetched_at=at + late + 5
         )
         for at, counts, ticks in hours
     ]
     readings = [
         Observation(at + (late := draw.randrange(4)), serial, counts + 3 * late, ticks + late, ticks + late)._replace(
-            flow=round(draw.uniform(5, 15), 5), continuity=Continuity.WATCHED
+            flow=round(draw.uniform(5, 15), 5), continuity=Continuity.WATCHED, **CONFIGURED
         )
         for at, counts, ticks in hours
     ]
@@ -61,8 +62,9 @@ def fill(settings, meters, count, last):
     books, plant = Books(Ledger(settings)), Plant(settings)
     bookkeeper = Bookkeeper([meter.info for meter in plant.meters.values()], books)
     for meter in meters:
+        bookkeeper.statuses[f"m{meter.address}"].awaits_archive = False
         for channel in (1, 2, 3, 4):
-            books.ledger.add(as_fetched((f"m{meter.address}", channel), hours_of(meter, channel, count, last)))
+            books.ledger.add(as_fetched(meter, channel, hours_of(meter, channel, count, last)))
         bookkeeper.refresh(plant.meters[f"m{meter.address}"].info)
         with books.ledger.database.transaction(writing=True) as db:
             db.execute("DELETE FROM unsent")
@@ -74,9 +76,7 @@ def ordinary_hours(settings, meters, count, last):
     books, plant, bookkeeper = fill(settings, meters, count, last - 24 * HOUR)
     costs = []
     for at in range(last - 23 * HOUR, last + 1, HOUR):
-        news = [
-            [a for n in (1, 2, 3, 4) for a in as_fetched((f"m{m.address}", n), hours_of(m, n, 1, at))] for m in meters
-        ]
+        news = [[a for n in (1, 2, 3, 4) for a in as_fetched(m, n, hours_of(m, n, 1, at))] for m in meters]
         started = time.process_time()
         for meter, additions in zip(plant.meters.values(), news, strict=True):
             for source in (Source.LIVE, Source.HOURLY):
@@ -93,7 +93,9 @@ def write_format_1(path, meters, last):
         db.executescript("DELETE FROM hours; DELETE FROM series")
         for series, (meter, channel) in enumerate((m, n) for m in meters for n in (1, 2, 3, 4)):
             hours = hours_of(meter, channel, HOURS + 1, last)
-            mark = json.dumps({"at": last, "counts": hours[-1][1], "identity": "serial 123456", "uptime": hours[-1][2]})
+            mark = json.dumps(
+                {"at": last, "counts": hours[-1][1], "identity": f"serial {meter.serial}", "uptime": hours[-1][2]}
+            )
             db.execute(
                 "INSERT INTO series VALUES (?, ?, ?, ?, ?, ?)", (series, f"m{meter.address}", channel, last, last, mark)
             )
