@@ -18,8 +18,10 @@ def by_archive(
     """Cut a stream of entries where another meter's begin, or those that a meter gave after it had been away."""
     left: dict[str | None, list[Instant]] = defaultdict(list)  # when another took the place of a meter that came back
     for number, (own, successor) in enumerate(pairwise(installations), 1):
-        if own.serial and any(later.serial == own.serial for later in installations[number:]):
-            left[own.serial].append(max(successor.seen_from or FOREVER, (own.seen_until or 0) + HOUR))
+        if back := next((later for later in installations[number:] if own.serial and later.serial == own.serial), None):
+            # A host that boots with an old time may date the successor before this meter's last download.
+            last_fetched = min((own.seen_until or 0) + HOUR, back.seen_from or FOREVER)
+            left[own.serial].append(max(successor.seen_from or FOREVER, last_fetched))
     returns: dict[str | None, int] = {}
     archive = Archive(0, None, 0)
 
