@@ -86,13 +86,13 @@ def test_each_channel_prints_on_one_sheet_however_bad_its_month(wire, site, tmp_
 @pytest.mark.parametrize("language", ["en", "ru"])
 def test_a_month_with_notes_and_commands_prints_on_one_sheet(wire, site, tmp_path, language):
     outages = [(may(8, 8), may(9, 9)), (may(9, 15), may(10, 12)), (may(31, 20.5), END + 3000)]
-    meter = make_meter("us800-4", may(8, 7.5), outages=outages)
+    meter = make_meter("echo", may(8, 7.5), outages=outages)
     meter.pipes[0].jumps += [(may(20, 7.5), -meter.counts(1, may(20, 7.5)))]
     notes = [
         {"from": "2026-05-03", "to": "2026-05-05", "text": "Ремонт задвижки, акт № 12 " * 3, "volume": "average"},
         {"from": "2026-05-25", "to": "2026-05-26", "text": "Промывка", "volume": 12.5},
     ]
-    running = site(wire(meter), us800_4(notes=notes), days=9, language=language)
+    running = site(wire(meter), echo(notes=notes), days=9, language=language)
     for moment in (may(10, 12), END + 4000, END + 8000):
         running.go_to(moment)
     page = running.page(MAY)
