@@ -263,3 +263,23 @@ def test_a_meter_that_is_back_within_the_hour_has_two_replacements_at_their_own_
     plant.jump("10-03 00:00")
     assert [note["from"][-5:] for note in plant.printed_notes("10-02", "10-02")] == ["10:29", "10:44"]
     assert plant.total("10-02", "10-02") == pytest.approx((24 - 10 / 60) * FLOW, abs=FLOW / 12)
+
+
+def test_a_meter_that_is_back_within_the_hour_after_a_kill_books_no_minute_twice(story):
+    plant = story("10-02 00:00", interval=HOUR, days=2)
+    plant.fit(own := plant.meter("us800-4", 11, outages=[("10-02 10:40", "10-02 10:54")]))
+    plant.start(settings_of("us800-4"))
+    plant.live("10-02 10:00")
+    plant.start(interval=30)
+    plant.watch("10-02 10:40")
+    plant.fit(plant.meter("us800-4", 77, installed="10-02 10:40:40"))
+    plant.watch("10-02 10:50")
+    plant.kill()
+    plant.fit(own)
+    plant.jump("10-02 10:54")
+    plant.start()
+    plant.watch("10-02 11:01")
+    plant.live("10-02 13:00")
+    plant.jump("10-03 00:00")
+    assert [note["to"][-5:] for note in plant.printed_notes("10-02", "10-02")] == ["10:41", "10:54"]
+    assert plant.total("10-02", "10-02") == but_for_a_few_polls((24 - 14 / 60) * FLOW)
