@@ -77,8 +77,6 @@ def _check_the_totals(life, bookings, truths):
             continue  # Only right and trusted clocks show two losses of power.
         assert causes, (booking, passed)
         wrong.append(index)
-        if life.host_has_lied and len(life.jumps) > 1:
-            continue  # Several meters' hours lie on each other, so only the mark is checked.
         assert error <= hidden + unknowable or (was_away and Cause.ELSEWHERE in causes), (booking, passed, hidden)
     assert bookings[-1].end == life.device.now // HOUR * HOUR
     assert life.has_lied or life.was_restored or _since_the_first_reading(life, bookings[0], truths[0])
@@ -143,7 +141,7 @@ def _unseen(life, jump):
     read, written = around(life.seen), around(life.archived, further="echo" in life.models)  # one may be spoilt
     if life.models == {"us800"}:
         return read
-    if "us800" in life.models or len(life.jumps) > 1:
+    if "us800" in life.models:  # For a part of the life there was no archive.
         return _unseen_at_most(life, read, written)
     if life.is_misdated or (life.has_lied and life.was_restored):  # the hours around it may be out of reach
         return max(0, read[0] - 2), read[1] + 2
