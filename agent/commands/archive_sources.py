@@ -16,7 +16,7 @@ from agent.history.rules.counter import leads_to
 from agent.history.rules.dating import FOREVER, MISDATING
 from agent.history.rules.installations import Installation
 from agent.history.rules.merging import fill
-from agent.history.rules.notes import YEAR, average_pace
+from agent.history.rules.notes import YEAR, at_pace, average_pace
 from agent.history.rules.points import ChannelSpec, Point
 from agent.history.rules.reconcile import book_points
 from agent.history.spec import channel_spec
@@ -32,7 +32,6 @@ from agent.periods import Instant, Period, hour_start, to_instant, to_stamp
 from agent.polling.meter import Meter
 from agent.protocols.exchange import Link
 
-_LITRE = 1000  # millilitres
 _MOST_WITHOUT_AN_ENTRY = 5000  # bookings at one end of the ledger, that are searched for an hourly entry
 
 # `ArchiveDownload.points` of one channel. Each call yields them anew, with the weight of the given spec.
@@ -212,7 +211,7 @@ class ArchiveSources:
             year = book_points(download.points(channel, spec), [Installation()], spec)
         if (pace := average_pace(year, note)) is None:
             return note
-        return note._replace(volume=round(pace * (note.end - note.start) / _LITRE) * _LITRE)
+        return note._replace(volume=at_pace(note, pace))
 
     def _reviser(self, channel: int, spec: ChannelSpec) -> Reviser:
         """The ledger's reviser. Today's weight is for the meter that answers, so a replaced one keeps its own."""

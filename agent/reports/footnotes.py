@@ -84,6 +84,11 @@ def _on_the_ends(sheet: Sheet) -> Iterator[str]:
 
 def _on_a_note(sheet: Sheet, note: Note) -> str:
     """Print one of the owner's notes: its time, its text, and what it does to the figures."""
+    return _joined(Text("note.owners", start=sheet.stamp(note.start), end=sheet.stamp(note.end)), *sentences_of(note))
+
+
+def sentences_of(note: Note) -> list[str]:
+    """Word a note's text, and what it does to the figures."""
     parts: list[str] = [Text("note.text", text=note.text)] if note.text else []
     if isinstance(note.volume, VolumeRule):
         parts.append(Text(f"note.volume_{note.volume}"))
@@ -91,7 +96,7 @@ def _on_a_note(sheet: Sheet, note: Note) -> str:
         parts.append(Text("note.volume_given", volume=to_cubic_metres(note.volume).normalize()))
     if note.weight is not None:
         parts.append(Text("note.weight", weight=to_cubic_metres(note.weight).normalize()))
-    return _joined(Text("note.owners", start=sheet.stamp(note.start), end=sheet.stamp(note.end)), *parts)
+    return parts
 
 
 def _on_changes(sheet: Sheet) -> Iterator[str]:

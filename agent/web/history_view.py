@@ -15,11 +15,11 @@ from agent.history.store.books import Books
 from agent.history.store.logbook import Incident, Kind, Logbook
 from agent.language import Text, month_name
 from agent.meters.info import MeterInfo
-from agent.note import Note, VolumeRule
-from agent.observation import to_cubic_metres
+from agent.note import Note
 from agent.periods import HOUR, Period, to_stamp
 from agent.reports.chart import Chart, ChartPoint
 from agent.reports.evidence import Evidence, channels_of, incidents_of
+from agent.reports.footnotes import sentences_of
 from agent.reports.remarks import on_figure
 from agent.reports.sheet import Sheet, gauge_of, level_of
 from agent.reports.span import Span, parse_day
@@ -274,14 +274,7 @@ def _level_at_the_end(figure: Figure) -> Decimal | None:
 
 
 def _on_a_note(note: Note) -> Annotation:
-    sentences: list[str] = [Text("note.text", text=note.text)] if note.text else []
-    if isinstance(note.volume, VolumeRule):
-        sentences.append(Text(f"note.volume_{note.volume}"))
-    elif note.volume is not None:
-        sentences.append(Text("note.volume_given", volume=to_cubic_metres(note.volume).normalize()))
-    if note.weight is not None:
-        sentences.append(Text("note.weight", weight=to_cubic_metres(note.weight).normalize()))
-    return Annotation(note.start, note.end, note.channel, sentences)
+    return Annotation(note.start, note.end, note.channel, sentences_of(note))
 
 
 def _on_caveats(series: Series) -> Iterator[Annotation]:

@@ -105,6 +105,11 @@ def average_pace(bookings: Iterable[Booking], note: Note) -> Fraction | None:
     return pace.per_second
 
 
+def at_pace(note: Note, pace: Fraction) -> int:
+    """The millilitres that pass in a note's time at that pace, in whole litres."""
+    return round(pace * (note.end - note.start) / _LITRE) * _LITRE
+
+
 class _Share(NamedTuple):
     """The part of a note's time that lies in one hour."""
 
@@ -180,7 +185,7 @@ class Volumes:
         if isinstance(note.volume, int):
             return note.volume
         pace = self._paces[note].per_second
-        return None if pace is None else round(pace * (note.end - note.start) / _LITRE) * _LITRE
+        return None if pace is None else at_pace(note, pace)
 
     def _book(self, booking: Booking) -> Booking:
         total = (self._last.running_total if self._last else 0) + (booking.water or 0)
