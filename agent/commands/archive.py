@@ -9,7 +9,7 @@ from itertools import chain, groupby, pairwise
 from typing import NamedTuple
 
 from agent.commands.archive_sources import ArchiveSources
-from agent.commands.archive_totals import as_total, remarks
+from agent.commands.archive_totals import as_total, on_a_misweighing, remarks
 from agent.commands.context import Context, Data, PartialResponses
 from agent.commands.requests import ArchiveRequest
 from agent.errors import BadRequest
@@ -87,6 +87,8 @@ class _Table:
 
     def remarks(self) -> Iterator[str]:
         yield from remarks(self.channel, self.total, self._meter.info)
+        for misweighing in self._sources.misweighings(self.channel, self.total):
+            yield on_a_misweighing(self.channel, misweighing, self._meter.info)
         if self._misdated:
             yield (
                 f"the stamps of {self._misdated} of the meter's entries contradict the order of writing, so their "

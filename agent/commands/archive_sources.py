@@ -10,6 +10,7 @@ from itertools import chain, groupby, islice, pairwise
 
 from agent.commands.archive_download import ArchiveDownload, has_lost_power
 from agent.errors import ExchangeFailure
+from agent.history.misweighing import Misweighing, misweighings
 from agent.history.rows import row_fields
 from agent.history.rules.booking import ON_THE_HOUR, Booking
 from agent.history.rules.counter import leads_to
@@ -20,7 +21,7 @@ from agent.history.rules.notes import YEAR, at_pace, average_pace
 from agent.history.rules.points import ChannelSpec, Point
 from agent.history.rules.reconcile import book_points
 from agent.history.spec import channel_spec
-from agent.history.statement import Interval, around, booked
+from agent.history.statement import Figure, Interval, around, booked
 from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.revision import Reviser
@@ -111,6 +112,11 @@ class ArchiveSources:
         else:
             bookings = book_points(downloaded(spec), [Installation()], spec)
         return around(bookings, self._start, self._end)
+
+    def misweighings(self, channel: int, total: Figure) -> list[Misweighing]:
+        """The times of a total whose weight the ledger's flows contradict."""
+        key, notes = (self._meter.id, channel), self._meter.info.notes
+        return misweighings(self._books, key, total, notes) if self.has_history(channel) else []
 
     def cuts(self) -> list[str]:
         """A note if the meter's archive ran out inside the range, and the ledger does not make up for that."""

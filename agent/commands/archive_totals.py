@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 from agent.commands.context import Data
+from agent.history.misweighing import Misweighing
 from agent.history.rules.notes import minutes_of
 from agent.history.rules.steps import Cause, Caveat
-from agent.history.statement import Figure, Quality
+from agent.history.statement import Figure, Interval, Quality
 from agent.meters.info import MeterInfo
 from agent.observation import to_cubic_metres
 from agent.periods import Instant, to_iso, to_stamp
@@ -47,6 +48,14 @@ def remarks(channel: int, figure: Figure, meter: MeterInfo) -> Iterator[str]:
             yield f"{_span(note.start, note.end, meter)}, the owner notes: {note.text}"
 
 
+def on_a_misweighing(channel: int, misweighing: Misweighing, meter: MeterInfo) -> str:
+    """Tell of a time whose counter does not match its flow, with the note that would correct it."""
+    start, end, booked, fitting = misweighing
+    told = f"the counter does not match the flow: a weight of {_volume(fitting)} would fit, not {_volume(booked)}"
+    command = _note_command(channel, (start, end), meter, f"--volume-weight {_plain(fitting)}")
+    return f"{_span(start, end, meter)}, {told}. To correct that: {command}"
+
+
 def _as_data(caveat: Caveat, meter: MeterInfo) -> Data:
     return {
         "cause": caveat.cause.value,
@@ -74,8 +83,13 @@ def _cure(channel: int, caveat: Caveat, meter: MeterInfo) -> str:
     if caveat.cause is Cause.OVERRULED:
         return ""
     volume = "0" if caveat.cause is Cause.ELSEWHERE else "counted" if (caveat.volume or 0) > 0 else "average"
-    start, end = (_time(at, meter) for at in minutes_of(caveat.start, caveat.end))
-    return f'. To overrule that: note {meter.id} --from "{start}" --to "{end}" --channel {channel} --volume {volume}'
+    command = _note_command(channel, minutes_of(caveat.start, caveat.end), meter, f"--volume {volume}")
+    return f". To overrule that: {command}"
+
+
+def _note_command(channel: int, times: Interval, meter: MeterInfo, option: str) -> str:
+    start, end = (_time(at, meter) for at in times)
+    return f'note {meter.id} --from "{start}" --to "{end}" --channel {channel} {option}'
 
 
 def _span(start: Instant, end: Instant, meter: MeterInfo) -> str:
@@ -87,4 +101,8 @@ def _time(instant: Instant, meter: MeterInfo) -> str:
 
 
 def _volume(millilitres: int) -> str:
-    return f"{to_cubic_metres(millilitres).normalize():f} m³"
+    return f"{_plain(millilitres)} m³"
+
+
+def _plain(millilitres: int) -> str:
+    return f"{to_cubic_metres(millilitres).normalize():f}"

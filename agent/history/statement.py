@@ -268,6 +268,15 @@ def gaps(bookings: Sequence[Booking]) -> list[Interval]:
     return [(-FOREVER, begins), *inner, (bookings[-1].end, FOREVER)]
 
 
+def outside(whole: Interval, others: Iterable[Interval]) -> Iterator[Interval]:
+    """Yield the parts of a time that the others leave free. Those come in the order of their starts."""
+    start, end = whole
+    for since, until in (*others, (end, end)):
+        if start < min(since, end):
+            yield start, min(since, end)
+        start = max(start, until)
+
+
 def resolution_of(bookings: Iterable[Booking | None]) -> Decimal:
     """The m³ of the last decimal place that the counters and the volumes need, and 1 at most."""
     place = 10**6

@@ -11,12 +11,13 @@ from typing import NamedTuple, Self
 
 from agent.errors import BadRequest
 from agent.history.incidents.deduction import from_bookings, from_interruptions
+from agent.history.misweighing import Misweighing, misweighings
 from agent.history.rules.booking import Booking
 from agent.history.rules.dating import FOREVER, MISDATING
 from agent.history.rules.installations import Installation
 from agent.history.rules.points import ChannelSpec
 from agent.history.spec import channel_spec
-from agent.history.statement import Fetching, being_fetched, booked
+from agent.history.statement import Fetching, Statement, being_fetched, booked
 from agent.history.status import HistoryStatus
 from agent.history.store.books import Books
 from agent.history.store.ledger import Key
@@ -68,6 +69,7 @@ class Evidence:
     installations: Mapping[int, Sequence[Installation]] = field(default_factory=dict)
     # The weight under which the present meter last answered, and the configured one, where the two differ.
     changed_weights: Mapping[int, tuple[int, int]] = field(default_factory=dict)
+    misweighed: Mapping[int, Sequence[Misweighing]] = field(default_factory=dict)
 
     @classmethod
     def read(
@@ -88,10 +90,11 @@ class Evidence:
         if not books.ledger.database.may_exist():
             return cls(meter, span, now, dict.fromkeys(channels, ()))
         start, end = span.instants(meter.zone)
-        bookings, fetching, installations, changed_weights = {}, {}, {}, {}
+        bookings, fetching, installations, changed_weights, misweighed = {}, {}, {}, {}, {}
         for channel in channels:
             key, spec = (meter.id, channel), channel_spec(meter, channel) if channel in meter.channels else None
             bookings[channel] = list(booked(books, key, None if as_stored else spec, start, end))
+            misweighed[channel] = misweighings(books, key, Statement(bookings[channel], start, end).total, meter.notes)
             if summary := books.summary(key):
                 installations[channel] = summary.survey.installations
             if spec:
@@ -108,6 +111,7 @@ class Evidence:
             fetching=fetching,
             installations=installations,
             changed_weights=changed_weights,
+            misweighed=misweighed,
         ).with_log(Logbook(books.ledger))
 
     def with_log(self, logbook: Logbook) -> Self:

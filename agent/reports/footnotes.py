@@ -5,14 +5,16 @@ Each amount that was set aside or is in doubt is named here, with the command th
 
 import shlex
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from datetime import tzinfo
+from decimal import Decimal
 
 from agent import NAME
+from agent.history.misweighing import Misweighing
 from agent.history.rules.booking import FIRST_MINUTES, Booking
 from agent.history.rules.notes import minutes_of
 from agent.history.rules.steps import Cause, Caveat
-from agent.history.statement import Interval, Quality
+from agent.history.statement import Interval, Quality, outside
 from agent.language import Text
 from agent.meters.driver import Ability
 from agent.note import Note, VolumeRule
@@ -42,6 +44,8 @@ def alerts(sheet: Sheet) -> Iterator[str]:
     if weights and any(own.is_present for own in sheet.nameplates):
         then, now = (to_cubic_metres(weight).normalize() for weight in weights)
         yield Text("note.other_weight", then=then, now=now)
+    if sheet.misweighings:
+        yield Text("note.weight_in_doubt")
 
 
 def footnotes(sheet: Sheet) -> Iterator[str]:
@@ -53,6 +57,7 @@ def footnotes(sheet: Sheet) -> Iterator[str]:
         return
     yield from _on_changes(sheet)
     yield from _on_doubts(sheet)
+    yield from _on_weights(sheet)
     if sheet.calculated is not None and sheet.difference is not None:
         yield Text("note.reconciled")
     elif sheet.adjustment:
@@ -132,7 +137,8 @@ def _on_a_change(sheet: Sheet, caveat: Caveat, earlier: Booking, later: Booking)
     condition, volume = (
         ("note.if_water", VolumeRule.COUNTED) if may_be_water else ("note.to_estimate", VolumeRule.AVERAGE)
     )
-    yield from _with_its_cure(sheet, Text("note.not_known", change=change), Text(condition), caveat, volume)
+    told, times = Text("note.not_known", change=change), minutes_of(caveat.start, caveat.end)
+    yield from _with_its_cure(sheet, told, Text(condition), times, "--volume", volume)
 
 
 def _on_doubts(sheet: Sheet) -> Iterator[str]:
@@ -146,7 +152,23 @@ def _on_doubts(sheet: Sheet) -> Iterator[str]:
         if caveat.cause is Cause.OVERRULED and caveat.volume:
             yield told("note.overruled", caveat)
     for caveat in _still_booked(later for _, later in sheet.steps):
-        yield from _with_its_cure(sheet, told("note.elsewhere", caveat), Text("note.if_elsewhere"), caveat, "0")
+        times, condition = minutes_of(caveat.start, caveat.end), Text("note.if_elsewhere")
+        yield from _with_its_cure(sheet, told("note.elsewhere", caveat), condition, times, "--volume", "0")
+
+
+def _on_weights(sheet: Sheet) -> Iterator[str]:
+    """Tell of each time whose counter does not match its flow."""
+    for own in sheet.misweighings:
+        weights = weights_of(own)
+        told = Text("note.misweighed", start=sheet.stamp(own.start), end=sheet.stamp(own.end), **weights)
+        option = "--volume-weight", f"{weights['fitting']:f}"
+        yield from _with_its_cure(sheet, told, Text("note.if_misweighed"), (own.start, own.end), *option)
+
+
+def weights_of(misweighing: Misweighing) -> dict[str, Decimal]:
+    """The two weights in m³, by the names that the texts have for them."""
+    booked, fitting = (to_cubic_metres(weight).normalize() for weight in (misweighing.booked, misweighing.fitting))
+    return {"booked": booked, "fitting": fitting}
 
 
 def _still_booked(bookings: Iterable[Booking]) -> list[Caveat]:
@@ -169,35 +191,28 @@ def _with_its_water(sheet: Sheet, change: str, booking: Booking) -> str:
     return Text("note.counted", change=change, volume=sheet.cubic_metres(booking.water or 0))
 
 
-def _with_its_cure(sheet: Sheet, told: str, condition: str, caveat: Caveat, volume: str) -> Iterator[str]:
-    """Yield a caveat's words, and the commands that would overrule it. A channel that is gone takes no more notes.
+def _with_its_cure(sheet: Sheet, told: str, condition: str, whole: Interval, *option: str) -> Iterator[str]:
+    """Yield a doubt's words, and the commands that would overrule it. A channel that is gone takes no more notes.
 
     Notes may not overlap. So the commands spare a time that has its figures. A note that leaves no room gives way.
     """
     if sheet.channel not in sheet.meter.channels:
         yield told
         return
-    whole = minutes_of(caveat.start, caveat.end)
     notes = [note for note in list(sheet.meter.notes) if note.is_about(sheet.channel) and note.overlaps(*whole)]
-    parts = _outside(whole, [note for note in notes if note.changes_figures]) or [whole]
+    parts = list(outside(whole, ((note.start, note.end) for note in notes if note.changes_figures))) or [whole]
     yield _joined(told, condition)
-    yield from (_note_command(sheet, part, volume) for part in parts)
+    yield from (_note_command(sheet, part, *option) for part in parts)
     for note in notes:
         if any(note.overlaps(*part) for part in parts):
             yield Text("note.in_the_way", start=sheet.stamp(note.start), end=sheet.stamp(note.end))
 
 
-def _outside(whole: Interval, notes: Sequence[Note]) -> list[Interval]:
-    """The parts of a time that these notes, which are in order, leave free."""
-    edges = [whole[0], *(edge for note in notes for edge in (note.start, note.end)), whole[1]]
-    return [(start, end) for start, end in zip(edges[::2], edges[1::2], strict=True) if start < end]
-
-
-def _note_command(sheet: Sheet, times: Interval, volume: str) -> CommandLine:
+def _note_command(sheet: Sheet, times: Interval, *option: str) -> CommandLine:
     meter = sheet.meter
     start, end = (_typed(instant, meter.zone) for instant in times)
     channel = ["--channel", str(sheet.channel)] if len(meter.channels) > 1 else []
-    options = ["--from", start, "--to", end, *channel, "--volume", volume]
+    options = ["--from", start, "--to", end, *channel, *option]
     arguments = [*options, "--", meter.id] if meter.id.startswith("-") else [meter.id, *options]
     return CommandLine(shlex.join([NAME, "note", *arguments]))
 

@@ -13,7 +13,7 @@ from agent.language import Language, capitalised, month_name
 from agent.periods import DAY, HOUR, Period, offset_name
 from agent.reports.chart import ChartPoint
 from agent.reports.footnotes import CommandLine, alerts, footnotes
-from agent.reports.remarks import on_total
+from agent.reports.remarks import on_total, on_weights
 from agent.reports.sheet import Sheet, SheetRow, hours, level_of, to_level
 from agent.settings import Settings
 
@@ -124,7 +124,8 @@ def _periods(sheet: Sheet, say: Language) -> PageTable:
     ]
     sums = ["", *_extremes(sheet.statement.total)] if gauge else ["", "", sheet.volume]
     columns = [say(f"report.{key}") for key in (period.value, *value_keys, "run_time", "remarks")]
-    remarks = "; ".join(map(say.show, on_total(sheet.statement.total)))
+    total = sheet.statement.total
+    remarks = "; ".join(map(say.show, (*on_total(total), *on_weights(total, sheet.misweighings))))
     return PageTable("", columns, rows, [say("report.total"), *sums, sheet.run_time, remarks])
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from datetime import tzinfo
 
+from agent.history.misweighing import Misweighing
 from agent.history.rules.steps import Cause, Caveat
 from agent.history.statement import Figure, Interval, Quality
 from agent.language import Text
@@ -44,6 +45,12 @@ def on_gaps(figure: Figure, gaps: Sequence[Interval], zone: tzinfo) -> Iterator[
             f"{_time_of_day(start, zone)}–{_time_of_day(end, zone).replace('00:00', '24:00')}" for start, end in gaps
         )
         yield Text("remark.gaps", times=", ".join(times))
+
+
+def on_weights(figure: Figure, misweighings: Sequence[Misweighing]) -> Iterator[str]:
+    """Yield the remark on a figure with counts whose weight the flow contradicts."""
+    if figure.measured and any(own.overlaps(figure.start, figure.end) for own in misweighings):
+        yield Text("remark.misweighed")
 
 
 def on_total(total: Figure) -> Iterator[str]:

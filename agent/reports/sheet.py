@@ -19,7 +19,7 @@ from agent.meters.driver import Ability
 from agent.observation import to_cubic_metres, wrapped
 from agent.periods import HOUR, Instant, to_stamp
 from agent.reports.evidence import Evidence, has_a_reading, incidents_of
-from agent.reports.remarks import on_figure, on_gaps
+from agent.reports.remarks import on_figure, on_gaps, on_weights
 from agent.reports.run_time import RunTime
 
 Step = tuple[Booking, Booking]  # a booking, and the one after it
@@ -96,6 +96,7 @@ class Sheet:
         self.notes = [
             note for note in list(self.meter.notes) if note.is_about(channel) and note.overlaps(self.start, self.end)
         ]
+        self.misweighings = evidence.misweighed.get(channel, ())
 
         self.terms = [term for term in evidence.terms[channel] if term.start < self.end and self.start <= term.end]
         self._unread = gaps(evidence.readings(channel))
@@ -177,6 +178,7 @@ class Sheet:
                 *self._remarks_on_events(start, end),
                 *on_gaps(figure, _clipped(all_gaps, start, end), zone),
                 *on_figure(figure, zone),
+                *on_weights(figure, self.misweighings),
             )
             yield SheetRow(figure, ran if known == end - start else None, list(dict.fromkeys(remarks)))
 

@@ -7,6 +7,7 @@ from itertools import islice
 from typing import NamedTuple, Self
 
 from agent.errors import BadRequest
+from agent.history.misweighing import Misweighing, misweighings
 from agent.history.rules.booking import Booking
 from agent.history.rules.steps import Cause
 from agent.history.statement import Figure, Quality, being_fetched, booked, figures, resolution_of
@@ -19,8 +20,8 @@ from agent.note import Note
 from agent.periods import HOUR, Period, to_stamp
 from agent.reports.chart import Chart, ChartPoint
 from agent.reports.evidence import Evidence, channels_of, incidents_of
-from agent.reports.footnotes import sentences_of
-from agent.reports.remarks import on_figure
+from agent.reports.footnotes import sentences_of, weights_of
+from agent.reports.remarks import on_figure, on_weights
 from agent.reports.sheet import Sheet, gauge_of, level_of
 from agent.reports.span import Span, parse_day
 from agent.web.marks import brief_marks_of, is_in_doubt, marks_of, volume_of
@@ -103,6 +104,7 @@ class Series(NamedTuple):
     total: Figure
     resolution: Decimal
     incidents: Sequence[Incident]
+    misweighings: Sequence[Misweighing]
 
     @property
     def volume(self) -> Decimal | None:
@@ -184,13 +186,14 @@ class HistoryView:
         return any(incident.overlaps(bar.figure.start, bar.figure.end) for incident in series.incidents)
 
     def marks_on_total(self, series: Series) -> list[str]:
-        return list(marks_of(series.total, series.resolution, self._meter.zone))
+        total = series.total
+        return [*marks_of(total, series.resolution, self._meter.zone), *on_weights(total, series.misweighings)]
 
     def annotations(self) -> list[Annotation]:
         """List the window's notes, and the amounts that were set aside or are in doubt, oldest first."""
         limits = self.window.span.instants(self._meter.zone)
         found = [_on_a_note(note) for note in list(self._meter.notes) if note.overlaps(*limits)]
-        found += [annotation for series in self.series for annotation in _on_caveats(series)]
+        found += [annotation for series in self.series for annotation in _on_doubts(series)]
         return sorted(found, key=lambda annotation: annotation.start)
 
     def rows(self) -> list[TableRow]:
@@ -214,8 +217,8 @@ class HistoryView:
         for row in sheet.rows:
             silent = [Text("remark.silent") for silence in silences if silence.overlaps(row.start, row.end)]
             bars.append(Bar(row.figure, sheet.value(row), list(dict.fromkeys([*row.remarks, *silent]))))
-        statement = sheet.statement
-        return Series(channel, sheet.gauge, bars, statement.total, statement.resolution, sheet.all_incidents)
+        total, resolution = sheet.statement.total, sheet.statement.resolution
+        return Series(channel, sheet.gauge, bars, total, resolution, sheet.all_incidents, sheet.misweighings)
 
     def _series_of_months(self, channel: int) -> Series:
         """Read a year's figures as its bookings stream by, since a sheet would hold them all in memory."""
@@ -228,16 +231,17 @@ class HistoryView:
         edges = [*(edge for edge in self._edges() if edge < end), end]
         months = list(figures(year.counting(booked(self._books, key, None, start, end)), edges, fetching))
         gauge, resolution = gauge_of(year.total.closing or last), year.resolution
+        misweighed = misweighings(self._books, key, year.total, meter.notes)
         bars = [
             Bar(
                 month,
                 _level_at_the_end(month) if gauge else volume_of(month.water, resolution),
-                list(_remarks_on_a_month(month, meter.zone)),
+                [*_remarks_on_a_month(month, meter.zone), *on_weights(month, misweighed)],
             )
             for month in months
         ]
         incidents = incidents_of(evidence.with_log(Logbook(self._books.ledger)), channel)
-        return Series(channel, gauge, bars, year.total, resolution, incidents)
+        return Series(channel, gauge, bars, year.total, resolution, incidents, misweighed)
 
     def _edges(self) -> list[int]:
         return self.window.span.edges(self._meter.zone)
@@ -277,8 +281,10 @@ def _on_a_note(note: Note) -> Annotation:
     return Annotation(note.start, note.end, note.channel, sentences_of(note))
 
 
-def _on_caveats(series: Series) -> Iterator[Annotation]:
+def _on_doubts(series: Series) -> Iterator[Annotation]:
     for caveat in series.total.caveats:
         if caveat.volume and not (caveat.cause is Cause.ELSEWHERE and caveat.is_settled):
             volume = volume_of(caveat.volume, series.resolution)
             yield Annotation(caveat.start, caveat.end, series.channel, [Text(f"aside.{caveat.cause}", volume=volume)])
+    for own in series.misweighings:
+        yield Annotation(own.start, own.end, series.channel, [Text("aside.misweighed", **weights_of(own))])

@@ -117,7 +117,7 @@ class Story:
             shlex.split(line)[3:] for line in self.page(first, last, channel).notes if type(line) is CommandLine
         ]
         pairs = [zip(words[::2], words[1::2], strict=True) for words in commands]
-        return [{key[2:]: int(value) if value.isdigit() else value for key, value in own} for own in pairs]
+        return [{key[2:].replace("-", "_"): _typed(value) for key, value in own} for own in pairs]
 
     def add_notes(self, *notes):
         self.start(self.settings | {"notes": [*self.settings.get("notes", ()), *notes]})
@@ -169,6 +169,11 @@ class Story:
         text = self.visit(f"/meters/{self.running.meter.id}?period=hour&at={date}").text
         total = re.search(rf"(?:Channel {channel}\. |(?<!\d\. ))Volume, m³ Total (-?[\d.]+)", text)
         return Decimal(total[1]) if total else 0
+
+
+def _typed(value):
+    """An option's value as the configuration file would hold it."""
+    return int(value) if value.isdigit() else float(value) if re.fullmatch(r"\d+\.\d+", value) else value
 
 
 def _volume(row):
