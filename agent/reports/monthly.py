@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _RETRY = 60.0
-_PATIENCE = HOUR  # with a download that brings nothing new for a month
+_PATIENCE = HOUR  # with a month's last hour that does not come, or a download that brings nothing new for it
 _FARTHEST_NEWS = 31 * DAY  # A month's sheet also tells of the gap across its end, which may close well after it.
 _BEING_WRITTEN = "being written"  # in place of a checksum, while a month's three files may be of two versions
 
@@ -73,6 +73,7 @@ class MonthlyReports:
         }
         self._changed_from: dict[str, int] = {}  # by meter, the first instant whose change has yet to be looked at
         self._notes = {meter.id: set(meter.notes) for meter in self._meters.values()}  # as they were last looked at
+        self._latest: dict[str, str] = {}  # by meter, the name of the last month that is over
         self._announced: dict[str, str] = {}  # by meter, the checksum of the month that was last announced
         self._waiting: dict[_Month, tuple[str, float]] = {}  # for a download: with its checksum, and since when
         self._staying: set[_Month] = set()  # those whose files know more than the books
@@ -86,8 +87,12 @@ class MonthlyReports:
         """Have the months of a meter's changed notes looked at. A note with only a text changes no booking."""
         self.note_news(meter_id)
 
-    def run(self) -> float | None:
-        """Update the reports of each meter that has news. Return the seconds until a retry, if one is left over."""
+    def run(self) -> float:
+        """Update the reports of each meter that has news, or whose month has ended. Return the seconds to wait."""
+        for meter in self._meters.values():
+            if (latest := self._latest_month(meter)) and latest.name != self._latest.get(meter.id):
+                self._latest[meter.id] = latest.name
+                self.note_news(meter.id)
         for (meter_id, _), since in self.changes.take().items():
             self._changed_from[meter_id] = min(since, self._changed_from.get(meter_id, since))
         for meter_id in list(self._changed_from):
@@ -98,17 +103,24 @@ class MonthlyReports:
                 except OSError as error:
                     cure = "Check state_dir and its disk"
                     self._write_failures.report(f"cannot write a monthly report: {error.strerror}. {cure}")
-        return _RETRY if self._changed_from else None
+        return _RETRY if self._changed_from else _PATIENCE
+
+    def _latest_month(self, meter: MeterInfo) -> _Month | None:
+        """The last month that is over by the books, or else by a trusted clock, as the meter may be away or dead."""
+        if (until := self._statuses[meter.id].until) is None:
+            return None
+        overdue = self._clock.now() - _PATIENCE if self._clock.is_trusted() else until
+        return _Month(meter, last_month(to_stamp(max(until, overdue), meter.zone)))
 
     def _update(self, meter: MeterInfo) -> bool:
         """Write a meter's months that are new or have changed. Return False if that must be tried again."""
-        if (until := self._statuses[meter.id].until) is None:
+        if (latest := self._latest_month(meter)) is None:
             return False
         notes = set(meter.notes)
         changed_notes = notes ^ self._notes[meter.id]
         since = min([self._changed_from[meter.id], *(note.start for note in changed_notes)])
         self._changed_from[meter.id] = since
-        latest, filed = _Month(meter, last_month(to_stamp(until, meter.zone))), self._filed_months(meter)
+        filed = self._filed_months(meter)
         # Books that are being filled again may not yet reach the month that was last announced.
         by_the_clock = _Month(meter, last_month(to_stamp(self._clock.now(), meter.zone)))
         is_behind = any(latest.name < name <= by_the_clock.name for name in filed)
