@@ -123,6 +123,8 @@ def _totals(settings: Settings, before: MeterInfo, after: MeterInfo, note: Note)
             raise LedgerUnavailable(f"there is no history in {settings.state_dir}")
         with contextlib.closing(ledger.database):
             books = Books(ledger)
+            if note.changes_figures:
+                _check_for_a_counter(books, before, channels, note)
             if note.volume is VolumeRule.AVERAGE:
                 _check_average(books, before, channels, note)
             return [row for channel in channels for row in _compared(books, before, after, channel, note)]
@@ -131,6 +133,15 @@ def _totals(settings: Settings, before: MeterInfo, after: MeterInfo, note: Note)
             raise BadRequest(f"--volume: an average has nothing to go on, as {failure}. {_GIVE_A_NUMBER}") from None
         print(f"Note: no totals can be shown, as {failure}", file=sys.stderr)
         return []
+
+
+def _check_for_a_counter(books: Books, meter: MeterInfo, channels: Sequence[int], note: Note) -> None:
+    """Refuse a volume for a level meter's time. Only the ledger knows which kind of ЭХО served then."""
+    for channel in channels:
+        around = booked(books, (meter.id, channel), channel_spec(meter, channel), note.start, note.end)
+        read = [booking for booking in around if booking.is_level or booking.counts is not None]
+        if read and all(booking.counts is None for booking in read):
+            raise BadRequest(f"--volume: {meter.id} is a level meter, and counts no water. Give the note only a text")
 
 
 def _check_average(books: Books, meter: MeterInfo, channels: Sequence[int], note: Note) -> None:

@@ -187,3 +187,15 @@ def test_a_running_agent_books_a_new_note_and_can_be_backed_up_but_not_restored(
         assert "already running" in cli("restore", backup, "--config", path).stderr
         path.write_text(plant)
         wait_for(lambda: stored_january() == 1488 * 10**6)
+
+
+@pytest.mark.parametrize("volume", ["5", "average", "counted"])
+def test_a_level_meter_takes_a_text_and_no_volume(note, path, volume):
+    path.write_text(CONFIG.partition('model = "us800"')[0] + 'model = "echo"\n')
+    ledger, start = Ledger(load(path)), utc("2025-01-19")
+    ledger.add([Addition(("well", 1), Source.LIVE, [Observation(start + 3600 * n, level=1.5) for n in range(100)])])
+    ledger.database.close()
+    refused = note(*TWO_DAYS, "--volume", volume)
+    assert "--volume: well is a level meter, and counts no water" in refused.stderr
+    assert (refused.returncode, list(notes(path))) == (2, [])
+    assert note(*TWO_DAYS, "cleaning").returncode == 0
