@@ -78,7 +78,7 @@ class PlantView:
         """`health` tells whether the broker, the clock and Home Assistant are well. `troubles` are the agent's own."""
         self.plant, self.books = plant, bookkeeper.books
         self.histories = bookkeeper.statuses
-        self._volumes = Volumes(bookkeeper)
+        self._volumes = Volumes(bookkeeper, plant.meters.values())
         self.changes = self._volumes.changes
         self.troubles = troubles
         self._open_incidents = open_incidents

@@ -1,19 +1,21 @@
 """Each channel's volume today and this month: a statement's figures, up to the live counter."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from typing import NamedTuple
 
 from agent.history.collect.bookkeeper import Bookkeeper, ChangeFeed
-from agent.history.rules.points import ChannelSpec
+from agent.history.rules.booking import Booking
+from agent.history.rules.counter import leads_to
+from agent.history.rules.points import ChannelSpec, to_point
 from agent.history.spec import channel_spec
 from agent.history.statement import Figure, Quality, Statement
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.ledger import Key
 from agent.language import Text
 from agent.meters.values import TICK
-from agent.observation import Observation, to_millilitres
+from agent.observation import Observation, Source, to_millilitres
 from agent.periods import Instant, Period, to_instant, to_stamp
 from agent.polling.meter import Meter
 from agent.web.marks import marks_of, volume_of
@@ -45,28 +47,54 @@ class _Booked(NamedTuple):
     has_last_month: bool
 
 
+class _Polled(NamedTuple):
+    """A channel's last reading, and the first one since its counter last jumped."""
+
+    reading: Observation
+    after_the_jump: Observation | None
+
+    def continues(self, last: Booking | None) -> bool:
+        """Whether no jump lies between a booking and the reading. From an hour back, it could pass for water."""
+        jump = self.after_the_jump
+        return jump is None or last is None or last.read_at >= (jump.date or 0) or last.counts == jump.counts
+
+
 class Volumes:
     """Gives the running volumes. It reads the books again only when they change or a day begins."""
 
-    def __init__(self, bookkeeper: Bookkeeper) -> None:
+    def __init__(self, bookkeeper: Bookkeeper, meters: Iterable[Meter]) -> None:
         self.changes = ChangeFeed()
         self._books = bookkeeper.books
         self._statuses = bookkeeper.statuses
         self._booked: dict[Key, _Booked] = {}
+        self._polled: dict[Key, _Polled] = {}
+        for meter in meters:
+            meter.state_changed.connect(self._note_poll)
 
     def of(self, meter: Meter, channel: int, *, is_live: bool) -> list[Volume]:
         """Return a channel's volume today and this month. `is_live` says whether its last reading is a fresh one."""
         if (booked := self._look_up(meter, channel)) is None:
             return [Volume(marks=[Text("web.fetching")] if self._statuses[meter.id].awaits_archive else ())] * 2
         figures = [booked.today, booked.this_month]
-        if is_live and (live := _live_observation(meter, channel)):
-            figures = [_up_to(figure, live, channel_spec(meter.info, channel)) for figure in figures]
+        polled = self._polled.get((meter.id, channel))
+        if is_live and polled and polled.continues(booked.today.closing):
+            figures = [_up_to(figure, polled.reading, channel_spec(meter.info, channel)) for figure in figures]
         return [_volume(figure, booked.resolution, meter) for figure in figures]
 
     def has_last_month(self, meter: Meter) -> bool:
         """Whether any channel's history began before this month."""
         all_booked = (self._look_up(meter, channel) for channel in meter.info.channels)
         return any(booked.has_last_month for booked in all_booked if booked)
+
+    def _note_poll(self, meter: Meter) -> None:
+        for channel in meter.info.channels:
+            if reading := _live_observation(meter, channel):
+                earlier, jump = self._polled.get((meter.id, channel), (reading, None))
+                if earlier.counts != reading.counts and _has_jumped(
+                    earlier, reading, channel_spec(meter.info, channel)
+                ):
+                    jump = reading
+                self._polled[meter.id, channel] = _Polled(reading, jump)
 
     def _look_up(self, meter: Meter, channel: int) -> _Booked | None:
         key, status = (meter.id, channel), self._statuses[meter.id]
@@ -115,6 +143,10 @@ def _volume(figure: Figure, resolution: Decimal, meter: Meter) -> Volume:
     if figure.quality is Quality.FETCHING and (figure.since or figure.until):
         return Volume(marks=[Text("web.fetching")])
     return Volume(volume_of(figure.water, resolution), list(marks_of(figure, resolution, meter.info.zone)))
+
+
+def _has_jumped(earlier: Observation, later: Observation, spec: ChannelSpec) -> bool:
+    return not leads_to(to_point(earlier, Source.LIVE, 0, spec), to_point(later, Source.LIVE, 0, spec))
 
 
 def _live_observation(meter: Meter, channel: int) -> Observation | None:
