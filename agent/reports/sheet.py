@@ -81,7 +81,7 @@ class Sheet:
         bookings = evidence.bookings[channel]
         self.statement = Statement(bookings, self.start, self.end, evidence.fetching.get(channel))
         total = self.statement.total
-        self.gauge = gauge_of(total.closing or next(iter(bookings), None))
+        self.gauge = gauge_within(total, next(iter(bookings), None))
         self.is_level = self.gauge is not None
 
         within = [booking for booking in bookings if self.start < booking.end <= self.end]
@@ -224,6 +224,11 @@ def _has_rolled_over(earlier: Booking, later: Booking) -> bool:
     if earlier.counts is None or later.counts is None or earlier.installation != later.installation:
         return False
     return wrapped(later.counts - earlier.counts) != later.counts - earlier.counts
+
+
+def gauge_within(total: Figure, nearest: Booking | None) -> str | None:
+    """The gauge by which a range is shown. None if water was counted in it, although a level meter served too."""
+    return None if total.measured else gauge_of(total.closing or nearest)
 
 
 def gauge_of(booking: Booking | None) -> str | None:

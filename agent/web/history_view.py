@@ -22,7 +22,7 @@ from agent.reports.chart import Chart, ChartPoint
 from agent.reports.evidence import Evidence, channels_of, incidents_of
 from agent.reports.footnotes import sentences_of, weights_of
 from agent.reports.remarks import on_figure, on_weights
-from agent.reports.sheet import Sheet, gauge_of, level_of
+from agent.reports.sheet import Sheet, gauge_within, level_of
 from agent.reports.span import Span, parse_day
 from agent.web.marks import brief_marks_of, is_in_doubt, marks_of, volume_of
 
@@ -230,7 +230,7 @@ class HistoryView:
         year = _Tally(Figure(start, end, fetching))
         edges = [*(edge for edge in self._edges() if edge < end), end]
         months = list(figures(year.counting(booked(self._books, key, None, start, end)), edges, fetching))
-        gauge, resolution = gauge_of(year.total.closing or last), year.resolution
+        gauge, resolution = gauge_within(year.total, last), year.resolution
         misweighed = misweighings(self._books, key, year.total, meter.notes)
         bars = [
             Bar(
