@@ -28,13 +28,15 @@ _LOOK_AGAIN = 1.0  # seconds between looks at the meters that are put off
 class HistoryFeed:
     """The job that sends the books' unsent hours.
 
-    The meters take turns, so that one's far past, refusal or unexpected error holds up nobody's last hour.
+    The meters take turns, so that one's far past, refusal or unexpected error holds up nobody's last hour. A backlog
+    waits while books are being made, as sending it would make a rebuild take several times as long.
     """
 
     def __init__(
         self, bookkeeper: Bookkeeper, publisher: Publisher, topics: Topics, state_file: StateFile, troubles: Troubles
     ) -> None:
         self.changes = ChangeFeed()
+        self._bookkeeper = bookkeeper
         self._meters = bookkeeper.meters
         self._books = bookkeeper.books
         self._publisher = publisher
@@ -43,6 +45,7 @@ class HistoryFeed:
         self._unconfirmed = _Unconfirmed(self._books, state_file)
         self._due: set[str] = set()  # the meters that may have hours to send
         self._put_off: set[str] = set()  # those that are due again after their topic's pause
+        self._backlogged: set[str] = set()  # those whose last message was full
         self._batches: dict[Key, int | None] = {}
         # A meter's sent rows are kept until the ledger has noted them, so that a full disk causes no endless repeats.
         self._unnoted: dict[str, Sequence[Unsent]] = {}
@@ -57,12 +60,13 @@ class HistoryFeed:
             return _LEDGER_RETRY
         except ConnectionLost:
             return None  # The next connection wakes this job.
-        return _LOOK_AGAIN if self._put_off else None
+        return _LOOK_AGAIN if self._put_off or self._due else None
 
     def _due_meters(self) -> list[MeterInfo]:
         self._due |= {meter_id for meter_id, _ in self.changes.take()}
         self._due |= {meter_id for meter_id in self._put_off if self._is_worth_a_retry(meter_id)}
-        return [meter for meter in self._meters.values() if meter.id in self._due]
+        ready = self._due - self._backlogged if self._bookkeeper.is_busy else self._due
+        return [meter for meter in self._meters.values() if meter.id in ready]
 
     def _take_turn(self, meter: MeterInfo) -> None:
         """Send one message. A meter stays due until it has nothing more to send, or fails."""
@@ -91,7 +95,12 @@ class HistoryFeed:
     def _send_next(self, meter: MeterInfo) -> bool:
         """Send new rows, or else unconfirmed ones. Return False if there were none to send."""
         self._note_sent(meter.id)
-        if unsent := self._next(meter):
+        unsent = self._next(meter)
+        if len(unsent) == _BATCH:
+            self._backlogged.add(meter.id)
+        else:
+            self._backlogged.discard(meter.id)
+        if unsent:
             self._send_new(meter, unsent)
         elif meter.id in self._unconfirmed and self._is_worth_a_retry(meter.id):
             self._send_again(meter)

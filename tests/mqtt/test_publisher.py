@@ -7,6 +7,7 @@ import threading
 import pytest
 
 from agent.errors import Refused, TooLarge, Unheard
+from agent.history.collect.bookkeeper import Bookkeeper
 from agent.mqtt.publisher import Publisher
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
@@ -108,6 +109,19 @@ def test_one_meters_failing_hours_hold_up_no_other_and_come_later(failing, caplo
     site.error = None
     site.run_for(160)
     assert (hours(site, "m"), site.service.troubles.messages()) == (hours(site, "other"), [])
+
+
+def test_a_backlog_waits_while_books_are_being_made_and_another_meters_hours_do_not(site, wire, monkeypatch):
+    clock = MovableClock()
+    line = wire(*(SimulatedUs8004(address=n, serial=n, pipes=[Pipe(5)] * 4, clock=clock) for n in (1, 2)))
+    with monkeypatch.context() as patch:
+        patch.setattr(Bookkeeper, "is_busy", True)
+        running = site(line, days=5, meters={"m": us800_4(1, (1, 2, 3, 4)), "other": us800_4(2)})
+        running.run_for(60)
+        assert len(hours(running, "m")) < 250
+        assert len(hours(running, "other")) == 5 * 24
+    running.run_for(2)
+    assert len(hours(running, "m")) == 4 * 5 * 24
 
 
 def test_unheard_hours_are_probed_with_one_row_and_all_sent_again_once_it_is_heard(failing):

@@ -5,6 +5,7 @@ import logging
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, groupby, takewhile
+from operator import itemgetter
 
 from agent.history.rows import as_published
 from agent.history.rules.booking import Booking
@@ -81,6 +82,11 @@ class Bookkeeper:
     def is_stale(self, meter_id: str) -> bool:
         """Whether the meter has observations that no refresh has begun to look at."""
         return meter_id in self._stale
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether some meter's books are being made just now."""
+        return self._lock.locked()
 
     def run(self) -> float | None:
         """Refresh the books of the meters that have new observations."""
@@ -196,24 +202,27 @@ def _by_page(
     old: Iterable[Booking], new: Iterable[Booking]
 ) -> Iterator[tuple[int, dict[int, Booking], dict[int, Booking]]]:
     """Yield each page's number with its old and its new bookings, by their ends."""
-    both = heapq.merge(((b.end, 0, b) for b in old), ((b.end, 1, b) for b in new))
-    for page, entries in groupby(both, lambda entry: entry[0] // PAGE_SECONDS):
-        sides: tuple[dict[int, Booking], dict[int, Booking]] = ({}, {})
-        for end, side, booking in entries:
-            sides[side][end] = booking
-        yield page, *sides
+
+    def pages(side: str, bookings: Iterable[Booking]) -> Iterator[tuple[int, str, dict[int, Booking]]]:
+        for page, own in groupby(bookings, lambda booking: booking.end // PAGE_SECONDS):
+            yield page, side, {booking.end: booking for booking in own}
+
+    for page, both in groupby(heapq.merge(pages("old", old), pages("new", new)), itemgetter(0)):
+        sides = {side: bookings for _, side, bookings in both}
+        yield page, sides.get("old", {}), sides.get("new", {})
 
 
 def _note_differences(changes: Changes, old: dict[int, Booking], new: dict[int, Booking]) -> None:
     """Add to the changes where one page first differs, and which of its rows the history topic must get."""
     for end in sorted(old.keys() | new.keys()):
-        if old.get(end) != new.get(end):
+        before, now = old.get(end), new.get(end)
+        if before != now:
             if changes.since is None:
                 changes.since = end
-            if changes.counted_since is None and end in new and new[end].counts is not None:
+            if changes.counted_since is None and now and now.counts is not None:
                 changes.counted_since = end
-            if (before := as_published(old.get(end))) != as_published(new.get(end)):
-                (changes.new if before is None else changes.revised).append(end)
+            if (published := as_published(before)) != as_published(now):
+                (changes.new if published is None else changes.revised).append(end)
 
 
 def _doubts(books: Books, reviser: Reviser, revision: Revision, key: Key, source: Source) -> list[int]:

@@ -4,6 +4,7 @@ import heapq
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 from agent.history.rules.archives import by_archive, of_its_meter, owned, share_out
@@ -16,7 +17,16 @@ from agent.history.rules.notes import Volumes, overrule
 from agent.history.rules.points import ChannelSpec, Point, Stream, is_next, to_point, to_points
 from agent.history.rules.screening import screen, unanswered
 from agent.history.rules.steps import measure
-from agent.history.rules.thinning import Span, is_a_plain_hour, is_watched, is_watched_within, thinned
+from agent.history.rules.thinning import (
+    Block,
+    Covered,
+    Interval,
+    around,
+    is_a_plain_hour,
+    is_watched,
+    noting_blocks,
+    thinned,
+)
 from agent.observation import Observation, Source, may_be_one_meter
 from agent.periods import Instant
 
@@ -36,6 +46,8 @@ class ChannelHistory:
     latest_reading: Observation | None
     # Filled while the bookings are read: the positions of the entries that should be asked for again.
     doubts: dict[Source, list[int]] = field(default_factory=dict)
+    # Filled by the survey: the blocks among the live readings. They only save time.
+    blocks: list[Block] = field(default_factory=list)
 
     def all_of(self, source: Source) -> Stream:
         return self.read(source, -FOREVER, FOREVER)
@@ -46,12 +58,14 @@ class Survey(NamedTuple):
 
     installations: Sequence[Installation]
     corrections: Corrections
-    plain_spans: Sequence[Span] = ()  # in which the archive has every hour. They only save time, and are not stored.
+    plain_spans: Sequence[
+        Interval
+    ] = ()  # in which the archive has every hour. They only save time, and are not stored.
 
 
 def survey(history: ChannelHistory) -> Survey:
-    visits = Visits()
-    readings = visits.passing(thinned(history.all_of(Source.LIVE), is_watched))
+    visits, history.blocks = Visits(), []
+    readings = visits.passing(thinned(noting_blocks(history.all_of(Source.LIVE), history.blocks), is_watched))
     stretches = {Source.LIVE: find_stretches(to_points(readings, Source.LIVE, history.spec))}
     installations = visits.installations(history.spec)
     plain_runs: list[tuple[Point, Point]] = []
@@ -80,7 +94,7 @@ def _noting_runs(entries: Iterable[Point], runs: list[tuple[Point, Point]]) -> I
 
 def _plain_spans(
     runs: Iterable[tuple[Point, Point]], installations: Sequence[Installation], corrections: Corrections
-) -> list[Span]:
+) -> list[Interval]:
     """The times of the runs that are this pipe's, and whose dates stand."""
     moved = corrections.get(Source.HOURLY, ())
     return [
@@ -115,18 +129,18 @@ def points_of(history: ChannelHistory, found: Survey) -> Iterator[Point]:
 
 
 def _of_each_installation(history: ChannelHistory, found: Survey) -> Iterator[Point]:
-    installations = found.installations
+    installations, covered = found.installations, Covered(found.plain_spans)
 
     def dated(points: Iterable[Point], source: Source) -> Iterator[Point]:
         return corrected(points, found.corrections.get(source, ()))
 
-    def readings(is_plain: Callable[[Observation, Observation], bool]) -> Iterator[Point]:
-        return dated(_good_readings(history, installations, partial(thinned, is_plain=is_plain)), Source.LIVE)
+    def readings(is_plain: Callable[[Observation, Observation], bool], plain: Sequence[Block]) -> Iterator[Point]:
+        return dated(_good_readings(history, installations, partial(thinned, is_plain=is_plain), plain), Source.LIVE)
 
-    all_readings = _ByInstallation(readings(is_watched_within(found.plain_spans)))
+    all_readings = _ByInstallation(readings(covered.has_reading, list(filter(covered.has_block, history.blocks))))
     hourly = owned(_good_entries(history, Source.HOURLY, installations), installations)
     all_entries = _ByInstallation(dated(hourly, Source.HOURLY))
-    sights = sights_of(readings(is_watched))
+    sights = sights_of(readings(is_watched, history.blocks))
     for number, own in enumerate(installations):
         breaks = sights.breaks[number]
         entries = _until(all_entries.of(number), sights.successor_read_at(number))
@@ -135,7 +149,9 @@ def _of_each_installation(history: ChannelHistory, found: Survey) -> Iterator[Po
         has_hours = own.first_entry <= own.last_entry  # No day or month can have been written after the last hour.
         for source in (Source.DAILY, Source.MONTHLY):
             coarser = of_its_meter(dated(_good_entries(history, source, installations), source), number, own)
-            points = fill(points, coarser, may_lead=number == 0, may_trail=own is installations[-1] and not has_hours)
+            if first := next(coarser, None):
+                may_trail = own is installations[-1] and not has_hours
+                points = fill(points, chain([first], coarser), may_lead=number == 0, may_trail=may_trail)
         yield from without_undated_strays(points, may_lead=number == 0)
 
 
@@ -153,10 +169,13 @@ def _until(entries: Iterable[Point], replaced_at: Instant) -> Iterator[Point]:
         yield entry
 
 
-def _good_readings(history: ChannelHistory, installations: Sequence[Installation], chosen: Chooser) -> Iterator[Point]:
-    """Yield the chosen readings, with each installation's screened apart."""
+def _good_readings(
+    history: ChannelHistory, installations: Sequence[Installation], chosen: Chooser, plain: Sequence[Block]
+) -> Iterator[Point]:
+    """Yield the chosen readings, with each installation's screened apart. None is chosen from amid `plain` blocks."""
     for number, own in enumerate(installations):
-        readings = chosen(history.read(Source.LIVE, own.first_reading, own.last_reading))
+        ranges = around(plain, own.first_reading, own.last_reading)
+        readings = chosen(chain.from_iterable(history.read(Source.LIVE, *each) for each in ranges))
         for point in screen(to_points(readings, Source.LIVE, own.spec(history.spec))):
             point.installation = number
             yield point

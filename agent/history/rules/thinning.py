@@ -5,8 +5,10 @@ That spares a rebuild much of its work, as nearly all of ten years is plain.
 
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import tzinfo
+from itertools import islice
+from typing import NamedTuple
 
 from agent.history.rules.counter import FULL_SCALE
 from agent.history.rules.points import WATCHED, Stream
@@ -17,8 +19,18 @@ _NEIGHBOURS = 6  # at each end of a run, that have a say in the verdicts beyond 
 _FASTEST_PLAIN_HOUR = 10 * FULL_SCALE  # counts
 _SPARE_TICKS = 200  # by which an hour's powered time may be rounded
 _SPARE_SECONDS = 300  # by which the host may have seen two entries written unevenly
+_BLOCK_SIZE = 64
 
-Span = tuple[Instant, Instant]
+Interval = tuple[Instant, Instant]
+
+
+class Block(NamedTuple):
+    """Live readings in a row, all watched and dated. `first` and `last` are positions."""
+
+    first: int
+    last: int
+    earliest: Instant
+    latest: Instant
 
 
 def thinned(stream: Stream, is_plain: Callable[[Observation, Observation], bool]) -> Stream:
@@ -45,15 +57,42 @@ def is_watched(earlier: Observation, later: Observation) -> bool:
     return later.continuity == WATCHED
 
 
-def is_watched_within(spans: Sequence[Span]) -> Callable[[Observation, Observation], bool]:
-    """Make the test for live readings that are of no use, as the archive has every hour of their time."""
-    edges = [edge for span in spans for edge in span]
+def noting_blocks(readings: Stream, blocks: list[Block]) -> Stream:
+    """Pass the readings on, and add their blocks to `blocks`, so that a later pass need not read those again."""
+    rest = iter(readings)
+    while slots := list(islice(rest, _BLOCK_SIZE)):
+        dates = [own.date or 0 for _, own in slots if own.continuity == WATCHED and not own.is_host_untrusted]
+        if len(dates) == _BLOCK_SIZE:
+            blocks.append(Block(slots[0][0], slots[-1][0], min(dates), max(dates)))
+        yield from slots
 
-    def is_plain(earlier: Observation, later: Observation) -> bool:
+
+def around(blocks: Iterable[Block], first: int, last: int) -> Iterator[tuple[int, int]]:
+    """Yield the ranges to read from one position to another, without those that `thinned` would leave out anyway."""
+    runs: list[tuple[int, int]] = []
+    for block in blocks:
+        if first <= block.first and block.last <= last:
+            goes_on = bool(runs) and runs[-1][1] + 1 == block.first
+            runs.append((runs.pop()[0] if goes_on else block.first, block.last))
+    for begins, ends in runs:
+        yield first, begins + _NEIGHBOURS
+        first = ends - _NEIGHBOURS
+    yield first, last
+
+
+class Covered:
+    """The times of which the archive has every hour. Watched readings are of no use there."""
+
+    def __init__(self, spans: Sequence[Interval]) -> None:
+        self._edges = [edge for span in spans for edge in span]
+
+    def has_reading(self, earlier: Observation, later: Observation) -> bool:
         is_dated = later.continuity == WATCHED and not later.is_host_untrusted
-        return is_dated and bisect_right(edges, later.date or 0) % 2 == 1
+        return is_dated and bisect_right(self._edges, later.date or 0) % 2 == 1
 
-    return is_plain
+    def has_block(self, block: Block) -> bool:
+        place = bisect_right(self._edges, block.earliest)
+        return place % 2 == 1 and place == bisect_right(self._edges, block.latest)
 
 
 def is_a_plain_hour(zone: tzinfo, earlier: Observation, later: Observation) -> bool:

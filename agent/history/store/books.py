@@ -18,6 +18,8 @@ from agent.history.store.ledger import SERIES, Extent, Key, Ledger
 from agent.note import Note, VolumeRule
 from agent.observation import Source
 
+_ENDS_AT_ONCE = 1000  # A statement for each unsent hour would take a tenth of a rebuild's time.
+
 
 class Summary(NamedTuple):
     """What the last reconciliation of a channel left for the next."""
@@ -115,7 +117,8 @@ class Books:
             for row in rows:
                 which = (meter, row.channel, row.end)
                 db.execute(f"DELETE FROM unsent WHERE series = {SERIES} AND end = ? AND batch = ?", (*which, row.batch))
-                db.execute(f"UPDATE unsent SET was_sent = 1 WHERE series = {SERIES} AND end = ?", which)
+                if not db.rowcount:
+                    db.execute(f"UPDATE unsent SET was_sent = 1 WHERE series = {SERIES} AND end = ?", which)
 
     def _page(self, key: Key, condition: str, page: int) -> tuple[int, list[Booking]] | None:
         with self._transaction() as db:
@@ -182,10 +185,12 @@ def _apply(db: sqlite3.Cursor, changes: Changes) -> None:
             )
     batch = _batch_for(db, series, min(changes.new[:1] + changes.revised[:1], default=FOREVER))
     for was_sent, ends in ((False, changes.new), (True, changes.revised)):
-        db.executemany(
-            "INSERT INTO unsent VALUES (?, ?, ?, ?) ON CONFLICT (series, end) DO UPDATE SET batch = excluded.batch",
-            ((series, end, batch, was_sent) for end in ends),
-        )
+        for first in range(0, len(ends), _ENDS_AT_ONCE):
+            db.execute(  # The grammar needs a WHERE between a SELECT and ON CONFLICT.
+                "INSERT INTO unsent SELECT ?, value, ?, ? FROM json_each(?) WHERE true "
+                "ON CONFLICT (series, end) DO UPDATE SET batch = excluded.batch",
+                (series, batch, was_sent, json.dumps(ends[first : first + _ENDS_AT_ONCE].tolist())),
+            )
     db.execute(
         "UPDATE series SET delivered = NULL, earliest = coalesce(min(earliest, ?1), earliest, ?1) WHERE id = ?2",
         (changes.counted_since, series),

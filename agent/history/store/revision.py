@@ -1,7 +1,8 @@
 """Runs the reconciler over as little of a channel's past as its new observations and notes can have changed.
 
 An ordinary hour needs the last few hours, a gap or a bad entry the last few months, and a note all that follows it.
-Anything that can move dates or installations, such as a clock that was set, a swap or another zone, needs it all.
+Anything that can move dates or installations, such as a clock that was set or a swap, needs a survey of it all. If they
+have moved, or the zone has changed, all is booked anew.
 """
 
 import zlib
@@ -73,11 +74,16 @@ class Reviser:
             return self.rebuild() if self.extents else None
         if not changed and self.summary.notes == self._spec.notes:
             return None
-        return self._recent(self.summary, changed) or self.rebuild()
+        if revision := self._recent(self.summary, changed):
+            return revision
+        whole = self.rebuild()  # So far it has only made the survey, which is a small part of its work.
+        return self._last_months(self.summary, changed, whole.survey) or whole
 
     def rebuild(self) -> Revision:
         """Make all of the bookings anew."""
-        found, evidence = survey(self._evidence(self._all_extents, {})), self.evidence({})
+        surveyed, evidence = self._evidence(self._all_extents, {}), self.evidence({})
+        found = survey(surveyed)
+        evidence.blocks = [block for block in surveyed.blocks if block.last <= self.extents[Source.LIVE].last]
         return Revision(-FOREVER, reconcile(evidence, found), found, evidence, {})
 
     def supplemented(self, start: int, supplement: Supplement) -> Iterator[Booking]:
@@ -109,14 +115,29 @@ class Reviser:
 
     def _recent(self, summary: Summary, changed: Mapping[Source, int]) -> Revision | None:
         """Revise only from a calm hour before the changes. Return None if that will not do."""
-        found = summary.survey
-        since = min((note.start for note in {*summary.notes} ^ {*self._spec.notes}), default=FOREVER)
+        found, since = summary.survey, self._notes_changed_from(summary)
         for source, position in changed.items():
             if (at := self._reach(source, position, self.extents[source], found)) is None:
                 return None
             since = min(since, at)
         seam = self._calm_booking(since)
         return seam and self._from(seam, found)
+
+    def _last_months(self, summary: Summary, changed: Mapping[Source, int], found: Survey) -> Revision | None:
+        """Revise only what is at stake, if a new survey finds what the last did. Return None if that will not do."""
+        if any(source > Source.HOURLY for source in changed) or not _finds_the_same(summary.survey, found):
+            return None
+        since = self._notes_changed_from(summary)
+        for source in self.extents.keys() & {Source.LIVE, Source.HOURLY}:
+            earlier = self._dated_back(source, changed.get(source, FOREVER) - 1, found)
+            if (first := _before_those_at_stake(earlier, source)) is None:
+                return None
+            since = min(since, first.at)
+        seam = self._calm_booking(since)
+        return seam and self._from(seam, found)
+
+    def _notes_changed_from(self, summary: Summary) -> int:
+        return min((note.start for note in {*summary.notes} ^ {*self._spec.notes}), default=FOREVER)
 
     def _from(self, seam: Booking, found: Survey) -> Revision | None:
         """Revise from a calm hour on. Return None unless that hour comes out as it is stored."""
@@ -165,7 +186,7 @@ class Reviser:
                 correct(point, own)
             if all(point.is_dated for point in points):
                 return first.at
-        first = next(islice(earlier, _READINGS_AT_STAKE if source is Source.LIVE else _ENTRIES_AT_STAKE, None), None)
+        first = _before_those_at_stake(earlier, source)
         if first is None or any(correction.last >= first.position for correction in own):
             return None
         return first.at if is_the_present_meters(first) and _moves_no_date(points_from(first)) else None
@@ -213,6 +234,17 @@ def _fingerprint(spec: ChannelSpec) -> str:
     changes = [(next(since), str(offset)) for offset, since in offsets]
     hashed = (RULES_VERSION, spec._asdict() | {"zone": changes})
     return f"{zlib.crc32(repr(hashed).encode()):08x}"
+
+
+def _before_those_at_stake(newest_first: Iterator[Point], source: Source) -> Point | None:
+    return next(islice(newest_first, _READINGS_AT_STAKE if source is Source.LIVE else _ENTRIES_AT_STAKE, None), None)
+
+
+def _finds_the_same(before: Survey, now: Survey) -> bool:
+    """Whether two surveys differ in no more than when the present meter was last read."""
+    *earlier, present = now.installations
+    as_before = [*earlier, replace(present, seen_until=before.installations[-1].seen_until)]
+    return list(before.installations) == as_before and before.corrections == now.corrections
 
 
 def _is_calm(booking: Booking) -> bool:
