@@ -6,17 +6,20 @@ import random
 import sqlite3
 import subprocess
 import time
+import zlib
+from dataclasses import replace
 from datetime import UTC
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 from agent.config.load import load
 from agent.history.collect.bookkeeper import Bookkeeper
 from agent.history.spec import channel_spec
 from agent.history.statement import Statement
-from agent.history.store.books import Books
-from agent.history.store.ledger import Addition, Ledger
+from agent.history.store.books import Books, Changes
+from agent.history.store.ledger import SERIES, Addition, Ledger
 from agent.observation import Continuity, Observation, Source
 from agent.periods import DAY, HOUR, last_month, to_stamp
 from agent.polling.plant import Plant
@@ -26,6 +29,8 @@ from tests.support.process import COMMAND, Agent, usage, write_config
 from tests.support.waiting import wait_for
 
 HOURS = 87_660
+CHANNELS = (1, 2, 3, 4)
+REBUILT = ("m1", "m6", "m11", "m16")
 CONFIGURED = {"model": "us800-4", "label": "US800-4", "configured_weight": 1000, "has_archive": True}
 NAME = "flowmeter2mqtt.history.sqlite3"
 
@@ -59,16 +64,52 @@ def as_fetched(meter, channel, hours):
 
 
 def fill(settings, meters, count, last):
+    """Books the first meter's past. The others have the same pipes, so they get a copy of it."""
     books, plant = Books(Ledger(settings)), Plant(settings)
     bookkeeper = Bookkeeper([meter.info for meter in plant.meters.values()], books)
-    for meter in meters:
-        bookkeeper.statuses[f"m{meter.address}"].awaits_archive = False
-        for channel in (1, 2, 3, 4):
-            books.ledger.add(as_fetched(meter, channel, hours_of(meter, channel, count, last)))
-        bookkeeper.refresh(plant.meters[f"m{meter.address}"].info)
-        with books.ledger.database.transaction(writing=True) as db:
-            db.execute("DELETE FROM unsent")
+    for status in bookkeeper.statuses.values():
+        status.awaits_archive = False
+    first, *others = meters
+    for channel in CHANNELS:
+        books.ledger.add(as_fetched(first, channel, hours_of(first, channel, count, last)))
+    bookkeeper.refresh(plant.meters[f"m{first.address}"].info)
+    forget_unsent(books)
+    for meter in others:
+        for channel in CHANNELS:
+            copy_channel(books, channel, first, meter)
     return books, plant, bookkeeper
+
+
+def copy_channel(books, channel, original, meter):
+    """Copies a channel's observations and books to another meter, with that one's serial number in them."""
+    source, key = (f"m{original.address}", channel), (f"m{meter.address}", channel)
+
+    def renumbered(page):
+        packer = zlib.compressobj(wbits=12, memLevel=5)
+        text = zlib.decompress(page).replace(b'"%d"' % original.serial, b'"%d"' % meter.serial)
+        return packer.compress(text) + packer.flush()
+
+    with books.ledger.database.transaction(writing=True) as db:
+        db.connection.create_function("renumbered", 1, renumbered)
+        db.execute(
+            f"INSERT INTO series SELECT NULL, ?, ?, earliest, NULL FROM series WHERE id = {SERIES}", key + source
+        )
+        for table, columns in (
+            ("streams", "source, first, last, changed_from, writes"),
+            ("observations", "source, page, first, renumbered(data)"),
+            ("bookings", "page, renumbered(data)"),
+        ):
+            db.execute(
+                f"INSERT INTO {table} SELECT {SERIES}, {columns} FROM {table} WHERE series = {SERIES}", key + source
+            )
+    summary = books.summary(source)
+    installations = [replace(own, serial=str(meter.serial)) for own in summary.survey.installations]
+    books.apply([Changes(key, {}, summary._replace(survey=summary.survey._replace(installations=installations)))])
+
+
+def forget_unsent(books):
+    with books.ledger.database.transaction(writing=True) as db:
+        db.execute("DELETE FROM unsent")
 
 
 def ordinary_hours(settings, meters, count, last):
@@ -76,7 +117,7 @@ def ordinary_hours(settings, meters, count, last):
     books, plant, bookkeeper = fill(settings, meters, count, last - 24 * HOUR)
     costs = []
     for at in range(last - 23 * HOUR, last + 1, HOUR):
-        news = [[a for n in (1, 2, 3, 4) for a in as_fetched(m, n, hours_of(m, n, 1, at))] for m in meters]
+        news = [[a for n in CHANNELS for a in as_fetched(m, n, hours_of(m, n, 1, at))] for m in meters]
         started = time.process_time()
         for meter, additions in zip(plant.meters.values(), news, strict=True):
             for source in (Source.LIVE, Source.HOURLY):
@@ -91,7 +132,7 @@ def write_format_1(path, meters, last):
     with contextlib.closing(sqlite3.connect(path)) as db, db:
         db.executescript((Path(__file__).parents[2] / "history/ledger_format_1.sql").read_text())
         db.executescript("DELETE FROM hours; DELETE FROM series")
-        for series, (meter, channel) in enumerate((m, n) for m in meters for n in (1, 2, 3, 4)):
+        for series, (meter, channel) in enumerate((m, n) for m in meters for n in CHANNELS):
             hours = hours_of(meter, channel, HOURS + 1, last)
             mark = json.dumps(
                 {"at": last, "counts": hours[-1][1], "identity": f"serial {meter.serial}", "uptime": hours[-1][2]}
@@ -105,25 +146,57 @@ def write_format_1(path, meters, last):
             )
 
 
-def watch(folder, config, broker, until=lambda agent: True):
-    """Runs the agent until every meter's books stand. Gives the first reading's delay, that time, and more."""
+class Run(NamedTuple):
+    """The times are seconds from the agent's launch."""
+
+    first_reading: float
+    ready: float
+    booked: float
+    finished: float
+    processor_seconds: float  # until the books stood
+    megabytes: float  # at most
+    longest_gap: float  # between two readings of a channel
+
+
+def watch(folder, config, broker, is_ready=lambda agent: True, is_finished=lambda: True):
+    """Runs the agent until it is ready, every meter's books stand, and it has finished."""
     with Listener(broker.port, "+/+/state") as states, Listener(broker.port, "+/m1/1/state") as readings:
-        path, launched, most = write_config(folder, config, broker.port), time.monotonic(), [0.0]
+        path, launched, sizes = write_config(folder, config, broker.port), time.monotonic(), []
+
+        def is_booked():
+            latest = {m.topic: m for m in states.messages[:] if not m.retain and "/agent/" not in m.topic}
+            return len(latest) == 16 and all(m.json["history_until"] for m in latest.values())
+
         with Agent(path) as agent:
 
-            def is_done():
-                most[0] = max(most[0], usage(agent.process.pid).megabytes)
-                time.sleep(0.2)
-                latest = {m.topic: m for m in states.messages[:] if not m.retain and "/agent/" not in m.topic}
-                return len(latest) == 16 and all(m.json["history_until"] for m in latest.values())
+            def seconds_until(condition):
+                def look():
+                    time.sleep(0.1)
+                    sizes.append(usage(agent.process.pid).megabytes)
+                    return condition()
 
-            wait_for(lambda: until(agent), 3600)
-            ready = time.monotonic() - launched
-            wait_for(is_done, 3600)
-            done = time.monotonic() - launched
+                wait_for(look, 3600)
+                return time.monotonic() - launched
+
+            ready, booked = seconds_until(lambda: is_ready(agent)), seconds_until(is_booked)
+            spent, finished = usage(agent.process.pid).seconds, seconds_until(is_finished)
             times = [message.at for message in readings.messages if not message.retain]
-            gap = max((later - earlier for earlier, later in pairwise(times)), default=0)
-    return times[0] - launched, ready, done, most[0], gap
+    gap = max((later - earlier for earlier, later in pairwise(times)), default=0)
+    return Run(times[0] - launched, ready, booked, finished, spent, max(sizes), gap)
+
+
+def rebuild(folder, config, broker, usual):
+    """Gives some meters another zone, which moves every hour of theirs. What a usual start takes is not counted."""
+    meters = config["meters"] | {name: config["meters"][name] | {"timezone": "+01:00"} for name in REBUILT}
+    channels, counts = len(REBUILT) * len(CHANNELS), []
+    with Listener(broker.port, "+/+/history", on_message=lambda m: counts.append(m.payload.count(b'"end"'))):
+        run = watch(folder, config | {"meters": meters}, broker, is_finished=lambda: sum(counts) >= 2 * HOURS)
+    print(
+        f"a full rebuild of {channels} channels for another zone: {(run.booked - usual.booked) / channels:.2f} s each, "
+        f"{(run.processor_seconds - usual.processor_seconds) / channels:.2f} s of processor time, "
+        f"at most {run.megabytes:.1f} MB, polls at most {run.longest_gap:.2f} s apart"
+    )
+    print(f"sending the hours again: {(run.finished - run.booked) / 2:.1f} s for a channel's worth")
 
 
 def report_and_note(folder, config, broker, last):
@@ -174,13 +247,14 @@ def ledger(folder, broker):
         days, total = list(month.rows(range(month.start, month.end + 1, DAY))), month.total
         print(f"a month of a channel: {len(days)} days, {total.quality}, in {time.monotonic() - started:.3f} s")
 
-        with books.ledger.database.transaction(writing=True) as db:
-            db.execute("DELETE FROM unsent")
-        first, _, _, usual, _ = watch(folder, config, broker)
-        print(f"first reading {first:.2f} s after launch, {usual:.1f} MB")
+        forget_unsent(books)
+        usual = watch(folder, config, broker)
+        print(
+            f"first reading {usual.first_reading:.2f} s after launch, booked after {usual.booked:.0f} s, "
+            f"{usual.megabytes:.1f} MB"
+        )
         report_and_note(folder, config, broker, last)
-        _, _, done, most, gap = watch(folder, config | {"timezone": "+01:00"}, broker)
-        print(f"a full rebuild for another zone: {done:.0f} s, at most {most:.1f} MB, polls at most {gap:.2f} s apart")
+        rebuild(folder, config, broker, usual)
 
 
 def migration(folder, broker):
@@ -189,8 +263,9 @@ def migration(folder, broker):
         config = bench_config([line], 16, 10) | {"clock": {"trust_host": True}}
         write_format_1(folder / "released" / NAME, meters, last)
         upgraded = config | {"state_dir": str(folder / "released")}
-        first, ready, done, most, gap = watch(folder, upgraded, broker, lambda agent: "now in format" in agent.log)
+        run = watch(folder, upgraded, broker, lambda agent: "now in format" in agent.log)
         print(
-            f"from format 1: first reading after {first:.2f} s, migrated in {ready:.0f} s, booked after {done:.0f} s, "
-            f"at most {most:.1f} MB, polls at most {gap:.2f} s apart"
+            f"from format 1: first reading after {run.first_reading:.2f} s, migrated in {run.ready:.0f} s, "
+            f"booked after {run.booked:.0f} s, at most {run.megabytes:.1f} MB, "
+            f"polls at most {run.longest_gap:.2f} s apart"
         )

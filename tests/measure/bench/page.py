@@ -34,19 +34,6 @@ LARGEST = [
 ]
 
 
-def copy_the_first_meter(books, count):
-    """Booking ten years takes a minute for each meter."""
-    with books.ledger.database.transaction(writing=True) as db:
-        for number in range(1, count):
-            copied = "SELECT id + 4 * ?, ?, channel, earliest, delivered FROM series WHERE id <= 4"
-            db.execute(f"INSERT INTO series {copied}", (number, f"m{number + 1}"))
-            for table in ("streams", "observations", "books", "bookings"):
-                rest = ", ".join(column[1] for column in db.execute(f"PRAGMA table_info({table})").fetchall()[1:])
-                db.execute(
-                    f"INSERT INTO {table} SELECT series + 4 * ?, {rest} FROM {table} WHERE series <= 4", (number,)
-                )
-
-
 def besiege(port, seconds, results):
     """Twenty clients ask without a pause, and fifty connect and stall."""
     until, statuses = time.monotonic() + seconds, Counter()
@@ -89,8 +76,7 @@ def page(folder, broker):
     with RemoteLine(meters, 9600) as line:
         config = bench_config([line], 16, INTERVAL) | {"clock": {"trust_host": True}, "web": {"listen": port}}
         path = write_config(folder, config, broker.port)
-        books, *_ = fill(load(path), meters[:1], HOURS, int(time.time()) // HOUR * HOUR)
-        copy_the_first_meter(books, 16)
+        fill(load(path), meters, HOURS, int(time.time()) // HOUR * HOUR)
         for form in ("xlsx", "html", "csv"):
             arguments = ("report", "m9", "--config", path, "--month", f"{YEAR}-03", "--output", folder / f"a.{form}")
             times = [timed(lambda own=arguments: run_command(*own).check_returncode()) for _ in range(5)]
