@@ -1,8 +1,8 @@
 """Finds the earlier times whose counts are booked with a weight that the live flows contradict.
 
 The ledger has one flow an hour, and a pump that runs for six minutes around each turn of the hour looks just like a
-weight that is ten times too small. So the flows alone accuse nobody. The misfit must also end where the meter was
-replaced or its weight was changed, and the same pipe's flows must fit from there on.
+weight that is ten times too small. So the flows alone accuse nobody. The misfit must also begin and end with a meter or
+with a configured weight, and the same pipe's flows must fit from there on.
 """
 
 import math
@@ -48,7 +48,7 @@ class Misweighing(NamedTuple):
 class _Step(NamedTuple):
     """Two live readings in a row, between which the counter moved."""
 
-    position: int  # of the later one
+    position: int  # of the earlier one
     start: Instant
     end: Instant
     configured: int | None  # the weight at its start
@@ -114,19 +114,21 @@ class _Readings:
         first, last = (self.first + bisect_left(positions, at, key=self._date) for at in (start, end))
         return list(self.steps(first - _MARGIN, last + _MARGIN))
 
-    def where_it_was_changed(self, weight: int, since: int) -> int:
-        """The first position from there on at which that weight is configured no longer."""
-        return since + bisect_left(range(since, self.last + 1), True, key=lambda at: self._configured(at) != weight)
+    def configured_around(self, position: int, weight: int) -> range:
+        """The positions around one at which that weight was configured."""
+        before, after = range(self.first, position), range(position, self.last + 1)
+        first = self.first + bisect_left(before, True, key=lambda at: self._configured(at) == weight)
+        return range(first, position + bisect_left(after, True, key=lambda at: self._configured(at) != weight))
 
-    def fits_from(self, position: int) -> bool:
-        """Whether the first steady flow from there on fits this meter's weight."""
+    def fits_from(self, position: int, weight: int | None = None) -> bool:
+        """Whether the first steady flow from there on fits a weight, which by default is this meter's."""
         first = next((step for step in self.steps(position, position + _FARTHEST_WITNESS) if step.fitting), None)
-        return first is not None and first.fitting == (first.told or self.installation.weight)
+        return first is not None and first.fitting == (weight or first.told or self.installation.weight)
 
-    def last_fitting(self) -> int | None:
-        """The weight that this meter's last steady flows fit."""
+    def fits_at_both_ends(self, weight: int) -> bool:
+        """Whether this meter's first and last steady flows fit a weight."""
         runs = _runs(list(self.steps(self.last - _FARTHEST_WITNESS, self.last)))
-        return runs[-1].fitting if runs else None
+        return bool(runs) and runs[-1].fitting == weight and self.fits_from(self.first, weight)
 
     def steps(self, first: int, last: int) -> Iterator[_Step]:
         return filter(None, (_step(*pair) for pair in pairwise(self._dated(first, last))))
@@ -144,7 +146,7 @@ class _Readings:
 
 def _step(earlier: Slot, later: Slot) -> _Step | None:
     """Set the counts between two readings against their flows. None if the counter has hardly moved."""
-    (_, before), (position, now) = earlier, later
+    (position, before), (_, now) = earlier, later
     counts, start, end = wrapped((now.counts or 0) - (before.counts or 0)), before.date or 0, now.date or 0
     if abs(counts) < _LEAST_COUNTS:
         return None
@@ -172,14 +174,14 @@ def _runs(steps: Sequence[_Step]) -> list[_Run]:
 
 
 def _is_borne_out(run: _Run, own: _Readings, successor: _Readings | None) -> bool:
-    """Whether a misfit ends with a change of the weight or of the meter, which no pump's habits would do."""
-    if run.steps[-1].told is not None:
+    """Whether a misfit came and went with a configured weight or with a meter, as no pump's habits would."""
+    if run.steps[0].told is not None:
         return False
-    if configured := [step.position for step in run.steps if step.configured == run.fitting]:
-        changed_at = own.where_it_was_changed(run.fitting, configured[-1])
-        if own.fits_from(changed_at) or own.fits_from(changed_at + _LEAD):
+    if step := next((step for step in run.steps if step.configured == run.fitting), None):
+        then = own.configured_around(step.position, run.fitting)
+        if own.fits_from(then.start, run.fitting) and (own.fits_from(then.stop) or own.fits_from(then.stop + _LEAD)):
             return True
-    return successor is not None and own.last_fitting() == run.fitting and successor.fits_from(successor.first)
+    return successor is not None and own.fits_at_both_ends(run.fitting) and successor.fits_from(successor.first)
 
 
 def _end_of(run: _Run, next_weight: int) -> Instant:

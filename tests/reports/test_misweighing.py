@@ -150,6 +150,10 @@ def timer_for_a_while(hour):
     return (on_a_timer if 50 < hour < 150 else steady)(hour)
 
 
+def timer_before_the_change(hour):
+    return (on_a_timer if 150 < hour < 200 else steady)(hour)
+
+
 def timer_until_later(hour):
     return (on_a_timer if hour < 230 else steady)(hour)
 
@@ -184,14 +188,22 @@ def found(story):
 @pytest.mark.parametrize(("change", "weight_before"), [("meter", 1000), ("weight", 10_000), ("weight", 100)])
 @pytest.mark.parametrize(
     "pipe",
-    [steady, backwards, day_shift, on_a_timer, resting_on_the_hour, in_bursts, dry, to_and_fro, timer_until_later],
+    [
+        steady,
+        backwards,
+        day_shift,
+        on_a_timer,
+        resting_on_the_hour,
+        in_bursts,
+        dry,
+        to_and_fro,
+        timer_until_later,
+        timer_for_a_while,
+        timer_before_the_change,
+    ],
 )
 def test_a_right_weight_is_never_accused(found, pipe, change, weight_before):
     assert found(pipe, change, weight_before) == []
-
-
-def test_an_earlier_meter_is_not_accused_for_a_timer_that_it_outlived(found):
-    assert found(timer_for_a_while, "meter", 1000) == []
 
 
 @pytest.mark.parametrize("pipe", [steady, backwards, day_shift])
