@@ -16,7 +16,7 @@ from agent.history.rules.counter import difference
 from agent.history.rules.dating import FOREVER
 from agent.history.rules.installations import has_run_ahead, has_run_back
 from agent.history.rules.points import ChannelSpec, to_point
-from agent.history.rules.steps import Caveat
+from agent.history.rules.steps import Cause, Caveat
 from agent.history.status import HistoryStatus
 from agent.history.store.books import Books
 from agent.history.store.ledger import Key
@@ -97,6 +97,11 @@ class Figure:
     def caveats(self) -> list[Caveat]:
         """What was set aside or is in doubt, with the part of each amount that lies in this period."""
         return [caveat._replace(volume=volume) for caveat, volume in self._caveats.items()]
+
+    @property
+    def doubts(self) -> list[Caveat]:
+        """The caveats with an amount on which the owner has yet to speak."""
+        return [own for own in self.caveats if own.volume and own.cause is not Cause.OVERRULED and not own.is_settled]
 
     @property
     def quality(self) -> Quality:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from datetime import tzinfo
 
 from agent.history.misweighing import Misweighing
-from agent.history.rules.steps import Cause, Caveat
+from agent.history.rules.steps import Cause
 from agent.history.statement import Figure, Interval, Quality
 from agent.language import Text
 from agent.periods import DAY, HOUR, Instant, to_stamp
@@ -17,7 +17,7 @@ def on_figure(figure: Figure, zone: tzinfo) -> Iterator[str]:
     if not figure.bookings:
         return
     for caveat in figure.caveats:
-        if caveat.cause in (Cause.REPLACED, Cause.RESET) or _is_in_doubt(caveat):
+        if caveat.cause in (Cause.REPLACED, Cause.RESET) or caveat in figure.doubts:
             yield Text(f"remark.{caveat.cause}")
     if figure.calculated is not None:
         yield Text("remark.partly_calculated" if figure.measured else "remark.calculated")
@@ -61,13 +61,8 @@ def on_total(total: Figure) -> Iterator[str]:
         yield Text("remark.partial")
     if total.calculated is not None:
         yield Text("remark.partly_calculated" if total.measured else "remark.calculated")
-    if any(map(_is_in_doubt, total.caveats)):
+    if total.doubts:
         yield Text("remark.see_notes")
-
-
-def _is_in_doubt(caveat: Caveat) -> bool:
-    """Whether a caveat has an amount on which the owner has yet to speak."""
-    return bool(caveat.volume) and caveat.cause is not Cause.OVERRULED and not caveat.is_settled
 
 
 def _moment(instant: Instant, figure: Figure, zone: tzinfo) -> object:

@@ -24,7 +24,7 @@ from agent.reports.footnotes import sentences_of, weights_of
 from agent.reports.remarks import on_figure, on_weights
 from agent.reports.sheet import Sheet, gauge_within, level_of
 from agent.reports.span import Span, parse_day
-from agent.web.marks import brief_marks_of, is_in_doubt, marks_of, volume_of
+from agent.web.marks import brief_marks_of, marks_of, volume_of
 
 _MOST_INCIDENTS = 100
 _BATCH = 500  # bookings
@@ -86,7 +86,7 @@ class Bar(NamedTuple):
         """The class that draws the bar as the legend explains it. Whole measured water has none."""
         if self.figure.quality is Quality.FETCHING:
             return "fetching"
-        if self.figure.quality is Quality.PARTIAL or is_in_doubt(self.figure):
+        if self.figure.quality is Quality.PARTIAL or self.figure.doubts:
             return "rough"
         return "" if self.figure.calculated is None else "calculated"
 

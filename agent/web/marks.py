@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from datetime import tzinfo
 from decimal import Decimal
 
-from agent.history.rules.steps import Cause
 from agent.history.statement import Figure, Quality
 from agent.language import Text
 from agent.observation import to_cubic_metres
@@ -16,18 +15,13 @@ def volume_of(millilitres: int | None, resolution: Decimal) -> Decimal | None:
     return None if millilitres is None else to_cubic_metres(millilitres).quantize(resolution)
 
 
-def is_in_doubt(figure: Figure) -> bool:
-    """Whether a figure holds water that may not be this pipe's, or leaves out a change that may have been water."""
-    return any(own.volume and own.cause is not Cause.OVERRULED and not own.is_settled for own in figure.caveats)
-
-
 def brief_marks_of(figure: Figure) -> Iterator[str]:
     """Yield a word or two for a volume in a table, whose row has the remarks."""
     if figure.water is None:
         return
     if figure.quality in (Quality.PARTIAL, Quality.FETCHING):
         yield Text(f"web.{figure.quality}")
-    elif is_in_doubt(figure):
+    elif figure.doubts:
         yield Text("web.in_doubt")
     if figure.calculated is not None:
         yield Text("remark.partly_calculated" if figure.measured else "remark.calculated")
@@ -47,5 +41,5 @@ def marks_of(figure: Figure, resolution: Decimal, zone: tzinfo) -> Iterator[str]
         yield Text("web.until", time=to_stamp(figure.until, zone))
     if figure.calculated is not None:
         yield Text("web.calculated", volume=volume_of(figure.calculated, resolution))
-    if is_in_doubt(figure):
+    if figure.doubts:
         yield Text("web.in_doubt")
