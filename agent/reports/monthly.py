@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 _RETRY = 60.0
 _PATIENCE = HOUR  # with a month's last hour that does not come, or a download that brings nothing new for it
 _FARTHEST_NEWS = 31 * DAY  # A month's sheet also tells of the gap across its end, which may close well after it.
+_SECOND_LOOK = DAY  # after a revision. Only the flows after a change of the weight show that it does not fit the past.
 _BEING_WRITTEN = "being written"  # in place of a checksum, while a month's three files may be of two versions
 
 
@@ -76,6 +77,7 @@ class MonthlyReports:
         self._latest: dict[str, str] = {}  # by meter, the name of the last month that is over
         self._announced: dict[str, str] = {}  # by meter, the checksum of the month that was last announced
         self._waiting: dict[_Month, tuple[str, float]] = {}  # for a download: with its checksum, and since when
+        self._revised: dict[_Month, float] = {}  # those that have yet to get their second look, and since when
         self._staying: set[_Month] = set()  # those whose files know more than the books
         self._write_failures = LogOnce(log)
 
@@ -89,10 +91,7 @@ class MonthlyReports:
 
     def run(self) -> float:
         """Update the reports of each meter that has news, or whose month has ended. Return the seconds to wait."""
-        for meter in self._meters.values():
-            if (latest := self._latest_month(meter)) and latest.name != self._latest.get(meter.id):
-                self._latest[meter.id] = latest.name
-                self.note_news(meter.id)
+        self._note_what_is_due()
         for (meter_id, _), since in self.changes.take().items():
             self._changed_from[meter_id] = min(since, self._changed_from.get(meter_id, since))
         for meter_id in list(self._changed_from):
@@ -104,6 +103,17 @@ class MonthlyReports:
                     cure = "Check state_dir and its disk"
                     self._write_failures.report(f"cannot write a monthly report: {error.strerror}. {cure}")
         return _RETRY if self._changed_from else _PATIENCE
+
+    def _note_what_is_due(self) -> None:
+        """Have the months looked at that only the passing of time brings up."""
+        for meter in self._meters.values():
+            if (latest := self._latest_month(meter)) and latest.name != self._latest.get(meter.id):
+                self._latest[meter.id] = latest.name
+                self.note_news(meter.id)
+        for month, since in list(self._revised.items()):
+            if self._clock.monotonic() > since + _SECOND_LOOK:
+                del self._revised[month]
+                self.changes.put((month.meter.id, 0), to_instant(month.after, month.meter.zone))
 
     def _latest_month(self, meter: MeterInfo) -> _Month | None:
         """The last month that is over by the books, or else by a trusted clock, as the meter may be away or dead."""
@@ -216,6 +226,8 @@ class MonthlyReports:
         self._remember(month, _BEING_WRITTEN)
         files.write()
         self._staying.discard(month)
+        if is_revision:
+            self._revised[month] = self._clock.monotonic()
         log.info("%s: %s the report for %s", month.meter.id, "revised" if is_revision else "wrote", month.name)
 
     def _log_that_it_stays(self, month: _Month) -> None:

@@ -113,6 +113,22 @@ def test_days_with_a_reading_only_at_each_end_are_enough(story):
     assert plant.total("10-02", "10-05") == pytest.approx(96 * FLOW, abs=0.05)
 
 
+def test_an_old_months_files_get_the_remark_once_the_flow_bears_it_out(story, tmp_path):
+    plant = story("07-30 00:00", reports={"monthly": True})
+    plant.fit(meter := plant.meter("us800"))
+    change_the_scale(meter, plant.at("10-20 00:00"), 0.01)
+    plant.start(settings_of("us800"))
+    for day in ("08-01", "09-01", "10-01", "10-20"):
+        plant.live(plant.world.now() + 4 * HOUR)
+        plant.jump(f"{day} 00:00")
+    plant.start(settings_of("us800", weight=0.01))
+    plant.watch("10-20 00:02")
+    (july,) = tmp_path.glob("state/*.reports/m-2026-07.csv")
+    assert "3196.8" in july.read_text(encoding="utf-8")
+    plant.live("10-21 03:00")
+    assert DOUBT in july.read_text(encoding="utf-8")
+
+
 # Each of these gives an hour's flow at its turn, and its water. Both are in m³.
 def steady(hour):
     return 6, 6
