@@ -66,10 +66,11 @@ def test_today_never_shows_a_jump_that_the_books_have_yet_to_take(story, kind):
     plant.fit(meter := plant.meter(kind))
     plant.start(settings_of(kind))
     meter.pipes[0].jumps.append((plant.at("10-02 10:50"), 150_000))
-    plant.live("10-02 10:49")
+    plant.jump("10-02 10:00")
+    plant.watch("10-02 10:49")
     shown = []
-    for _ in range(50):
-        plant.running.run_for(3)
+    for _ in range(100):
+        plant.running.run_for(1)
         shown.append(re.search(r"Today, m³ ([\d.]+) (.*?)This month", plant.visit("/").text).groups())
     passed = (plant.world.now() - plant.at("10-02 00:00")) / HOUR * FLOW
     assert max(float(volume) for volume, _ in shown) <= passed
