@@ -71,7 +71,7 @@ def test_today_never_shows_a_jump_that_the_books_have_yet_to_take(story, kind):
     shown = []
     for _ in range(100):
         plant.running.run_for(1)
-        shown.append(re.search(r"Today, m³ ([\d.]+) (.*?)This month", plant.visit("/").text).groups())
+        shown.append(re.search(r"Today, m³ (\S+)", plant.visit("/").text)[1])
     passed = (plant.world.now() - plant.at("10-02 00:00")) / HOUR * FLOW
-    assert max(float(volume) for volume, _ in shown) <= passed
-    assert float(shown[-1][0]) == pytest.approx(passed, abs=0.2)
+    assert max(float(volume) for volume in shown if volume != "—") <= passed
+    assert float(shown[-1]) == pytest.approx(passed, abs=0.2)
