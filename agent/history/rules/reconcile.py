@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from typing import NamedTuple
 
 from agent.history.rules.archives import by_archive, of_its_meter, owned, share_out
@@ -31,6 +31,7 @@ from agent.observation import Observation, Source, may_be_one_meter
 from agent.periods import Instant
 
 RULES_VERSION = 3  # raise it with any change of the rules, and stored bookings are made anew
+_BATCH = 64
 
 Corrections = Mapping[Source, Sequence[Correction]]
 Chooser = Callable[[Stream], Stream]
@@ -125,7 +126,7 @@ def book_points(
 
 def points_of(history: ChannelHistory, found: Survey) -> Iterator[Point]:
     """Yield the good and dated points of each installation in turn, from all sources."""
-    return in_order(_of_each_installation(history, found))
+    return _in_batches(in_order(_of_each_installation(history, found)))
 
 
 def _of_each_installation(history: ChannelHistory, found: Survey) -> Iterator[Point]:
@@ -208,9 +209,15 @@ def _screened_by_meter(
         spec = meter.spec(history.spec) if meter else history.spec
         is_its_own = witness and witness.has_archive is not False and may_be_one_meter(witness.serial, serial)
         now = to_point(witness, Source.LIVE, 0, spec) if witness and is_its_own else None
-        for point in screen(to_points(own, source, spec), now):
+        for point in _in_batches(screen(_in_batches(to_points(own, source, spec)), now)):
             point.archive = archive
             yield point
+
+
+def _in_batches(points: Iterator[Point]) -> Iterator[Point]:
+    """Let a stage work some points ahead of the next. Taking turns for each point makes a rebuild a fifth slower."""
+    while batch := list(islice(points, _BATCH)):
+        yield from batch
 
 
 class _ByInstallation:

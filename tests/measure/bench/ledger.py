@@ -186,13 +186,13 @@ def watch(folder, config, broker, is_ready=lambda agent: True, is_finished=lambd
 
 
 def rebuild(folder, config, broker, usual):
-    """Gives some meters another zone, which moves every hour of theirs. What a usual start takes is not counted."""
+    """Gives some meters another zone, which moves all their hours. A usual start is taken off the processor time."""
     meters = config["meters"] | {name: config["meters"][name] | {"timezone": "+01:00"} for name in REBUILT}
     channels, counts = len(REBUILT) * len(CHANNELS), []
     with Listener(broker.port, "+/+/history", on_message=lambda m: counts.append(m.payload.count(b'"end"'))):
         run = watch(folder, config | {"meters": meters}, broker, is_finished=lambda: sum(counts) >= 2 * HOURS)
     print(
-        f"a full rebuild of {channels} channels for another zone: {(run.booked - usual.booked) / channels:.2f} s each, "
+        f"a full rebuild of {channels} channels for another zone: {run.booked / channels:.2f} s each from launch, "
         f"{(run.processor_seconds - usual.processor_seconds) / channels:.2f} s of processor time, "
         f"at most {run.megabytes:.1f} MB, polls at most {run.longest_gap:.2f} s apart"
     )
