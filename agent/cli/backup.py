@@ -17,6 +17,7 @@ from agent.config.file import read_file
 from agent.config.keys import lift_general_keys, named_files
 from agent.config.load import config_path, latest_known_time, load, with_environment
 from agent.errors import BadRequest, Failure
+from agent.history.store.drafts import sync
 from agent.settings import ENV_PREFIX, Settings
 
 _PAGES_A_STEP = 256  # The agent can write between two steps.
@@ -114,16 +115,6 @@ def _write(output: Path, members: dict[str, Path], ledger: Path, made: int) -> N
         backup_file.verify(draft)
         draft.replace(output)
     sync(output.parent)
-
-
-def sync(path: Path) -> None:
-    """Bring a file, or a folder's list of names, onto the disk, where its file system can."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        with contextlib.suppress(OSError) if path.is_dir() else contextlib.nullcontext():
-            os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _copy_ledger(path: Path, copy_path: Path) -> bool:

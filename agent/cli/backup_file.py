@@ -18,6 +18,7 @@ from typing import Any, BinaryIO, NamedTuple
 from agent import NAME, __version__
 from agent.config.keys import FILE_KEYS
 from agent.errors import Failure
+from agent.history.store import checkup
 from agent.history.store.format import FORMAT_VERSION
 
 BACKUP_FORMAT = 1
@@ -113,13 +114,14 @@ def nearest_existing(path: Path) -> Path:
 
 
 def damage_of(ledger: sqlite3.Connection) -> str | None:
-    """Say what is wrong with a ledger, if anything."""
+    """Say what the agent would have to salvage a ledger for, if anything. One of a newer release cannot be judged."""
     try:
-        (verdict,) = ledger.execute("PRAGMA quick_check(1)").fetchone()
-        ledger.execute("SELECT meter, channel FROM series LIMIT 1")  # Every format has this table.
-    except sqlite3.DatabaseError as error:
+        (version,) = ledger.execute("PRAGMA user_version").fetchone()
+        if version <= FORMAT_VERSION:
+            checkup.check(ledger, version)
+    except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
         return str(error)
-    return None if verdict == "ok" else " ".join(verdict.split())
+    return None
 
 
 def _check_ledger(path: Path) -> None:

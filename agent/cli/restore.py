@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 from agent import NAME
 from agent.cli import backup_file
-from agent.cli.backup import state_entries, sync
+from agent.cli.backup import state_entries
 from agent.cli.backup_file import CONFIG, LEDGER, STATE, BadBackup, nearest_existing
 from agent.cli.config_editor import with_value
 from agent.cli.systemd import service_user
@@ -28,6 +28,7 @@ from agent.config.keys import lift_general_keys, named_files
 from agent.config.load import SERVICE_CONFIG, SERVICE_STATE, config_path, reload, validate, with_environment
 from agent.config.mistakes import ConfigError
 from agent.errors import BadRequest, Failure
+from agent.history.store.drafts import sync
 from agent.history.store.lock import hold_ledger
 from agent.settings import Settings, default_state_dir
 

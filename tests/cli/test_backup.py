@@ -166,14 +166,31 @@ def test_a_backup_replaces_none_of_its_own_sources(cards):
     assert tree(cards.root) == before
 
 
-def test_a_damaged_ledger_does_not_replace_a_good_backup(cards):
-    cards.backup()
-    good = cards.file.read_bytes()
-    with cards.ledger.open("r+b") as file:
+def zero_two_pages(ledger):
+    with ledger.open("r+b") as file:
         file.seek(4096)
         file.write(bytes(8192))
+
+
+def spoil(table):
+    """Damage a table's data in a way that SQLite's own check does not see."""
+    return lambda ledger: execute(ledger, f"UPDATE {table} SET data = zeroblob(length(data)) WHERE rowid = 1")
+
+
+@pytest.mark.parametrize("damage", [zero_two_pages, spoil("observations")], ids=["pages", "observations"])
+def test_a_damaged_ledger_does_not_replace_a_good_backup(cards, damage):
+    cards.backup()
+    good = cards.file.read_bytes()
+    damage(cards.ledger)
     result = cards.backup()
     assert (result.returncode, "is damaged" in result.stderr, cards.file.read_bytes()) == (1, True, good)
+
+
+def test_damaged_bookings_stop_no_backup_as_they_are_only_a_cache(cards):
+    whole = dump(cards.ledger)
+    spoil("bookings")(cards.ledger)
+    cards.move()
+    assert dump(cards.new / "state" / LEDGER) == dump(cards.ledger) != whole
 
 
 def test_a_ledger_that_is_written_all_the_time_is_copied_as_of_one_moment(cards, monkeypatch):

@@ -23,10 +23,10 @@ def replacing(path: Path) -> Iterator[sqlite3.Connection]:
             shutil.copymode(path, draft)
             if os.geteuid() == 0 != (old := path.stat()).st_uid:  # The service must keep a ledger that root has run on.
                 os.chown(draft, old.st_uid, old.st_gid)
-        _sync(draft)
-        _sync(path.parent)
+        sync(draft)
+        sync(path.parent)
         draft.replace(path)
-        _sync(path.parent)
+        sync(path.parent)
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
@@ -50,15 +50,17 @@ def _copy(path: Path, kept: Path) -> None:
     copy = Path(f"{path}.copying")
     try:
         shutil.copy(path, copy)
-        _sync(copy)
+        sync(copy)
         copy.replace(kept)
     finally:
         copy.unlink(missing_ok=True)
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
+    """Bring a file, or a folder's list of names, onto the disk, where its file system can."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        with contextlib.suppress(OSError) if path.is_dir() else contextlib.nullcontext():
+            os.fsync(descriptor)
     finally:
         os.close(descriptor)
