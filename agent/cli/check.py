@@ -164,10 +164,9 @@ def _check_averages(settings: Settings, meter: MeterInfo, notes: list[Note]) -> 
 
 
 def _has_an_average(ledger: Ledger, meter: MeterInfo, channel: int, note: Note) -> bool:
-    """Whether a channel has a pace before a note. The agent may have yet to move it from under the former id."""
-    ids = filter(None, (meter.id, meter.settings.former_id)) if ledger.database.may_exist() else ()
-    years = (Books(ledger).bookings((own, channel), note.start - YEAR) for own in ids)
-    return any(average_pace(bookings, note) is not None for bookings in years)
+    if not ledger.database.may_exist():
+        return False
+    return average_pace(Books(ledger).bookings((meter.id, channel), note.start - YEAR), note) is not None
 
 
 @contextlib.contextmanager

@@ -47,3 +47,5 @@ def test_check_fails_on_an_average_with_nothing_to_go_on(wire, site, cli_on, tmp
     output = cli_on(line, {"m": us800_4(notes=[note])}, state_dir=str(tmp_path / "state"))("check").stdout
     assert f"{verdict:<5} notes of m: " in output
     assert ("Give the volume in m³" in output) == (verdict == "FAIL")
+    renamed = {"new": us800_4(notes=[note], former_id="m")}
+    assert f"{verdict:<5} notes of new: " in cli_on(line, renamed, state_dir=str(tmp_path / "state"))("check").stdout

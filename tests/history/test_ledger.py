@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import itertools
+import logging
 import os
 import shutil
 import sqlite3
@@ -62,6 +63,16 @@ def test_a_ledger_of_which_nothing_is_left_is_set_aside_and_refilled(line, site,
     assert aside.read_bytes() == content
     assert caplog.text.count("is salvaged") == 1
     assert "any readings that the damaged part held" in running.state()["warning"]
+
+
+def test_the_log_says_when_a_history_is_begun_as_its_file_may_have_been_lost(line, site, path, caplog):
+    caplog.set_level(logging.INFO, "agent")
+    for _ in range(2):
+        site(line, us800_4()).stop()
+    assert caplog.text.count("a new one is begun") == 1
+    path.write_bytes(b"")
+    site(line, us800_4())
+    assert caplog.text.count(f"there is no history in {path} yet, so a new one is begun") == 2
 
 
 def test_a_newer_releases_ledger_is_left_untouched(line, site, path, caplog):

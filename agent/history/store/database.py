@@ -27,9 +27,8 @@ class LedgerUnavailable(Failure):
 
 
 def renames_in(settings: Settings) -> dict[str, str]:
-    """Each meter's id by its former one. An id that is still in use keeps its history."""
-    formers = ((meter.former_id, meter_id) for meter_id, meter in settings.meters.items())
-    return {former: meter_id for former, meter_id in formers if former and former not in settings.meters}
+    """Each renamed meter's id, by its former one."""
+    return {meter.former_id: meter_id for meter_id, meter in settings.meters.items() if meter.former_id}
 
 
 class Database:
@@ -127,8 +126,7 @@ class Database:
     def _diagnose(self, error: OSError | sqlite3.Error) -> LedgerUnavailable | None:
         """Deal with an error from within a transaction. Return the one to raise, or None if the file is sound."""
         self._disconnect()
-        is_damage = _is_damage(error)
-        if self._is_retired or not (is_damage or _may_be_a_slip(error)) or (is_damage and self._read_only):
+        if self._is_retired or _is_of_the_disk(error) or (self._read_only and _is_damage(error)):
             return self._explain(error)
         if type(error) is sqlite3.DatabaseError:  # SQLite itself has met damage.
             self._damage = error
@@ -217,6 +215,7 @@ class Database:
     def _upgrade(self, connection: sqlite3.Connection, version: int) -> sqlite3.Connection:
         if version == 0:
             connection.executescript(SCHEMA)
+            log.info("there is no history in %s yet, so a new one is begun", self.path)
         elif version < FORMAT_VERSION:
             connection = self._migrate(connection, version)
         for former, present in self.renames.items():
@@ -318,10 +317,9 @@ def _is_damage(error: Exception) -> bool:
     return type(error) in (sqlite3.DatabaseError, Damage)
 
 
-def _may_be_a_slip(error: Exception) -> bool:
-    """Whether an error is one that wrong SQL gives too, such as a table that is not there."""
-    is_of_the_disk = isinstance(error, OSError | sqlite3.OperationalError) and _name_of(error) != "SQLITE_ERROR"
-    return not is_of_the_disk
+def _is_of_the_disk(error: Exception) -> bool:
+    """Whether an error is neither damage nor one that wrong SQL gives too, such as a table that is not there."""
+    return isinstance(error, OSError | sqlite3.OperationalError) and _name_of(error) != "SQLITE_ERROR"
 
 
 def _name_of(error: Exception) -> str:

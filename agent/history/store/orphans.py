@@ -13,10 +13,8 @@ _RETRY = 30.0
 
 def describe_orphans(ledger: Ledger, settings: Settings) -> list[str]:
     """Name each unclaimed meter and channel, with the way to its history. Raise LedgerUnavailable."""
-    heirs = {meter.former_id: meter_id for meter_id, meter in settings.meters.items()}
     remarks = []
-    for stored_id, channel in ledger.keys():  # noqa: SIM118 (A ledger is no dictionary.)
-        meter_id = heirs.get(stored_id, stored_id)  # The rows move only when the agent opens the ledger.
+    for meter_id, channel in ledger.keys():  # noqa: SIM118 (A ledger is no dictionary.)
         if meter_id not in settings.meters:
             remarks.append(
                 f'the ledger has history of "{meter_id}", which is not configured. If that meter has a new id, add '
