@@ -31,6 +31,7 @@ from agent.mqtt.history_feed import HistoryFeed
 from agent.mqtt.publisher import Publisher
 from agent.mqtt.states import IncidentTopics, StatePublisher
 from agent.mqtt.topics import Topics
+from agent.polling.identity import under_present_ids
 from agent.polling.plant import Plant
 from agent.polling.poller import Poller
 from agent.settings import Settings, WebSettings
@@ -186,7 +187,9 @@ class Service:
         settings, bookkeeper, incidents = self._settings, self.bookkeeper, self._incidents
         self._health["clock"] = self._host_time.is_trusted
         recorder = Recorder(self._meters, bookkeeper.books.ledger, self._host_time)
-        feed = HistoryFeed(bookkeeper, self._publisher, self._topics, self._state_file("unconfirmed"), self.troubles)
+        unconfirmed = self._state_file("unconfirmed")
+        unconfirmed.write(under_present_ids(unconfirmed.read(), settings))
+        feed = HistoryFeed(bookkeeper, self._publisher, self._topics, unconfirmed, self.troubles)
 
         recording = self._add_worker(
             "recorder", recorder.run, gather=_GATHER_READINGS, at_stop=recorder.finish, is_awaited=True
@@ -202,6 +205,8 @@ class Service:
         recorder.has_unsaved.connect(recording.wake)
         bookkeeper.changed.connect(feed.changes.put, feeding.wake, incidents.note_booked, monitoring.wake)
         self._connection.connected.connect(feeding.wake)
+        # An empty message clears a retained topic. Unlike `clear`, this waits for a broker that is not there yet.
+        incidents.abandoned.connect(lambda meter_id: self._connection.retain(self._topics.incidents(meter_id), b""))
         self._wire_repairs(recorder, booking)
 
         for bus, meters in self.plant.buses.items():

@@ -17,7 +17,8 @@ from agent.simulator.world import Pipe
 from tests.history.test_incidents import NOON, every_kind, set_fault, told
 from tests.support.clocks import MovableClock
 from tests.support.configs import echo, us800, us800_4
-from tests.support.months import KINDS, make_meter
+from tests.support.consumers import BASE
+from tests.support.months import KINDS, MAY, make_meter, may
 
 WEEK = 7 * DAY
 UNDATED = " (the host's clock was not set, so the times may be wrong)"
@@ -251,7 +252,61 @@ def test_the_silence_of_a_meter_that_is_taken_out_ends(wire, site):
     running = site(line, meters={"m": us800_4(), "gone": us800_4(2)})
     minutes(running, 7)
     running.skip(WEEK)
+    assert site.consumers.state("gone/incidents")["open"]
     assert stored(site(line, us800_4()), "gone") == [("silent", 0, pytest.approx(6, abs=1))]
+    assert site.consumers.retained[f"{BASE}/gone/incidents"] == b""
+
+
+def test_an_open_incident_goes_on_under_a_new_id(wire, site):
+    line = wire(meter := make_meter("us800-4", NOON))
+    running, meter.is_dead = site(line, meters={"old": us800_4()}), True
+    minutes(running, 20)
+    running = site(line, us800_4(former_id="old"))
+    for meter.is_dead in (True, False):
+        minutes(running, 10)
+    assert (told(site), stored(running)) == ([("silent", 1, None), ("silent", 1, 31)], [("silent", 1, 31)])
+
+
+@pytest.mark.parametrize("wrong_zone", ["+01:00", "+05:00", "-03:00"])
+@pytest.mark.parametrize(
+    ("kind", "day", "right"),
+    [
+        ("us800-4", 9, (-1980, -1860)),
+        ("us800-4", 11, (900, 1020)),
+        ("echo", 9, (-1980, -1890)),
+        ("echo", 11, (900, 990)),
+    ],
+)
+def test_a_corrected_zone_moves_a_loss_of_power_and_does_not_repeat_it(wire, site, kind, day, right, wrong_zone):
+    """The 9th is before the agent's first start, and on the 11th the agent is off."""
+    line = wire(make_meter(kind, NOON, outages=[(may(day, 3), may(day, 4.5))]))
+    site(line, KINDS[kind][2], days=3, timezone=wrong_zone).skip(26 * HOUR)
+    for zone in (wrong_zone, "+00:00"):
+        (running := site(line, KINDS[kind][2], days=3, timezone=zone)).live(2)
+    assert [own[0] for own in told(site)].count("power") == 1
+    assert [own[1:] for own in stored(running) if own[0] == "power"] == [right]
+    assert [own.kind for own in running.sheet(MAY).incidents].count("power") == 1
+
+
+@pytest.mark.parametrize("drift", [-1200, -300, 0, 300, 1200])
+@pytest.mark.parametrize("begins", [12.25, 17.5, 22.5])
+def test_a_meters_clock_that_is_minutes_out_does_not_cut_a_loss_of_power_in_two(wire, site, drift, begins):
+    line = wire(make_meter("us800-4", NOON, drift=drift, outages=[(may(10, begins), may(10, begins + 1.5))]))
+    site(line, us800_4(), days=1).skip(12 * HOUR + 300)
+    site(line, us800_4(), days=1).live(2)
+    ((_, start, end),) = told(site)
+    assert start <= (begins - 12) * 60 <= end - 90
+    assert messages(site) == ["no power for 1 h 30 min"]
+
+
+@pytest.mark.parametrize("kind", ["us800-4", "echo"])
+def test_equal_losses_of_power_are_not_taken_for_one_that_has_moved(wire, site, kind):
+    starts = [may(10, hour) for hour in (3, 8, 14, 19)]
+    line = wire(make_meter(kind, NOON, outages=[(start, start + HOUR / 2) for start in starts]))
+    for _ in range(3):
+        (running := site(line, KINDS[kind][2], days=1)).skip(5 * HOUR)
+    assert told(site) == stored(running)
+    assert [own[:2] for own in told(site)] == [("power", (start - may(10, 12)) / 60) for start in starts]
 
 
 def test_a_clock_incident_ends_when_the_model_has_no_clock(wire, site):

@@ -18,6 +18,7 @@ from agent.simulator.echo import SimulatedEcho
 from agent.simulator.us800 import SimulatedUs800
 from agent.simulator.us800_4 import SimulatedUs8004
 from agent.simulator.world import Pipe
+from agent.util.files import StateFile
 from tests.support.clocks import MovableClock
 from tests.support.configs import config, echo, us800, us800_4
 
@@ -79,6 +80,15 @@ def test_two_histories_are_joined_with_nothing_lost_or_doubled(run_as, make_sett
     if extent := ledger.extents((present, 1)).get(Source.HOURLY):
         dates = [entry.date for _, entry in ledger.read((present, 1), Source.HOURLY, extent.first, extent.last)]
         assert dates == list(range(dates[0], dates[-1] + 1, HOUR))
+
+
+def test_hours_that_the_broker_may_have_dropped_are_sent_again_under_the_new_id(run_as, site):
+    running = run_as("a", 3)
+    ends, sent = [row.end for row in running.rows()][-2:], len(site.consumers.messages)
+    running.stop()
+    StateFile(running.plant.settings.state_path("unconfirmed.json")).write({"a": [ends[0], 1]})
+    run_as("b", 0, former_id="a")
+    assert site.consumers.messages[sent:] == site.consumers.messages[sent - 2 : sent]
 
 
 def test_the_logbooks_are_joined_and_an_abandoned_incident_ends(wire, make_settings):

@@ -50,8 +50,10 @@ def losses_in(bookings: Sequence[Booking]) -> Iterator[Incident]:
         yield from _losses([lag(b.read_at, b.powered_time) for b in timed[first:last]], _LEAST_IN_AN_ARCHIVE)
 
 
-def power_losses(earlier: Point, later: Point, between: Iterable[Booking], least: float) -> list[Incident]:
-    """Find the losses of power between two dated readings of one meter.
+def power_losses(
+    earlier: Point, later: Point, least: float, between: Iterable[Booking] = (), clock_error: int = 0
+) -> list[Incident]:
+    """Find the losses of power between two dated readings of one meter, whose clock is so many seconds ahead.
 
     The readings show how much time the meter lost. The archive between them only shows when.
     """
@@ -59,12 +61,13 @@ def power_losses(earlier: Point, later: Point, between: Iterable[Booking], least
     lost = last.seconds - first.seconds
     if not least + _DRIFT * (last.at - first.at) <= lost <= last.at - first.at + least:
         return []
-    lags = [first]
-    for booking in _timed(between):
-        if first.at < booking.read_at < last.at:
-            seconds = lag(booking.read_at, booking.powered_time).seconds
-            lags.append(Lag(booking.read_at, min(max(seconds, lags[-1].seconds), last.seconds)))
-    return _losses([*lags, last], _LEAST_IN_AN_ARCHIVE) or _losses([first, last], 0)
+    # Entries that are off the host's clock would cut one loss in two. The rules may have taken off the whole hours.
+    timed, error = _timed(between), round(clock_error / 60) * 60
+    ways = (
+        _losses_within(first, last, [lag(own.read_at - ahead, own.powered_time) for own in timed])
+        for ahead in (error - round(error / HOUR) * HOUR, error)
+    )
+    return min(ways, key=len)
 
 
 def from_interruptions(channel: int, rows: Iterable[Interruption], zone: tzinfo) -> Iterator[Incident]:
@@ -92,6 +95,15 @@ def _is_comparable(earlier: Booking, later: Booking) -> bool:
     is_one_clock = (earlier.source == Source.LIVE) == (later.source == Source.LIVE)
     is_one_meter = earlier.installation == later.installation
     return is_one_clock and is_one_meter and (earlier.powered_time or 0) <= (later.powered_time or 0)
+
+
+def _losses_within(first: Lag, last: Lag, between: Iterable[Lag]) -> list[Incident]:
+    """Share out the time that was lost from one lag to another, as those between them tell."""
+    lags = [first]
+    for at, seconds in between:
+        if first.at < at < last.at:
+            lags.append(Lag(at, min(max(seconds, lags[-1].seconds), last.seconds)))
+    return _losses([*lags, last], _LEAST_IN_AN_ARCHIVE) or _losses([first, last], 0)
 
 
 def _losses(lags: Sequence[Lag], least: float) -> list[Incident]:

@@ -6,17 +6,18 @@ from itertools import takewhile
 from agent.history.collect.host_time import HostTime
 from agent.history.incidents import deduction
 from agent.history.incidents.changes import ChangeLog
+from agent.history.incidents.deduplication import Found, record_once
 from agent.history.incidents.journal import Journal
 from agent.history.incidents.power import PowerCheck
 from agent.history.rules.booking import Booking
-from agent.history.rules.dating import FOREVER, MISDATING
+from agent.history.rules.dating import FOREVER
 from agent.history.rules.points import Point, to_point
 from agent.history.spec import channel_spec
 from agent.history.store.books import Books
 from agent.history.store.logbook import Incident, Kind, Logbook
 from agent.meters.driver import Ability
 from agent.observation import Source
-from agent.periods import DAY
+from agent.periods import DAY, to_instant
 from agent.polling.meter import Meter
 
 _STILL_NEWS = 7 * DAY  # What is older at the agent's first start is only in reports.
@@ -47,8 +48,8 @@ class IncidentDetector:
             if point.is_dated:
                 self._first_dated = self._first_dated or point.at
         self._note_facts()
-        for loss in self.power.losses():
-            self._journal.record_unless_known(loss)
+        for losses in self.power.losses():
+            record_once(losses, self._journal)
 
     def after_booking(self, since: int) -> None:
         """Look through the bookings that have changed from that end on, for replacements and resets."""
@@ -60,12 +61,11 @@ class IncidentDetector:
         self.after_readings()
         if not self._has_looked_back:
             watched_since = self._logbook.facts(self._meter.id).watched_since
-            for loss in deduction.losses_in(self._bookings(self._news_from(), watched_since or FOREVER)):
-                self._journal.record_unless_known(loss)
+            start, end = self._news_from(), watched_since or FOREVER
+            record_once(Found(start, end, list(deduction.losses_in(self._bookings(start, end)))), self._journal)
             self._has_looked_back = watched_since is not None
-        for incident in self._interruptions(self._news_from()):
-            # The agent may have seen the same fault, by the host's clock.
-            self._journal.record_unless_known(incident, MISDATING if incident.kind is Kind.FAULT else 0)
+        if self._meter.info.has(Ability.INTERRUPTIONS):
+            record_once(self._interruptions(self._news_from()), self._journal)
 
     def _news_from(self) -> int:
         """The instant from which what is found is told."""
@@ -95,13 +95,15 @@ class IncidentDetector:
     def _bookings(self, after: int, through: int) -> list[Booking]:
         return list(takewhile(lambda booking: booking.read_at <= through, self._books.bookings(self._key, after)))
 
-    def _interruptions(self, since: int) -> Iterator[Incident]:
+    def _interruptions(self, since: int) -> Found:
         """The incidents in the meter's own log that ended after `since`, without the short faults."""
-        meter = self._meter
-        if not meter.info.has(Ability.INTERRUPTIONS):
-            return
-        rows = self._logbook.interruptions(meter.id, since - DAY, FOREVER)[-meter.driver.interruptions_held :]
-        for incident in deduction.from_interruptions(meter.driver.channels[0], rows, meter.info.zone):
-            end = incident.end or incident.start
-            if end > since and (incident.kind is Kind.POWER or end - incident.start >= self._after):
-                yield incident
+        meter, held = self._meter, self._meter.driver.interruptions_held
+        rows = self._logbook.interruptions(meter.id, since - DAY, FOREVER)
+        if len(rows) > held:  # The meter has forgotten the earlier ones, so they are no news.
+            since = max(since, to_instant(rows[-held].start, meter.info.zone) - 1)
+        stops = deduction.from_interruptions(meter.driver.channels[0], rows[-held:], meter.info.zone)
+        return Found(since, FOREVER, [stop for stop in stops if self._counts(stop, since)])
+
+    def _counts(self, stop: Incident, since: int) -> bool:
+        end = stop.end or stop.start
+        return end > since and (stop.kind is Kind.POWER or end - stop.start >= self._after)

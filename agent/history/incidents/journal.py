@@ -54,12 +54,6 @@ class Journal:
             self.last_seen.pop(incident.subject, None)
         log.info("%s: incident %s: %s", self._meter_id, "ended" if incident.end else "opened", incident.message)
 
-    def record_unless_known(self, incident: Incident, margin: int = 0) -> None:
-        """Record a deduced incident once, however often its evidence is looked at. Raise LedgerUnavailable."""
-        known = self.incidents(incident.start - margin, (incident.end or incident.start) + margin)
-        if not any(incident.repeats(own, margin) for own in known):
-            self.record(incident)
-
     def keep_quietly(self, incident: Incident) -> None:
         """Take in an ended incident that is no news."""
         self._keep(incident, is_untold=False)

@@ -47,6 +47,7 @@ class IncidentMonitor:
         self, meters: Sequence[Meter], bookkeeper: Bookkeeper, host_time: HostTime, after: float, sink: IncidentSink
     ) -> None:
         self.saved: Signal[[str]] = Signal()  # with the id of a meter whose incidents were written
+        self.abandoned: Signal[[str]] = Signal()  # with the id of a removed meter whose open incidents were ended
         self._monitors = {
             meter.id: _MeterMonitor(meter, bookkeeper.statuses[meter.id], bookkeeper.books, host_time, after, sink)
             for meter in meters
@@ -94,7 +95,8 @@ class IncidentMonitor:
     def _end_those_of_removed_meters(self, now: float) -> None:
         self._tidy_at = now + _RETRY
         with contextlib.suppress(LedgerUnavailable):
-            self._logbook.end_all_but(self._monitors.keys())
+            for meter_id in self._logbook.end_all_but(self._monitors.keys()):
+                self.abandoned.emit(meter_id)
             self._tidy_at = math.inf
 
     def _start_over_if_ledger_is_new(self) -> None:

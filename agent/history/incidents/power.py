@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from agent.history.collect.host_time import HostTime
 from agent.history.incidents import deduction
+from agent.history.incidents.deduplication import Found
 from agent.history.rules.booking import Booking
 from agent.history.rules.points import Point
-from agent.history.store.logbook import Incident
 from agent.meters.driver import Ability
 from agent.observation import Source, may_be_one_meter
 from agent.periods import DAY, HOUR
@@ -62,37 +62,43 @@ class PowerCheck:
         skipped = round(sum(step.seconds for step in steps if step.seconds > 0))
         if is_of_this_run:
             self._waiting.append(_Pair(replace(earlier, at=earlier.at + skipped), point, spans_a_restart))
-        if (skipped or not is_of_this_run) and deduction.power_losses(earlier, point, (), self._least):
+        if (skipped or not is_of_this_run) and deduction.power_losses(earlier, point, self._least):
             self._in_doubt = [*self._in_doubt[-_MOST_IN_DOUBT:], _Pair(earlier, point)]
 
-    def losses(self) -> Iterator[Incident]:
-        """Yield the losses that can be judged by now. After a failure, the next call yields them again."""
+    def losses(self) -> Iterator[Found]:
+        """Yield the losses of each pair that can be judged by now. After a failure, the next call yields them again."""
         while self._waiting and not self._must_wait(pair := self._waiting[0]):
             between = self._bookings(pair.earlier.at, pair.later.at) if self._needs_archive(pair) else []
-            losses = deduction.power_losses(pair.earlier, pair.later, between, self._least)
+            losses = deduction.power_losses(pair.earlier, pair.later, self._least, between, self._clock_error() or 0)
             if losses and pair.spans_a_restart and self._is_denied_by_the_meters_clock(pair):
                 self._in_doubt.append(pair)
             else:
-                yield from losses
+                yield Found(pair.earlier.at, pair.later.at, losses)
             del self._waiting[0]
         for pair in list(self._in_doubt):
             start, end = pair.earlier.at, pair.later.at
             entries = self._entries(start - DAY, end + DAY)
             if entries and entries[-1].read_at >= end:
-                yield from (loss for loss in deduction.losses_in(entries) if loss.overlaps(start, end))
+                yield Found(start, end, [loss for loss in deduction.losses_in(entries) if loss.overlaps(start, end)])
                 self._in_doubt.remove(pair)
 
     def _is_denied_by_the_meters_clock(self, pair: _Pair) -> bool:
         """Whether the meter, by its own clock, has lost far less time since its last entry before the pair."""
-        reading, earlier, later = self._meter.device.clock_reading, pair.earlier, pair.later
+        ahead, earlier, later = self._clock_error(), pair.earlier, pair.later
         entries = self._entries(earlier.at - DAY, earlier.at)
-        if reading is None or reading.shown is None or not entries:
+        if ahead is None or not entries:
             return False
         lag_now = deduction.lag(later.at, later.observation.powered_time).seconds
         lost = lag_now - deduction.lag(earlier.at, earlier.observation.powered_time).seconds
-        ahead = reading.shown + 30 - reading.host  # The meter shows no seconds.
         lost_by_its_own = lag_now + ahead - deduction.lag(entries[-1].read_at, entries[-1].powered_time).seconds
         return lost >= _SURE_LOSS and abs(lost_by_its_own) < lost / 2
+
+    def _clock_error(self) -> int | None:
+        """The seconds by which the meter's clock is ahead of the host's, or None if that is not known."""
+        reading = self._meter.device.clock_reading
+        if reading is None or reading.shown is None:
+            return None
+        return round(reading.shown + 30 - reading.host)  # The meter shows no seconds.
 
     def _entries(self, after: int, through: int) -> list[Booking]:
         """The bookings that the meter's own clock has dated."""

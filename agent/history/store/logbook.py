@@ -1,7 +1,7 @@
 """The ledger's incidents, the meters' own logs of interruptions, and a few facts about each meter."""
 
 import json
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from enum import IntEnum, StrEnum
 from typing import NamedTuple, cast
 
@@ -144,13 +144,14 @@ class Logbook:
             db.executemany(delete, [_primary_key(meter, key) for key in dropped])
             db.executemany("REPLACE INTO incidents VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
 
-    def end_all_but(self, meters: Collection[str]) -> None:
-        """End the open incidents of all other meters where they were last seen, as nobody watches those any more."""
+    def end_all_but(self, meters: Collection[str]) -> Iterator[str]:
+        """End the open incidents of all other meters where they were last seen, and yield each such meter's id."""
         with self._transaction() as db:
             found = db.execute("SELECT DISTINCT meter FROM incidents WHERE end IS NULL").fetchall()
         for meter in {meter for (meter,) in found}.difference(meters):
             rows = self._rows("meter = ? AND end IS NULL", meter)
             self.store(meter, {own._replace(end=last_seen or own.start): Told.ALL for own, _, last_seen in rows})
+            yield meter
 
     def facts(self, meter: str) -> Facts:
         with self._transaction() as db:
