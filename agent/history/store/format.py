@@ -163,7 +163,7 @@ def count_in(data: bytes) -> int | None:
         return None
 
 
-@lru_cache(maxsize=8)  # Each new hour has a channel's last few pages read many times over.
+@lru_cache(maxsize=4)  # Each new hour has a channel's last few pages read many times over.
 def _unpack(data: bytes, kind: type[Any]) -> list[Any]:
     try:
         page = json.loads(zlib.decompress(data))
