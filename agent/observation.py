@@ -82,6 +82,9 @@ class Observation(NamedTuple):
     is_last_heard: bool | None = None  # whether this live reading was kept as the last before a break
     fetched_at: Instant | None = None  # of an hourly entry, by the host's clock, trusted or not
     is_host_steady: bool | None = None  # whether its clock has run evenly since the reading before, in one run
+    # Another channel of the same meter, and its run time at this live reading. A dry pipe's own shows no swap.
+    sibling: int | None = None
+    sibling_run_time: int | None = None
 
     @property
     def is_blank(self) -> bool:

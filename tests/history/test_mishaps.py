@@ -283,3 +283,25 @@ def test_a_meter_that_is_back_within_the_hour_after_a_kill_books_no_minute_twice
     plant.jump("10-03 00:00")
     assert [note["to"][-5:] for note in plant.printed_notes("10-02", "10-02")] == ["10:41", "10:54"]
     assert plant.total("10-02", "10-02") == but_for_a_few_polls((24 - 14 / 60) * FLOW)
+
+
+def test_a_swap_that_one_channel_proves_holds_for_the_dry_one_too(story):
+    def with_a_dry_pipe(installed, volume, run_time):
+        meter = plant.meter("us800", flows=[FLOW, 0], installed=installed)
+        meter.pipes[1].jumps.append((0, 1000 * volume))
+        registers, stands = meter.registers, (100 * run_time).to_bytes(4, "little")
+        meter.registers = lambda first, now: (
+            registers(first, now)[:10] + stands if first == 0x220 else registers(first, now)
+        )
+        return meter
+
+    plant = story("10-02 00:00")
+    plant.fit(with_a_dry_pipe("2025-01-01 00:00", 500, 100))
+    plant.start(settings_of("us800", (1, 2)))
+    plant.jump(OFF)
+    plant.stop()
+    plant.fit(with_a_dry_pipe("2026-01-01 00:00", 900, 105))
+    plant.jump("10-02 14:20")
+    plant.start()
+    plant.jump("10-03 00:00")
+    assert plant.total("10-02", "10-02", channel=2) == 0

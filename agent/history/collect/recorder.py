@@ -46,6 +46,7 @@ class _Seen(NamedTuple):
     booted_at: float  # by the host's clock, so that a step of that clock moves it
     label: str | None
     doubted: int  # how many of the meter's readings had been doubted by then
+    sibling: tuple[int, Reading] | None  # another channel that was read in the same poll
 
 
 @dataclass
@@ -134,13 +135,14 @@ class Recorder:
                 "the host's clock is not synchronised, so meters without an archive get no history. "
                 "Enable NTP (timedatectl set-ntp true), or set clock.trust_host if it has a battery clock"
             )
-        for channel, trail in self._trails[meter.id].items():
-            if trail.fresh is not None:
-                seen = _Seen(
-                    *trail.fresh, serial, meter.powered_time_with(channel), is_trusted, booted_at, label, doubted
-                )
-                trail.fresh = None
-                self._extend_trail(meter, channel, trail, seen)
+        trails = self._trails[meter.id]
+        fresh = {channel: trail.fresh for channel, trail in trails.items() if trail.fresh is not None}
+        for channel, (reading, at) in fresh.items():
+            sibling = next(((other, own) for other, (own, _) in fresh.items() if other != channel), None)
+            powered_time = meter.powered_time_with(channel)
+            seen = _Seen(reading, at, serial, powered_time, is_trusted, booted_at, label, doubted, sibling)
+            trails[channel].fresh = None
+            self._extend_trail(meter, channel, trails[channel], seen)
         if meter.id in self._unpolled and not meter.is_online:
             self._unpolled.discard(meter.id)
             self.saved.emit(meter.id)
@@ -211,6 +213,9 @@ def _observation(meter: Meter, seen: _Seen) -> Observation:
     if reading.counts is None:  # A level meter gets one value, as in its own archive.
         level = reading.level if reading.stored_volume is None else None
         return observation._replace(level=level, stored_volume=reading.stored_volume)
+    if seen.sibling and seen.serial is None:
+        sibling, its_reading = seen.sibling
+        observation = observation._replace(sibling=sibling, sibling_run_time=_to_ticks(its_reading.run_time))
     return observation._replace(
         counts=reading.counts,
         run_time=_to_ticks(reading.run_time),

@@ -52,7 +52,7 @@ def corrected(points: Iterable[Point], corrections: Sequence[Correction]) -> Ite
         if undated:
             # The undated points are put as late as their run time allows.
             for later, earlier in pairwise([point, *reversed(undated)]):
-                ran = int((hours_run(earlier, later) or 0) * HOUR)
+                ran = int((hours_run(earlier, later) or 0) * HOUR) if earlier.installation == later.installation else 0
                 earlier.at = later.at - (ran if 0 < ran <= later.at - at else 0)
             yield from undated
             undated.clear()

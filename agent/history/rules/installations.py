@@ -5,6 +5,7 @@ cannot be the same meter's.
 """
 
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -97,13 +98,9 @@ class _Visit:
         own, before = self.installation, self._latest[0].configured_weight if self._latest else None
         if before is None or own.weight is None or before == own.weight:
             return
-        counts = millilitres = 0.0
-        for earlier, later in pairwise(self._latest):
-            hours = to_hours((later.run_time or 0) - (earlier.run_time or 0))
-            if later.continuity == WATCHED and hours < 2:
-                counts += abs(wrapped((later.counts or 0) - (earlier.counts or 0)))
-                millilitres += abs((earlier.flow or 0) + (later.flow or 0)) / 2 * hours * 1e6
-        if counts * before / _WEIGHING_ERROR < millilitres < counts * before * _WEIGHING_ERROR:
+        since_the_change = [reading for reading in self._latest if reading.configured_weight == own.weight]
+        weight = _weight_by_the_flow(since_the_change) or _weight_by_the_flow(self._latest)
+        if before / _WEIGHING_ERROR < weight < before * _WEIGHING_ERROR:
             own.weight = before
 
     def is_another_meter(self, reading: Observation) -> bool:
@@ -119,7 +116,8 @@ class _Visit:
     def has_another_run_time(self, reading: Observation) -> bool:
         is_told = reading.serial is not None and reading.serial == self.last.serial and not self.is_only_zeros
         earlier = self.last if reading.is_host_untrusted else self.last_dated or self.last
-        return not is_told and (has_run_back(self.last, reading) or has_run_ahead(earlier, reading))
+        is_another = has_run_back(self.last, reading) or has_run_ahead(earlier, reading)
+        return not is_told and (is_another or _has_another_sibling(earlier, reading))
 
     @property
     def has_run(self) -> bool:
@@ -134,6 +132,17 @@ class _Visit:
         own = self.installation
         is_news = own.serial is None or reading.configured_serial != self.last.configured_serial
         return reading.serial or (is_news and reading.configured_serial) or own.serial
+
+
+def _weight_by_the_flow(readings: Iterable[Observation]) -> float:
+    """The millilitres in a count, as the live flows suggest it. It is 0 if no water was watched."""
+    counts = millilitres = 0.0
+    for earlier, later in pairwise(readings):
+        hours = to_hours((later.run_time or 0) - (earlier.run_time or 0))
+        if later.continuity == WATCHED and hours < 2:
+            counts += abs(wrapped((later.counts or 0) - (earlier.counts or 0)))
+            millilitres += abs((earlier.flow or 0) + (later.flow or 0)) / 2 * hours * 1e6
+    return counts and millilitres / counts
 
 
 def has_run_back(earlier: Observation, later: Observation) -> bool:
@@ -156,6 +165,14 @@ def has_run_ahead(earlier: Observation, later: Observation) -> bool:
         error = CLOCK_CORRECTION if later.is_host_steady else _WRONG_ZONE
     most = _FASTEST_CLOCK * max(elapsed, 0) + error
     return to_hours(later.run_time - earlier.run_time) > most
+
+
+def _has_another_sibling(earlier: Observation, later: Observation) -> bool:
+    """Whether another channel's run time can neither have gone on, nor have been reset, between two live readings."""
+    if earlier.sibling != later.sibling or earlier.sibling_run_time is None or later.continuity == WATCHED:
+        return False
+    before, now = (own._replace(run_time=own.sibling_run_time) for own in (earlier, later))
+    return has_run_ahead(before._replace(run_time=0) if has_run_back(before, now) else before, now)
 
 
 class Visits:

@@ -32,8 +32,9 @@ def overrule(steps: Iterable[Step], notes: Sequence[Note]) -> Iterator[Step]:
     coming = deque(notes)
     for step in steps:
         if coming and step.earlier is not None and coming[0].start <= step.later.at:
-            start, end = minutes_of(step.since, step.later.at)
-            while coming and coming[0].end <= start:
+            # A caveat's time begins at the last date, and plain water lies where its readings were put.
+            start, end = minutes_of(step.since if step.caveats else step.earlier.at, step.later.at)
+            while coming and coming[0].end <= minutes_of(step.since, end)[0]:
                 coming.popleft()
             step = _overruled(step, start, end, [note for note in coming if note.overlaps(start, end)])
         yield step

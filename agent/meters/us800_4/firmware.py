@@ -120,11 +120,15 @@ def _by_landmark(records: Records, coarse: Period) -> dict[Period, Filing]:
         ]
         if len(found) != 1:
             continue
-        # In place of a record that it lacks, a meter may repeat the one before.
-        is_first = time <= found[0][coarse].per_hour * ARCHIVES[coarse].longest_period / HOUR
-        if is_first or records.powered(coarse, coarse.shift(stamp, -1)) != time:
+        if not _is_a_repeat(found[0][coarse], records, coarse, stamp, time):
             return found[0]
     return {}
+
+
+def _is_a_repeat(filing: Filing, records: Records, period: Period, stamp: datetime, time: int) -> bool:
+    """Whether a record is the one before it, which a meter may give in place of one that it lacks."""
+    is_first = time <= filing.per_hour * ARCHIVES[period].longest_period / HOUR
+    return not is_first and records.powered(period, period.shift(stamp, -1)) == time
 
 
 def _hourly_readings(records: Records, moment: datetime) -> Iterator[tuple[Filing, float]]:
@@ -146,10 +150,10 @@ def _hourly_readings(records: Records, moment: datetime) -> Iterator[tuple[Filin
 
 def _by_age(records: Records, period: Period) -> dict[Period, Filing]:
     """Set the newest record's powered time against the live one."""
-    for stamp, _ in islice(_held(records, period, most_back=1), 1):
+    for stamp, time in islice(_held(records, period, most_back=1), 1):
         filings = (Filing(*kind) for kind in product((False, True), UNITS))
         found = [filing for filing in filings if _fits_the_present(filing, records, period, stamp)]
-        if len(found) == 1:
+        if len(found) == 1 and not _is_a_repeat(found[0], records, period, stamp, time):
             return {period: found[0]}
     return {}
 

@@ -1,5 +1,6 @@
 """What must hold when the mishaps have stopped and the agent has caught up."""
 
+import re
 from bisect import bisect_left
 from collections import defaultdict
 from datetime import UTC, timedelta
@@ -13,7 +14,7 @@ from agent.history.rules.steps import Cause
 from agent.history.store.logbook import Kind, Logbook
 from agent.note import Note, VolumeRule
 from agent.observation import BEFORE_FIRST_START, Source
-from agent.periods import DAY, HOUR, Period, to_iso, to_stamp
+from agent.periods import DAY, HOUR, Period, to_instant, to_iso, to_stamp
 from agent.reports.span import Span
 from tests.history.lives.meters import OFFSET
 from tests.support.clocks import instant
@@ -112,7 +113,7 @@ def _check_the_notes(life):
 
 def _check_the_incidents(life, bookings):
     """Every incident happened, has its dates, and has ended."""
-    for incident in Logbook(life.site.books.ledger).incidents("m", -FOREVER, FOREVER):
+    for incident in Logbook(life.site.books.ledger).incidents(life.id, -FOREVER, FOREVER):
         assert incident.end is not None, incident
         if incident.kind is Kind.CLOCK:
             assert life.has_lied or life.has_had_another_zone, incident
@@ -202,7 +203,8 @@ def _check_the_hours(life, bookings):
             if life.model == "us800-4" and opening and opening.source == Source.HOURLY:  # even with a reset in it
                 # Increases that differ by rounding alone do not show which period they name.
                 rounding = counter - opening.counts != increase
-                assert abs(by_end[end].water / by_end[end].weight - increase) <= rounding, by_end[end]
+                noted = (note.weight for note in life.weight_notes if note.overlaps(end - HOUR, end))
+                assert abs(by_end[end].water / next(noted, by_end[end].weight) - increase) <= rounding, by_end[end]
 
 
 def _has_two_increases(life, end):
@@ -225,6 +227,7 @@ def _check_the_views(life):
     assert not unsent
     _check_the_sheets(life, bookings)
     _check_the_archive(life, bookings)
+    _check_the_page(life, bookings)
 
 
 def _values(row):
@@ -256,6 +259,17 @@ def _check_the_archive(life, bookings):
         assert sum(volumes.values()) == totals == _booked(bookings, start, until), (period, report["totals"])
 
 
+def _check_the_page(life, bookings):
+    """The page gives the last whole day's hours, and its month's days, the total of their bookings."""
+    zone = life.site.meter.info.zone
+    day = to_stamp(bookings[-1].end - DAY, zone)
+    for rows, whole in (("hour", Period.DAY), ("day", Period.MONTH)):
+        text = life.pages.visitor().page(f"/meters/{life.id}?period={rows}&at={day.date()}").text
+        total = re.search(r"Volume, m³ Total (-?[\d.]+)", text)
+        start, end = (to_instant(whole.shift(whole.floor(day), ahead), zone) for ahead in (0, 1))
+        assert (Decimal(total[1]) if total else 0) == _booked(bookings, start, end), (rows, total)
+
+
 def _booked(bookings, start, end):
     return Decimal(sum(booking.water or 0 for booking in bookings if start < booking.end <= end)) / 10**6
 
@@ -280,7 +294,7 @@ def _check_a_rebuild(life):
     with life.site.books.ledger.database.transaction(writing=True) as db:
         db.executescript("DELETE FROM books; DELETE FROM bookings")
     imported = life.consumers.home.imported
-    life.site.bookkeeper.note_observations("m")
+    life.site.bookkeeper.note_observations(life.id)
     life.site.work()
     assert life.site.bookings() == bookings
     assert life.consumers.home.imported == imported

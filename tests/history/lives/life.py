@@ -14,8 +14,10 @@ from tests.history.lives.meters import FIRMWARES, MODELS, OFFSET, Device
 from tests.support.clocks import MovableClock
 from tests.support.configs import echo, us800, us800_4
 from tests.support.consumers import Consumers
+from tests.support.damage import zero_root
 from tests.support.memory_wire import MemoryWire, opener
 from tests.support.site import WITH_HOME_ASSISTANT, Site
+from tests.support.visitor import ServerlessPages
 
 BEGINNING = 1_780_002_000  # on the hour
 USUAL_FLOW = 6600
@@ -64,7 +66,7 @@ class Life:
         # Or a ledger this young would always be reconciled whole.
         patch.setattr("agent.history.store.revision._READINGS_AT_STAKE", 6)
         patch.setattr("agent.history.store.revision._ENTRIES_AT_STAKE", 55)
-        self.host, self.consumers = HostClock(self), Consumers()
+        self.host, self.consumers, self.pages = HostClock(self), Consumers(), ServerlessPages(patch)
         self.weight, self.zone, self.backfill = 0.001, "+03:00", 2
         self.site = self._exchanges_left = None
         self.truths, self.water, self.era = [], 0, 0
@@ -79,9 +81,12 @@ class Life:
         self.has_lied = False  # whether any clock has
         self._copy, self.was_restored, self.was_killed = None, False, False
         self.sent_by_lost_cards = []
+        self.id, self.former_id = "m", None
         self.notes, self.mishaps, self.models = [], [], set()
+        self.weight_notes = []  # which give the weights before changes of scale, and so are never taken out
         self.shown_elsewhere = set()  # the counters that meters had on other pipes
         self.is_here, self._meters_made = True, 0
+        self.fitted_at = BEGINNING - age_in_days * DAY - 40 * DAY  # before the meter's first month
         self._fit(Device(1000, BEGINNING - age_in_days * DAY, 2_000_000, 400 * DAY, flow=USUAL_FLOW, model=model))
         self._note(0)
         self.device.run(age_in_days * DAY + 10, self._note)
@@ -96,15 +101,16 @@ class Life:
             "state_dir": str(self._folder / "state"),
             "interval": HOUR,
             "timezone": self.zone,
+            "web": {},
             "history": {"backfill_days": self.backfill},
             "commands": {"attempts": 1},
             "buses": {"line": {"port": self._wire.port, "baud": self._wire.baud, "timeout": 0.05}},
-            "meters": {"m": own},
+            "meters": {self.id: own | ({"former_id": self.former_id} if self.former_id else {})},
         }
         self.site = Site(
             validate(settings | WITH_HOME_ASSISTANT, Path("life")), self.host, opener(self._wire), self.consumers
         )
-        self.site.meter.info.notes[:] = self.notes
+        self.site.meter.info.notes[:] = _with_weights(self.notes, self.weight_notes)
         self.attend()
 
     def stop(self):
@@ -226,6 +232,23 @@ class Life:
         own.run(_IN_THE_VAN)
         self._put_in(own)
 
+    def change_the_scale(self):
+        """A count becomes ten litres while the pipe is shut. The owner sets that, and writes a note on the time before."""
+        if self.model == "echo" or self.device.weight != 1 or self.has_lied or self.host_has_erred:
+            return
+        self._exchanges_left = self._copy = None
+        self._be_seen()
+        flow = self.device.flow
+        self.run(1)
+        self.change_flow(0)
+        self.wait(2 * HOUR)
+        self.device.litres, self.device.weight = self.device.counter * 10, 10
+        self._fit(self.device)
+        self.weight_notes.append(Note(self.fitted_at // 60 * 60, self.device.now // 60 * 60, weight=1000))
+        self.configure("weight", 0.01)
+        self.wait(2 * HOUR)
+        self.change_flow(flow)
+
     def set_meters_clock(self, error):
         if self.model != "us800" and error != self.device.drift:
             self.wait(2 * HOUR)  # with two settings in one hour, no entry shows the time between
@@ -253,18 +276,29 @@ class Life:
     def set_notes(self, notes):
         self.notes = sorted(notes)
         if self.site:
-            self.site.meter.info.notes[:] = self.notes
-            self.site.bookkeeper.note_observations("m")
+            self.site.meter.info.notes[:] = _with_weights(self.notes, self.weight_notes)
+            self.site.bookkeeper.note_observations(self.id)
             self.attend()
 
     def flip_a_bit_of_the_cache(self):
         self.stop()
         for path in self._folder.glob("state/*.sqlite3"):
-            with contextlib.closing(sqlite3.connect(path)) as db, db:
+            with contextlib.suppress(sqlite3.DatabaseError), contextlib.closing(sqlite3.connect(path)) as db, db:
                 for row, data in db.execute("SELECT rowid, data FROM bookings ORDER BY page LIMIT 1").fetchall():
                     flipped = data[:20] + bytes([data[20] ^ 4]) + data[21:]
                     db.execute("UPDATE bookings SET data = ? WHERE rowid = ?", (flipped, row))
                     self.has_lost_bookings = True
+
+    def zero_a_page_of_the_ledger(self, name):
+        self.stop()
+        for path in self._folder.glob("state/*.sqlite3"):
+            zero_root(path, name)
+            self.has_lost_bookings = True
+
+    def rename(self):
+        self.start()  # The last rename must have been taken up.
+        self.id, self.former_id, self._copy = f"{self.id}m", self.id, None
+        self.restart()
 
     def set_hosts_clock(self, error, is_trusted):
         """It comes with a restart of the host."""
@@ -350,6 +384,7 @@ class Life:
         device.has_power, device.flow = True, abs(self.device.flow) if device.model == "echo" else self.device.flow
         self.flows.add(device.flow)
         self._fit(device)
+        self.fitted_at = device.now
         self._jump("replaced", restarts=is_another_model and was_running)
 
     def _fit(self, device):
@@ -382,3 +417,13 @@ class Life:
                 raise Killed
             self._exchanges_left = left - 1
         return self.meter.answer(request) if self.device.has_power and self.is_here else None
+
+
+def _with_weights(notes, weight_notes):
+    """The notes, and what they leave free of those that give weights. No two may overlap."""
+    parts = []
+    for whole in weight_notes:
+        inside = [note for note in notes if note.overlaps(whole.start, whole.end)]
+        edges = [whole.start, *(edge for note in inside for edge in (note.start, note.end)), whole.end]
+        parts += [whole._replace(start=start, end=end) for start, end in zip(edges[::2], edges[1::2], strict=True)]
+    return sorted([*notes, *(part for part in parts if part.start < part.end)])
