@@ -8,7 +8,7 @@ from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from agent.history.rules.counter import ROUNDING
@@ -180,10 +180,12 @@ def _shift_by_the_host(stretches: list[Stretch]) -> None:
     for stretch in stretches:
         if stretch.clock_error and (agreed or stretch.clock_error > 0):
             shift_if_it_fits(stretch, -stretch.clock_error)
-    for later, earlier in pairwise(reversed(stretches)):
-        is_unseen = earlier.clock_error is None and earlier.serial == later.serial
-        if is_unseen and later.start + later.shift <= earlier.end < later.start:
-            shift_if_it_fits(earlier, later.shift)  # It had the same wrong clock, before a loss of power.
+    last_seen = accumulate(stretches, lambda last, own: last if own.clock_error is None else own)
+    for (stretch, later), seen in reversed(list(zip(pairwise(stretches), last_seen, strict=False))):
+        is_unseen = stretch.clock_error is None and stretch.serial == later.serial
+        is_overtaken = later.start + later.shift <= stretch.end < later.start
+        if is_unseen and (is_overtaken or seen.shift == later.shift):
+            shift_if_it_fits(stretch, later.shift)  # It had the same wrong clock, before a loss of power.
     for stretch in stretches:
         stretch.start += stretch.shift
         stretch.end += stretch.shift

@@ -233,7 +233,7 @@ class Life:
         self._put_in(own)
 
     def change_the_scale(self):
-        """A count becomes ten litres while the pipe is shut. The owner sets that, and writes a note on the time before."""
+        """A count becomes ten litres while the pipe is shut. The owner sets that, and notes the weight before."""
         if self.model == "echo" or self.device.weight != 1 or self.has_lied or self.host_has_erred:
             return
         self._exchanges_left = self._copy = None
