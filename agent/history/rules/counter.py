@@ -44,6 +44,8 @@ def difference(earlier: Point, later: Point, ceiling: float = _CEILING) -> int |
     increase = now.increase if now.increase is not None and is_adjacent(earlier, later) else None
     if increase == step:  # The meter's own increase confirms the change, but may be no more than the difference.
         return step if abs(step) <= _most_counts(earlier, later, step, hours, ceiling) else None
+    if increase is not None and step < -_SPARE_COUNTS and increase >= 0:  # It denies that water flowed back.
+        return None
     is_towards_zero = step * (earlier.observation.counts or 0) < 0
     if is_towards_zero and later.can_run_backwards and _began_anew(earlier, later, hours, increase):
         return None

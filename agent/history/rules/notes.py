@@ -162,7 +162,8 @@ class Volumes:
             if (volume := self._volume(share.note)) is not None:
                 calculated += _given_by(share.hour_end, share.note, volume) - _given_by(share.hour, share.note, volume)
                 seconds += share.seconds
-        if not seconds:
+        closing = self._last if booking.counts is None and not booking.is_level else booking
+        if not seconds or (closing and closing.is_level):  # A level meter has no water for a note to give.
             return booking
         is_all_calculated = seconds >= booking.end - booking.start and not (booking.water or booking.is_broken)
         return booking._replace(
