@@ -57,7 +57,7 @@ class Firmware:
         """Return an archive's filing, which is measured unless it is known and still fits. It may raise Undecided."""
         known = self._known_filing(period)
         if known is None or not _still_fits(known, records, period):
-            for measured, filing in _measure(records, period).items():
+            for measured, filing in _measure(records, period, known).items():
                 values = {f"{measured} closing": int(filing.is_closing), f"{measured} unit": filing.per_hour}
                 name, unit = ARCHIVE_NAMES[measured], UNITS[filing.per_hour]
                 self._findings.note(values, f"its {name} archive {describe(filing)}, and counts time in {unit}")
@@ -103,9 +103,13 @@ def _still_fits(filing: Filing, records: Records, period: Period) -> bool:
     return _fits_the_present(filing, records, period, period.shift(moment, -1) if filing.is_closing else moment)
 
 
-def _measure(records: Records, period: Period) -> dict[Period, Filing]:
+def _measure(records: Records, period: Period, known: Filing | None) -> dict[Period, Filing]:
     """Measure the filing of this archive, and perhaps of another. Return none while the records cannot decide."""
-    return _by_landmark(records, Period.MONTH if period is Period.MONTH else Period.DAY) or _by_age(records, period)
+    if found := _by_landmark(records, Period.MONTH if period is Period.MONTH else Period.DAY):
+        return found
+    found = _by_age(records, period)
+    # After a power cut of just one period, the newest record's age looks like that of closing counters.
+    return {} if known and found == {period: known._replace(is_closing=True)} else found
 
 
 def _by_landmark(records: Records, coarse: Period) -> dict[Period, Filing]:
