@@ -80,11 +80,16 @@ class Observation(NamedTuple):
     has_archive: bool | None = None
     label: str | None = None  # the model on the meter's nameplate
     is_last_heard: bool | None = None  # whether this live reading was kept as the last before a break
-    fetched_at: Instant | None = None  # of an hourly entry, by the host's clock, trusted or not
+    after_reading: int | None = None  # of an hourly entry: the position of the newest live reading when it was fetched
     is_host_steady: bool | None = None  # whether its clock has run evenly since the reading before, in one run
     # Another channel of the same meter, and its run time at this live reading. A dry pipe's own shows no swap.
     sibling: int | None = None
     sibling_run_time: int | None = None
+
+    @property
+    def begins_a_run(self) -> bool:
+        """Whether this live reading is the first since a start of the agent."""
+        return self.continuity is None and self.is_host_steady is None
 
     @property
     def is_blank(self) -> bool:

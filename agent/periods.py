@@ -13,6 +13,7 @@ from functools import lru_cache
 from typing import TypeAlias
 
 Instant: TypeAlias = int  # The host's clock gives one with a fraction, as a float.
+Interval: TypeAlias = tuple[Instant, Instant]
 Stamp: TypeAlias = datetime
 StampSeconds: TypeAlias = int  # a stamp as `to_seconds` gives it
 

@@ -17,12 +17,12 @@ from agent.history.rows import as_row, without_own_mean
 from agent.history.rules.booking import Booking
 from agent.history.rules.dating import FOREVER
 from agent.history.spec import channel_spec
-from agent.history.statement import Fetching, Figure, Interval, Quality, figures
+from agent.history.statement import Fetching, Figure, Quality, figures
 from agent.history.store.books import Books
 from agent.history.store.ledger import Ledger
 from agent.meters.values import TICK
 from agent.observation import BEFORE_FIRST_START, Observation, Source
-from agent.periods import HOUR, Period, from_seconds, to_instant, to_iso, to_stamp
+from agent.periods import HOUR, Interval, Period, from_seconds, to_instant, to_iso, to_stamp
 from agent.polling.meter import Meter
 
 

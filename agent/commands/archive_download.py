@@ -15,10 +15,9 @@ from agent.history.rules.merging import fits_between
 from agent.history.rules.points import ChannelSpec, Point, Stream, hours_run, to_point, to_points
 from agent.history.rules.reconcile import ChannelHistory, points_of, survey
 from agent.history.rules.screening import screen
-from agent.history.statement import Interval
 from agent.meters.entries import Entries, Entry
 from agent.observation import ARCHIVES, TICKS_IN_AN_HOUR, Observation, Source
-from agent.periods import HOUR, Instant, Period, from_seconds, to_instant, to_seconds, to_stamp
+from agent.periods import HOUR, Instant, Interval, Period, from_seconds, to_instant, to_seconds, to_stamp
 
 # The rules take points at neighbouring positions for neighbours, so each run lies far from the others and the ledger.
 _POSITIONS_APART = 2**32

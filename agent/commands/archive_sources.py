@@ -21,7 +21,7 @@ from agent.history.rules.notes import YEAR, at_pace, average_pace
 from agent.history.rules.points import ChannelSpec, Point
 from agent.history.rules.reconcile import book_points
 from agent.history.spec import channel_spec
-from agent.history.statement import Figure, Interval, around, booked
+from agent.history.statement import Figure, around, booked
 from agent.history.store.books import Books
 from agent.history.store.database import LedgerUnavailable
 from agent.history.store.revision import Reviser
@@ -29,7 +29,7 @@ from agent.meters.driver import Ability
 from agent.meters.entries import Content, Entries
 from agent.note import Note, VolumeRule
 from agent.observation import Source, may_be_one_meter
-from agent.periods import Instant, Period, hour_start, to_instant, to_stamp
+from agent.periods import Instant, Interval, Period, hour_start, to_instant, to_stamp
 from agent.polling.meter import Meter
 from agent.protocols.exchange import Link
 

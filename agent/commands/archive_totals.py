@@ -6,10 +6,10 @@ from agent.commands.context import Data
 from agent.history.misweighing import Misweighing
 from agent.history.rules.notes import minutes_of
 from agent.history.rules.steps import Cause, Caveat
-from agent.history.statement import Figure, Interval, Quality
+from agent.history.statement import Figure, Quality
 from agent.meters.info import MeterInfo
 from agent.observation import to_cubic_metres
-from agent.periods import Instant, to_iso, to_stamp
+from agent.periods import Instant, Interval, to_iso, to_stamp
 
 
 def as_total(channel: int, figure: Figure, meter: MeterInfo) -> Data | None:

@@ -1,10 +1,9 @@
 """The `report_data` command: how the command line gets from a meter what the ledger lacks for a report."""
 
 import contextlib
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import tzinfo
-from typing import Any, cast
+from typing import Any
 
 from agent.commands.archive_sources import ArchiveSources
 from agent.commands.context import Context, Data, PartialResponses
@@ -12,14 +11,12 @@ from agent.commands.requests import ReportDataRequest
 from agent.errors import ExchangeFailure
 from agent.history.collect.interruptions import complete_until, continued
 from agent.history.rules.booking import Booking
-from agent.history.rules.steps import Cause, Caveat
-from agent.history.statement import Interval
-from agent.history.store.books import Books
+from agent.history.store.books import Books, with_caveats
 from agent.history.store.ledger import Ledger
 from agent.language import from_stored, to_stored
 from agent.meters.driver import Ability
 from agent.meters.values import Interruption
-from agent.periods import Period, from_seconds, to_instant, to_iso, to_seconds, to_stamp
+from agent.periods import Interval, Period, from_seconds, to_instant, to_iso, to_seconds, to_stamp
 from agent.reports.evidence import Evidence
 
 
@@ -59,7 +56,10 @@ def completed(evidence: Evidence, data: dict[str, Any]) -> Evidence:
     """Return the evidence with the data of the command's response added."""
     meter = evidence.meter
     sent = data["rows"]
-    bookings = {n: [_to_booking(row["booking"]) for row in sent if row["channel"] == n] for n in evidence.bookings}
+    bookings = {
+        channel: [with_caveats(Booking(*row["booking"])) for row in sent if row["channel"] == channel]
+        for channel in evidence.bookings
+    }
     evidence = replace(evidence, bookings={n: own or evidence.bookings[n] for n, own in bookings.items()})
     if "interruptions" not in data:
         return evidence
@@ -77,13 +77,6 @@ def _period_to_read(request: ReportDataRequest, zone: tzinfo) -> Period:
     """The period of the report's rows, or a finer one if they do not begin with the calendar's."""
     periods = list(Period)[: list(Period).index(request.period) + 1]
     return next((own for own in reversed(periods) if own.start_of(request.start, zone) == request.start), Period.HOUR)
-
-
-def _to_booking(fields: Sequence[Any]) -> Booking:
-    """A booking from JSON, which has made plain lists of it and of its caveats."""
-    booking = Booking(*fields)
-    caveats = tuple(Caveat(Cause(cause), *rest) for cause, *rest in cast(Iterable[Any], booking.caveats or ()))
-    return booking._replace(caveats=caveats or None)
 
 
 def _interruption_log(context: Context) -> Data:

@@ -16,12 +16,12 @@ from agent.history.rules.dating import FOREVER
 from agent.history.rules.installations import Installation
 from agent.history.rules.notes import minutes_of
 from agent.history.rules.steps import Cause
-from agent.history.statement import Figure, Interval, outside
+from agent.history.statement import Figure, outside
 from agent.history.store.books import Books
 from agent.history.store.ledger import Key, Slot
 from agent.note import Note
 from agent.observation import Source, to_hours, wrapped
-from agent.periods import DAY, HOUR, Instant
+from agent.periods import DAY, HOUR, Instant, Interval
 
 _MINUTE = 60
 _LEAST_COUNTS = 3  # One count more or less still leaves the right power of ten.

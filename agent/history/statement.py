@@ -22,9 +22,7 @@ from agent.history.store.books import Books
 from agent.history.store.ledger import Key
 from agent.history.store.revision import Reviser
 from agent.observation import Observation, Source, may_be_one_meter, to_cubic_metres
-from agent.periods import Instant
-
-Interval = tuple[Instant, Instant]
+from agent.periods import Instant, Interval
 
 
 class Quality(StrEnum):

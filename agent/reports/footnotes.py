@@ -14,12 +14,12 @@ from agent.history.misweighing import Misweighing
 from agent.history.rules.booking import FIRST_MINUTES, Booking
 from agent.history.rules.notes import minutes_of
 from agent.history.rules.steps import Cause, Caveat
-from agent.history.statement import Interval, Quality, outside
+from agent.history.statement import Quality, outside
 from agent.language import Text
 from agent.meters.driver import Ability
 from agent.note import Note, VolumeRule
 from agent.observation import may_be_one_meter, to_cubic_metres
-from agent.periods import Instant, is_repeated, to_iso, to_stamp
+from agent.periods import Instant, Interval, is_repeated, to_iso, to_stamp
 from agent.reports.sheet import Sheet
 
 

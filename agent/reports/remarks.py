@@ -5,9 +5,9 @@ from datetime import tzinfo
 
 from agent.history.misweighing import Misweighing
 from agent.history.rules.steps import Cause
-from agent.history.statement import Figure, Interval, Quality
+from agent.history.statement import Figure, Quality
 from agent.language import Text
-from agent.periods import DAY, HOUR, Instant, to_stamp
+from agent.periods import DAY, HOUR, Instant, Interval, to_stamp
 
 
 def on_figure(figure: Figure, zone: tzinfo) -> Iterator[str]:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 from agent.history.rules.booking import ON_THE_HOUR, Booking
 from agent.history.rules.counter import CLOCK_CORRECTION
 from agent.history.rules.dating import FOREVER
-from agent.history.statement import Interval, gaps
+from agent.history.statement import gaps
 from agent.meters.values import NOT_KNOWN
 from agent.observation import to_hours
-from agent.periods import HOUR, from_seconds, to_instant
+from agent.periods import HOUR, Interval, from_seconds, to_instant
 from agent.reports.evidence import Evidence, Term
 
 _NO_STOP = 2 * ON_THE_HOUR  # seconds that a late reading and a coarse count can take from a run time

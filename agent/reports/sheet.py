@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 from agent.errors import Failure
 from agent.history.rules.booking import Booking
-from agent.history.statement import Figure, Interval, Quality, Statement, gaps
+from agent.history.statement import Figure, Quality, Statement, gaps
 from agent.history.store.logbook import Incident, Kind
 from agent.language import Text
 from agent.meters.driver import Ability
 from agent.observation import to_cubic_metres, wrapped
-from agent.periods import HOUR, Instant, to_stamp
+from agent.periods import HOUR, Instant, Interval, to_stamp
 from agent.reports.evidence import Evidence, has_a_reading, incidents_of
 from agent.reports.remarks import on_figure, on_gaps, on_weights
 from agent.reports.run_time import RunTime

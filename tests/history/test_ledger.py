@@ -72,7 +72,7 @@ def test_the_log_says_when_a_history_is_begun_as_its_file_may_have_been_lost(lin
     assert caplog.text.count("a new one is begun") == 1
     path.write_bytes(b"")
     site(line, us800_4())
-    assert caplog.text.count(f"there is no history in {path} yet, so a new one is begun") == 2
+    assert caplog.text.count("no history was found, so a new one is begun") == 2
 
 
 def test_a_newer_releases_ledger_is_left_untouched(line, site, path, caplog):

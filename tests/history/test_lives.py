@@ -4,7 +4,10 @@ from functools import cache
 
 import pytest
 
+from agent.note import VolumeRule
+from agent.observation import Source
 from agent.periods import DAY, HOUR
+from tests.history.lives.life import Life
 from tests.history.lives.rules import RULES
 from tests.history.lives.strategies import draw, live_through
 
@@ -30,7 +33,7 @@ NEEDED_IN = {
     "a watched jump outranks the archive": (ECHO, [("run", 80), ("set_counter_forward", 150_000)]),
     "water between two losses of power is in doubt": (US800, [("go_to_the_bench", 3)]),
     "an untrusted host dates nothing": (US800, [("set_hosts_clock", 5 * HOUR, False), ("agent_off", 50400)]),
-    "live readings bound each gap": FOREIGN_METER,
+    "live readings bound each gap": (ECHO, [("run", 80), ("set_counter", 0)]),
     "water across a gap is booked": (US800, [("run", 130), ("agent_off", 4320)]),
     "Home Assistant's hours are revised": (US800_4, [("configure", "weight", 0.01)]),
     "an hour that should not be there is flattened": (US800_4, [("configure", "zone", "+10:00")]),
@@ -103,6 +106,128 @@ def test_reverse_flow_through_zero_is_no_reset_although_the_clock_leaps_next():
 def test_another_pipes_hours_stay_out_although_the_old_meter_left_no_entry():
     unread = [("set_meters_clock", DAY), ("configure", "backfill", 0)]
     live_through(US800_4, [*unread, ("swap", 2880, 10), ("configure", "backfill", 5)])
+
+
+STALE, UNTRUSTED = ("boot_with_the_old_time", 7 * 1440, True), ("set_hosts_clock", 365 * DAY, False)
+SET_FORWARD = ("set_counter_forward", 150_000)
+HARD_LIVES = {
+    "a bench that resets the counter": (
+        ECHO,
+        [("copy_the_card",), ("run", 20), ("agent_off", 3), ("go_to_the_bench", 30), ("set_counter", 0)],
+    ),
+    "a jump in reverse flow": (
+        US800_4,
+        [("lend_a_stand_in", 40, "echo", 1), ("change_flow", 1), ("change_flow", -4000), SET_FORWARD],
+    ),
+    "a jump before a week of reverse flow": (
+        US800,
+        [SET_FORWARD, ("agent_off", 0), ("change_flow", -4000), ("boot_with_the_old_time", 10080, False)],
+    ),
+    "a jump under a wrong clock": (
+        US800_4,
+        [
+            ("set_meters_clock", 3 * HOUR),
+            ("boot_with_the_old_time", 360, False),
+            SET_FORWARD,
+            ("flip_a_bit_of_the_cache",),
+        ],
+    ),
+    "two jumps with two entries between them": (
+        ("us800-4", "last"),
+        [("run_with_the_pump", 3), ("run", 0), ("power_cut", 1560), SET_FORWARD, ("agent_off", 150), SET_FORWARD],
+    ),
+    "a note beside readings with no date": (
+        US800,
+        [("swap", 2880, 0), ("set_hosts_clock", 5 * HOUR, False), SET_FORWARD, ("agent_off", 0), ("run", 200)],
+    ),
+    "a note within a long outage": (
+        ECHO,
+        [("run", 0), ("agent_off", 50400), ("go_to_the_bench", 3), ("write_a_note", 3000, 600, VolumeRule.COUNTED)],
+    ),
+    "a new meter that is met on a stale boot": (ECHO, [("run", 400), ("agent_off", 8640), ("swap", 2880, 10), STALE]),
+    "an unset clock and a stale boot": (ECHO, [("unset_meters_clock",), STALE, ("swap", 100, 10)]),
+    "no clock at all before a swap": (
+        ECHO,
+        [UNTRUSTED, ("unset_meters_clock",), ("run", 400), ("lend_a_stand_in", 40, "echo", 10)],
+    ),
+    "a host that was ahead before a stand-in": (
+        ECHO,
+        [
+            ("set_hosts_clock", 5 * HOUR, True),
+            ("unset_meters_clock",),
+            ("set_hosts_clock", 0, True),
+            ("lend_a_stand_in", 400, None, 10),
+        ],
+    ),
+    "a host that was ahead when the meter's clock was set": (
+        US800_4,
+        [("set_hosts_clock", 5 * HOUR, True), ("set_meters_clock", 600)],
+    ),
+    "a host whose error equals its time off": (
+        US800_4,
+        [("run", 0), ("set_hosts_clock", 5 * HOUR, True), ("agent_off", 300)],
+    ),
+    "an empty archive at a return": (ECHO, [("swap", 100, 0), ("swap", 100, 10), ("lend_a_stand_in", 40, None, 1)]),
+    "a return that lasts for minutes": (
+        ECHO,
+        [("set_meters_clock", 365 * DAY), ("lend_a_stand_in", 40, "echo", 1), ("swap", 2880, 10, "us800", 10)],
+    ),
+    "an archive that was out of reach at first": (
+        ("us800-4", "last"),
+        [("blank_replies", 30), ("run", 0), ("agent_off", 6 * 1440)],
+    ),
+    "a new meter that repeats its last record": (("us800-4", "last"), [("swap", 2880, 0), ("go_to_the_bench", 3)]),
+    "a new meter that loses just one hour": (
+        ("us800-4", "ones"),
+        [("swap", 100, 0), ("run", 70), ("agent_off", 0), ("power_cut", 300), ("power_cut", 63)],
+    ),
+    "a changed scale before a swap": (
+        US800_4,
+        [("run", 200), ("change_the_scale",), ("configure", "weight", 0.001), ("swap", 100, 10)],
+    ),
+    "a first entry that is fetched after a return": (
+        US800_4,
+        [("unset_meters_clock",), ("lend_a_stand_in", 400, "us800", 1)],
+    ),
+    "an increase that was blank at first": (
+        ("us800-4", "silence"),
+        [
+            ("run_with_the_pump", 3),
+            ("set_hosts_clock", 0, False),
+            ("agent_off", 50400),
+            ("blank_replies", 30),
+            ("set_counter", 0),
+            ("run", 130),
+        ],
+    ),
+    "a weight that is put right after an unsteady flow": (
+        US800_4,
+        [("configure", "weight", 0.01), SET_FORWARD, ("change_flow", 1), ("run", 130), ("swap", 100, 0)],
+    ),
+    "a host that was ahead before a month off": (
+        US800,
+        [("run", 20), ("set_hosts_clock", 365 * DAY, True), ("agent_off", 50400)],
+    ),
+    "a rename and a salvage": (US800, [("run", 130), ("rename",), ("zero_a_page_of_the_ledger", "streams")]),
+}
+
+
+@pytest.mark.parametrize("name", HARD_LIVES)
+@pytest.mark.slow
+def test_a_hard_life(name):
+    live_through(*HARD_LIVES[name])
+
+
+def test_an_echo_that_returns_with_an_unset_clock_has_each_hour_stored_once(tmp_path, monkeypatch):
+    life = Life(*ECHO, tmp_path, monkeypatch)
+    life.unset_meters_clock()
+    life.lend_a_stand_in(200, None, 1)
+    life.run(200)
+    ledger, key = life.site.books.ledger, (life.id, 1)
+    extent = ledger.extents(key)[Source.HOURLY]
+    stored = [own.counts for _, own in ledger.read(key, Source.HOURLY, extent.first, extent.last) if own.counts]
+    life.stop()
+    assert len(stored) == len({*stored})
 
 
 @cache

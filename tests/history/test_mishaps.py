@@ -305,3 +305,15 @@ def test_a_swap_that_one_channel_proves_holds_for_the_dry_one_too(story):
     plant.start()
     plant.jump("10-03 00:00")
     assert plant.total("10-02", "10-02", channel=2) == 0
+
+
+def test_a_new_echo_with_a_slow_clock_and_an_early_power_cut_loses_no_water(begin):
+    plant, old = begin("echo")
+    plant.live("10-02 03:00")
+    new = plant.meter("echo", 77, installed="10-02 04:03", outages=[("10-02 04:12", "10-02 05:19")], drift=-3 * HOUR)
+    swap(plant, new, "10-02 03:59", "10-02 04:03")
+    watch_around(plant, "10-02 04:12")
+    watch_around(plant, "10-02 05:19")
+    plant.live("10-03 00:00")
+    passed = plant.passed(old, "10-02 00:00", "10-02 03:59") + plant.passed(new, "10-02 04:03", "10-03 00:00")
+    assert plant.total("10-02", "10-02") == but_for_a_few_polls(passed)

@@ -31,9 +31,9 @@ from tests.history import dying
 from tests.released.plant import copy_sample
 from tests.support.clocks import MovableClock, instant
 from tests.support.configs import config, echo, us800, us800_4
+from tests.support.damage import PAGE, zero_root
 from tests.support.process import write_config
 
-PAGE = 4096
 START = int(instant("2026-01-01T00:00Z"))
 KEYS = [("well", 1), ("well", 2), ("town", 1)]
 INDICES = [f"sqlite_autoindex_{table}_1" for table in ("series", "observations", "bookings")]
@@ -119,11 +119,6 @@ def closed_bars(site):
 def query(path, sql, *values):
     with contextlib.closing(sqlite3.connect(path)) as db:
         return db.execute(sql, values).fetchall()
-
-
-def zero_root(path, name):
-    ((root,),) = query(path, "SELECT rootpage FROM sqlite_master WHERE name = ?", name)
-    overwrite(path, (root - 1) * PAGE, bytes(PAGE))
 
 
 def overwrite(path, at, data):

@@ -27,7 +27,7 @@ _SAVE_EVERY = 20.0  # seconds of a long download; what a kill loses is simply re
 _SAVE_ENTRIES = 1000
 _LANDMARKS = 80  # known entries by which to find our place: more than two pages, which may both be unreadable
 _ALL_HELD = 6000  # entries: all that a meter can still hold, and as many of a stand-in's
-_OF_THE_FIRST_FETCH = ("is_newest", "fetched_at", "written_after", "written_by")
+_OF_THE_FIRST_FETCH = ("is_newest", "after_reading", "written_after", "written_by")
 _PROMPT_ASKINGS = 2  # the others wait for the turn of an hour
 
 Item = TypeVar("Item")
@@ -64,10 +64,10 @@ class Download:
 
         `witness` adds to an entry when the host saw it written.
         """
-        now = int(self._clock.now())
+        readings = {n: live.last for n in self._meter.channels if (live := self._extent(n, Source.LIVE))}
         for channels in self._channels_in_step(self._tail, -1):
             entries = (
-                {n: witness(observation)._replace(fetched_at=now) for n, observation in entry.items()}
+                {n: witness(own)._replace(after_reading=readings.get(n)) for n, own in entry.items()}
                 for entry in self._new_entries(channels)
             )
             yield from self._in_batches(entries, partial(self._append, Source.HOURLY))
@@ -129,7 +129,14 @@ class Download:
         if self._is_behind():
             dates = (observation.date or 0 for _, observation in self._tail(channel, Source.HOURLY, _ALL_HELD))
             latest = max(latest, min(from_seconds(max(dates, default=0)), self._host_stamp()))
-        return latest - timedelta(days=self._days)
+        return latest - max(timedelta(days=self._days), self._time_watched(channel))
+
+    def _time_watched(self, channel: int) -> timedelta:
+        """How long ago the meter was first read here. Its archive may have been out of reach at first."""
+        for present in self._installations(channel)[-1:]:
+            if present.seen_from and present.seen_until and self._clock.is_trusted():
+                return timedelta(hours=(self._clock.now() - present.seen_from) // HOUR)
+        return timedelta()
 
     def _is_behind(self) -> bool:
         """Whether the archive ends well before the host's time."""
@@ -169,7 +176,7 @@ class Download:
         tail = self._tail(channels[0], Source.HOURLY, _ALL_HELD)
         if first := self._before_the_old_meter_ended(channels[0], tail):
             entries = self._unless_older(self._entries_since(first, channels), channels[0])
-            last_date = max(to_seconds(period.floor(first)), _last_date(tail) or FOREVER)
+            last_date = max(to_seconds(period.floor(first)), _last_date(tail) or 0)
             return self._or_placeholder(entries, last_date, channels)
         days = _FIRST_DAYS if self._days is None else min(self._days, _FIRST_DAYS)
         return self._entries_since(archive.latest(period) - timedelta(days=days), channels)
@@ -209,7 +216,7 @@ class Download:
             self._known[channel, source] = {
                 Content.of(own): own
                 for _, own in self._tail(channel, source, _ALL_HELD)
-                if not own.is_blank and may_be_one_meter(own.serial, self._archive.serial)
+                if _holds_a_value(own) and may_be_one_meter(own.serial, self._archive.serial)
             }
         return self._known[channel, source]
 
@@ -312,9 +319,11 @@ class Download:
 
         It has none from before its first start. After a swap, its older ones are another pipe's.
         """
-        if (others := self._other_meters(channel)) and others[0] == self._installations(channel)[0]:
-            return False
         head = self._head(channel, Source.HOURLY)
+        for other in self._other_meters(channel)[:1]:
+            is_after_a_return = (head[0][1].after_reading or -FOREVER) >= other.first_reading
+            if is_after_a_return or other == self._installations(channel)[0]:
+                return False
         position, first = next((slot for slot in head if not slot[1].is_blank), head[0])
         if first.powered_time is not None and 0 < to_hours(first.powered_time) < 1 + ROUNDING:
             return False
@@ -393,6 +402,11 @@ class Download:
         """End the download if another thread has set the ledger aside, as its positions mean nothing in a new one."""
         if self._ledger.database.times_replaced != self._times_replaced:
             raise LedgerUnavailable("the ledger was set aside during a download")
+
+
+def _holds_a_value(entry: Observation) -> bool:
+    """Whether an entry is no blank, or is one only for its lack of a date."""
+    return not entry._replace(date=entry.date or 0).is_blank
 
 
 def _was_written_by(entry: Entry, powered_time: int) -> bool:

@@ -16,6 +16,8 @@ _WORRYING_LAG = 2 * HOUR + MISDATING
 
 def witnessed(observation: Observation, archive: Entries, now: int, last_look: int | None) -> Observation:
     """Add to an entry when it was written, by the host's clock. That showed `now` as the archive was opened."""
+    if observation.is_blank:  # It may be asked for again, and then give an entry that was written later.
+        return observation
     if observation.powered_time is None or archive.powered_time is None:
         return observation._replace(written_after=last_look, written_by=now) if observation.is_newest else observation
     age = to_seconds(archive.now) - (observation.date or 0)

@@ -12,7 +12,9 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from agent.history.collect.host_time import HostTime
+from agent.history.collect.stale_boot import StaleBoot
 from agent.history.rules.counter import leads_to
+from agent.history.rules.dating import MISDATING
 from agent.history.rules.installations import has_run_ahead
 from agent.history.rules.points import to_point
 from agent.history.spec import channel_spec
@@ -60,6 +62,8 @@ class _Trail:
     is_watched: bool = False  # with no break since the last one that was kept
     hour: int = 0
     kept_in_the_hour: int = 0
+    first: _Seen | None = None  # since the agent's start
+    kept: int = 0  # since then
     kept_booted_at: float | None = None  # as the last one that was kept has it
 
 
@@ -75,6 +79,7 @@ class Recorder:
         self._ledger = ledger
         self._trails = {meter.id: {channel: _Trail() for channel in meter.driver.channels} for meter in meters}
         self._waiting: deque[tuple[Key, Observation]] = deque(maxlen=_MOST_WAITING)
+        self._stale_boots: deque[StaleBoot] = deque()
         self._saving = threading.Lock()
         self._clock_trouble = LogOnce(log)
         self._is_ledger_failing = False
@@ -114,6 +119,9 @@ class Recorder:
             for saved in batch:
                 if self._waiting and self._waiting[0] is saved:
                     self._waiting.popleft()
+            while self._stale_boots and not self._waiting:
+                self._ledger.add(list(self._stale_boots[0].amendments(self._ledger)))
+                by_channel.setdefault(self._stale_boots.popleft().key, [])
         self.host_time.remember()
         for meter_id in {meter_id for meter_id, _ in by_channel}:
             self._unpolled.discard(meter_id)
@@ -160,7 +168,10 @@ class Recorder:
         if is_break:
             trail.last = earlier if spare else trail.last
             self._end_trail(meter, channel, trail, spare)
-        trail.last, trail.is_last_kept = seen, False
+        if trail.first and earlier and _has_booted_stale(trail.first, earlier, seen):
+            until = int(seen.at - seen.booted_at + earlier.booted_at)
+            self._stale_boots.append(StaleBoot((meter.id, channel), until, trail.kept))
+        trail.first, trail.last, trail.is_last_kept = trail.first or seen, seen, False
         if is_new_hour:
             trail.hour, trail.kept_in_the_hour = hour_start(seen.at, meter.info.zone), 0
         if is_break or is_new_hour:
@@ -184,7 +195,7 @@ class Recorder:
         observation = channel_spec(meter.info, channel).with_configuration(observation)
         self._waiting.append(((meter.id, channel), observation))
         trail.is_last_kept = trail.is_watched = True
-        trail.kept_in_the_hour += 1
+        trail.kept, trail.kept_in_the_hour = trail.kept + 1, trail.kept_in_the_hour + 1
         if not self._is_ledger_failing:
             self.has_unsaved.emit()
 
@@ -196,6 +207,13 @@ def _is_break(meter: Meter, channel: int, last: _Seen, seen: _Seen) -> bool:
     if not 0 <= seen.at - last.at <= 3 * meter.info.interval + _LATE_POLL:
         return True
     return last.doubted != seen.doubted and _has_jumped(meter, channel, last, seen)
+
+
+def _has_booted_stale(first: _Seen, last: _Seen, seen: _Seen) -> bool:
+    """Whether a trusted clock was set far forward in the agent's first hour, as the meter's run time confirms."""
+    step, before, now = seen.booted_at - last.booted_at, last.reading.run_time, seen.reading.run_time
+    is_early = first.is_host_trusted and first.booted_at == last.booted_at and last.at - first.at <= HOUR
+    return is_early and step > MISDATING and before is not None and now is not None and (now - before) * HOUR < step / 2
 
 
 def _has_jumped(meter: Meter, channel: int, last: _Seen, seen: _Seen) -> bool:

@@ -43,8 +43,12 @@ class IncidentDetector:
         """Look through the new live readings for losses of power."""
         is_first_look = self._next_position is None
         this_run = range(self._host_time.calendar().instant(self._started) - 1, int(self._meter.clock.now()) + 1)
-        for point in self._new_readings():
-            self.power.add(point, is_of_this_run=not is_first_look or point.at in this_run)
+        points = list(self._new_readings())
+        # A host that boots with its old time gives this run's dates to the last run's readings too.
+        began = max((own.position for own in points if own.observation.begins_a_run), default=0)
+        for point in points:
+            is_of_this_run = not is_first_look or (point.at in this_run and point.position >= began)
+            self.power.add(point, is_of_this_run)
             if point.is_dated:
                 self._first_dated = self._first_dated or point.at
         self._note_facts()
@@ -62,7 +66,7 @@ class IncidentDetector:
         if not self._has_looked_back:
             watched_since = self._logbook.facts(self._meter.id).watched_since
             start, end = self._news_from(), watched_since or FOREVER
-            record_once(Found(start, end, list(deduction.losses_in(self._bookings(start, end)))), self._journal)
+            record_once(Found(start, end, list(deduction.losses_in(self._unwatched(start, end)))), self._journal)
             self._has_looked_back = watched_since is not None
         if self._meter.info.has(Ability.INTERRUPTIONS):
             record_once(self._interruptions(self._news_from()), self._journal)
@@ -94,6 +98,16 @@ class IncidentDetector:
 
     def _bookings(self, after: int, through: int) -> list[Booking]:
         return list(takewhile(lambda booking: booking.read_at <= through, self._books.bookings(self._key, after)))
+
+    def _unwatched(self, start: int, watched_since: int) -> list[Booking]:
+        """The bookings from before the agent's watch. The powered time shows them, as the host may have been ahead."""
+        ledger, bookings = self._books.ledger, self._bookings(start, watched_since)
+        if bookings and (extent := ledger.extents(self._key).get(Source.LIVE)):
+            readings = (own for _, own in ledger.read(self._key, Source.LIVE, extent.first, extent.last))
+            powered = next((own.powered_time for own in readings if own.date == watched_since), None) or FOREVER
+            while bookings and (bookings[-1].powered_time or 0) > powered:
+                bookings.pop()
+        return bookings
 
     def _interruptions(self, since: int) -> Found:
         """The incidents in the meter's own log that ended after `since`, without the short faults."""

@@ -4,6 +4,6 @@
 whether one of a meter's observations can have come from another.
 
 On those stand the stages, which `reconcile` joins. `screening` drops what is contradicted, and `dating` says when the
-rest happened. `merging` fills one source's gaps from the others, and `breaks` holds what the agent saw against the
-archive. `steps` measures the water, `booking` cuts it into hours, and `notes` has the last word.
+rest happened. `merging` fills one source's gaps from the others. `breaks` and `jumps` hold what the agent saw against
+the archive. `steps` measures the water, `booking` cuts it into hours, and `notes` has the last word.
 """

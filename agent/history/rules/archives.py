@@ -1,38 +1,48 @@
 """Finds which installation each archive entry belongs to, and which entries were written on another pipe."""
 
-from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby, pairwise
+from typing import NamedTuple
 
 from agent.history.rules.dating import FOREVER, Stretch
 from agent.history.rules.installations import Installation
 from agent.history.rules.points import Archive, ChannelSpec, Point, Stream, to_point
 from agent.observation import Observation, Source
-from agent.periods import HOUR, Instant
+from agent.periods import Instant
+
+
+class _Absence(NamedTuple):
+    """A time for which another meter stood in."""
+
+    start: Instant
+    first_reading_after: int
+
+    def precedes(self, entry: Observation, spec: ChannelSpec) -> bool:
+        """Whether an entry was fetched after the return. Older ledgers do not say, so there its date must do."""
+        if entry.after_reading is None:
+            return self.start <= to_point(entry, Source.HOURLY, 0, spec).at
+        return self.first_reading_after <= entry.after_reading
 
 
 def by_archive(
     entries: Stream, installations: Sequence[Installation], spec: ChannelSpec
 ) -> Iterator[tuple[Archive, Stream]]:
     """Cut a stream of entries where another meter's begin, or those that a meter gave after it had been away."""
-    left: dict[str | None, list[Instant]] = defaultdict(list)  # when another took the place of a meter that came back
+    absences: dict[str | None, list[_Absence]] = defaultdict(list)  # of the meters that came back
     for number, (own, successor) in enumerate(pairwise(installations), 1):
         if back := next((later for later in installations[number:] if own.serial and later.serial == own.serial), None):
-            # A host that boots with an old time may date the successor before this meter's last download.
-            last_fetched = min((own.seen_until or 0) + HOUR, back.seen_from or FOREVER)
-            left[own.serial].append(max(successor.seen_from or FOREVER, last_fetched))
+            absences[own.serial].append(_Absence(successor.seen_from or FOREVER, back.first_reading))
     returns: dict[str | None, int] = {}
     archive = Archive(0, None, 0)
 
     def archive_of(slot: tuple[int, Observation]) -> int:
         nonlocal archive
         serial = slot[1].serial
-        if serial is None or (serial == archive.serial and serial not in left):
+        if serial is None or (serial == archive.serial and serial not in absences):
             return archive.number
         count = archive.returns if serial == archive.serial else returns.get(serial, -1) + 1
-        fetched = slot[1].fetched_at or to_point(slot[1], Source.HOURLY, 0, spec).at
-        count = returns[serial] = max(count, bisect_right(left.get(serial, ()), fetched))
+        count = returns[serial] = max(count, sum(own.precedes(slot[1], spec) for own in absences.get(serial, ())))
         is_another = archive.serial is not None and (serial, count) != (archive.serial, archive.returns)
         archive = Archive(archive.number + is_another, serial, count)
         return archive.number
@@ -123,6 +133,7 @@ def _since_its_fitting(stretches: list[Stretch], own: Installation, vacated: Ins
     if not seen:
         return []
     rest = seen[0].after(seen[0].first_sight or 0)
-    if rest.first > rest.last:  # The stretch has not gone on here, so its last entry may have been old by then.
+    has_left = own.first_reading <= own.last_reading < FOREVER
+    if rest.first > (rest.newest if has_left else rest.last):  # It has not gone on, so its last entry may be old.
         return seen[1:]
     return seen if seen[0].clock_error is not None and seen[0].start > vacated else [rest, *seen[1:]]

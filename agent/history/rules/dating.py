@@ -8,7 +8,7 @@ from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 from agent.history.rules.counter import ROUNDING
@@ -129,6 +129,7 @@ class Stretch:
     first_sight: int | None = None
     shift: int = 0
     powered_time: int | None = None  # of its last point
+    newest: int = 0  # that point's position. The source's last stretch has no `last`, as it may go on.
 
     def after(self, position: int) -> "Stretch":
         """What is left of a stretch of hours without the entries up to that position."""
@@ -155,7 +156,8 @@ def _stretches(points: Iterable[Point]) -> list[Stretch]:
             serial = None if point.source is Source.LIVE else point.observation.serial
             stretches.append(Stretch(point.position, point.position, point.at, point.at, serial, point.archive))
         stretch, previous = stretches[-1], point
-        stretch.last, stretch.end = point.position, point.at
+        stretch.last = stretch.newest = point.position
+        stretch.end = point.at
         if stretch.clock_error != 0 and (error := clock_error(point)) is not None:
             stretch.clock_error = error and (stretch.clock_error or error)
         stretch.first_sight, stretch.powered_time = point.first_sight, point.observation.powered_time
@@ -180,7 +182,9 @@ def _shift_by_the_host(stretches: list[Stretch]) -> None:
     for stretch in stretches:
         if stretch.clock_error and (agreed or stretch.clock_error > 0):
             shift_if_it_fits(stretch, -stretch.clock_error)
-    last_seen = accumulate(stretches, lambda last, own: last if own.clock_error is None else own)
+    last_seen = stretches[:1]  # by each stretch, the latest whose clock the host saw
+    for stretch in stretches[1:]:
+        last_seen.append(last_seen[-1] if stretch.clock_error is None else stretch)
     for (stretch, later), seen in reversed(list(zip(pairwise(stretches), last_seen, strict=False))):
         is_unseen = stretch.clock_error is None and stretch.serial == later.serial
         is_overtaken = later.start + later.shift <= stretch.end < later.start

@@ -7,7 +7,7 @@ cannot be the same meter's.
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 from agent.history.rules.counter import CLOCK_CORRECTION, ROUNDING
 from agent.history.rules.dating import FOREVER
@@ -95,13 +95,14 @@ class _Visit:
 
     def keep_its_own_weight(self) -> None:
         """Undo a last change of the weight that was meant for the next meter, if this one's flow shows that."""
-        own, before = self.installation, self._latest[0].configured_weight if self._latest else None
-        if before is None or own.weight is None or before == own.weight:
+        by_weight = [list(own) for _, own in groupby(self._latest, lambda reading: reading.configured_weight)]
+        if by_weight and by_weight[-1][0].configured_weight != self.installation.weight:
+            by_weight.append([])
+        if len(by_weight) < 2 or (before := by_weight[-2][0].configured_weight) is None:
             return
-        since_the_change = [reading for reading in self._latest if reading.configured_weight == own.weight]
-        weight = _weight_by_the_flow(since_the_change) or _weight_by_the_flow(self._latest)
+        weight = _weight_by_the_flow(by_weight[-1]) or _weight_by_the_flow(by_weight[-2])
         if before / _WEIGHING_ERROR < weight < before * _WEIGHING_ERROR:
-            own.weight = before
+            self.installation.weight = before
 
     def is_another_meter(self, reading: Observation) -> bool:
         return self.is_named_otherwise(reading) or self.has_another_run_time(reading)
@@ -116,7 +117,13 @@ class _Visit:
     def has_another_run_time(self, reading: Observation) -> bool:
         is_told = reading.serial is not None and reading.serial == self.last.serial and not self.is_only_zeros
         earlier = self.last if reading.is_host_untrusted else self.last_dated or self.last
-        is_another = has_run_back(self.last, reading) or has_run_ahead(earlier, reading)
+        # If the host's clock has gone back, it may have been ahead, and an older reading is the better judge.
+        older = (own for own in reversed(self._latest) if not own.is_host_untrusted)
+        judge = next((own for own in older if (own.date or 0) <= (reading.date or 0)), earlier)
+        is_ahead = has_run_ahead(earlier, reading) and (
+            bool(reading.is_host_untrusted) or has_run_ahead(judge, reading)
+        )
+        is_another = is_ahead or has_run_back(self.last, reading)
         return not is_told and (is_another or _has_another_sibling(earlier, reading))
 
     @property
@@ -135,13 +142,14 @@ class _Visit:
 
 
 def _weight_by_the_flow(readings: Iterable[Observation]) -> float:
-    """The millilitres in a count, as the live flows suggest it. It is 0 if no water was watched."""
+    """The millilitres in a count, as the live flows suggest it. It is 0 if no steady flow was watched."""
     counts = millilitres = 0.0
     for earlier, later in pairwise(readings):
         hours = to_hours((later.run_time or 0) - (earlier.run_time or 0))
-        if later.continuity == WATCHED and hours < 2:
+        low, high = sorted((abs(earlier.flow or 0), abs(later.flow or 0)))
+        if later.continuity == WATCHED and hours < 2 and high <= _WEIGHING_ERROR * low:
             counts += abs(wrapped((later.counts or 0) - (earlier.counts or 0)))
-            millilitres += abs((earlier.flow or 0) + (later.flow or 0)) / 2 * hours * 1e6
+            millilitres += (low + high) / 2 * hours * 1e6
     return counts and millilitres / counts
 
 

@@ -1,11 +1,12 @@
 """Fills the gaps of one source from another of the same meter, where the other's points fit in."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain, pairwise
+from dataclasses import replace
+from itertools import chain, pairwise, takewhile
 
-from agent.history.rules.counter import leads_to, own_increase
+from agent.history.rules.counter import ROUNDING, leads_to, own_increase
 from agent.history.rules.dating import CLOCKS_APART, clock_error
-from agent.history.rules.points import Point, hours_run
+from agent.history.rules.points import Point, counts_moved, hours_run
 from agent.observation import Source
 from agent.periods import HOUR
 
@@ -41,6 +42,32 @@ def _after_the_last(last: Point | None, candidates: Iterable[Point]) -> Iterator
             candidate.at += shift
         if (last and _is_a_later_reading(last, candidate)) or fits_between(last, candidate, None):
             yield (last := candidate)
+
+
+def from_first_to_last(points: Iterable[Point], runs: Iterable[tuple[Point, Point]]) -> Iterator[Point]:
+    """Yield one meter's points, and the ends of its runs of live readings that were taken before or after them all.
+
+    Where two clocks disagree, the readings' dates do not fit. The water that they show has passed all the same.
+    """
+    ends = list({end.position: end for run in runs for end in run}.values())
+    rest = iter(points)
+    if (first := next(rest, None)) is None:
+        return
+    for end in takewhile(lambda end: _is_before(end, first), ends):
+        yield replace(end, at=first.at, is_dated=False)
+    yield (last := first)
+    for last in rest:
+        yield last
+    for end in reversed(list(takewhile(lambda end: _is_before(last, end), reversed(ends)))):
+        yield replace(end, at=last.at, is_dated=False) if last.is_dated else end
+
+
+def _is_before(one: Point, other: Point) -> bool:
+    """Whether the powered time, or else the counter, puts an entry and a live reading in this order."""
+    if one.source is other.source:
+        return False
+    is_lower = counts_moved(one, other) > 0 and leads_to(one, other) and not leads_to(other, one)
+    return is_lower or (hours_run(one, other) or 0) > ROUNDING
 
 
 def without_undated_strays(points: Iterable[Point], *, may_lead: bool) -> Iterator[Point]:
@@ -80,6 +107,8 @@ def fits_between(before: Point | None, point: Point, after: Point | None) -> boo
     if follows or leads:
         return True
     if not point.is_dated and (before or after):  # An undated point serves only to bound a gap.
+        return False
+    if after and after.at < (point.unbroken_until or after.at):  # It would show a reset that later readings deny.
         return False
     is_out_of_order = _came_first(point, before, point) or _came_first(after, point, point)
     return not is_out_of_order

@@ -72,6 +72,7 @@ class Point:
     archive: Archive = _FIRST_ARCHIVE
     installation: int = 0  # its place in the channel's row of meters
     silence: int | None = None  # the position of the reading after which its meter ran unheard up to here
+    unbroken_until: Instant | None = None  # of a reading: when the last was taken that goes on from it
 
 
 def to_points(stream: Stream, source: Source, spec: ChannelSpec) -> Iterator[Point]:

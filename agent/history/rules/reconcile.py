@@ -9,28 +9,20 @@ from typing import NamedTuple
 
 from agent.history.rules.archives import by_archive, of_its_meter, owned, share_out
 from agent.history.rules.booking import Booking, book
-from agent.history.rules.breaks import in_silences, outranked, sights_of
+from agent.history.rules.breaks import in_runs, in_silences, sights_of
 from agent.history.rules.dating import FOREVER, MISDATING, Correction, corrected, find_stretches, in_order, put_in_order
 from agent.history.rules.installations import Installation, Visits
-from agent.history.rules.merging import fill, without_undated_strays
+from agent.history.rules.jumps import with_jumps
+from agent.history.rules.merging import fill, from_first_to_last, without_undated_strays
 from agent.history.rules.notes import Volumes, overrule
 from agent.history.rules.points import ChannelSpec, Point, Stream, is_next, to_point, to_points
-from agent.history.rules.screening import screen, unanswered
+from agent.history.rules.screening import lacks_its_increase, screen, unanswered
 from agent.history.rules.steps import measure
-from agent.history.rules.thinning import (
-    Block,
-    Covered,
-    Interval,
-    around,
-    is_a_plain_hour,
-    is_watched,
-    noting_blocks,
-    thinned,
-)
+from agent.history.rules.thinning import Block, Covered, around, is_a_plain_hour, is_watched, noting_blocks, thinned
 from agent.observation import Observation, Source, may_be_one_meter
-from agent.periods import Instant
+from agent.periods import Instant, Interval
 
-RULES_VERSION = 3  # raise it with any change of the rules, and stored bookings are made anew
+RULES_VERSION = 4  # raise it with any change of the rules, and stored bookings are made anew
 _BATCH = 64
 
 Corrections = Mapping[Source, Sequence[Correction]]
@@ -59,9 +51,8 @@ class Survey(NamedTuple):
 
     installations: Sequence[Installation]
     corrections: Corrections
-    plain_spans: Sequence[
-        Interval
-    ] = ()  # in which the archive has every hour. They only save time, and are not stored.
+    # The times of which the archive has every hour. They only save time, and are not stored.
+    plain_spans: Sequence[Interval] = ()
 
 
 def survey(history: ChannelHistory) -> Survey:
@@ -143,17 +134,20 @@ def _of_each_installation(history: ChannelHistory, found: Survey) -> Iterator[Po
     all_entries = _ByInstallation(dated(hourly, Source.HOURLY))
     sights = sights_of(readings(is_watched, history.blocks))
     for number, own in enumerate(installations):
-        breaks = sights.breaks[number]
+        breaks, runs = sights.breaks[number], sights.runs[number]
         entries = _until(all_entries.of(number), sights.successor_read_at(number))
-        entries = outranked(without_undated_strays(entries, may_lead=number == 0), breaks)
-        points = in_silences(fill(entries, all_readings.of(number)), breaks)
+        points = fill(without_undated_strays(entries, may_lead=number == 0), in_runs(all_readings.of(number), runs))
+        points = from_first_to_last(points, runs)
+        if breaks:
+            points = in_silences(points, breaks)
         has_hours = own.first_entry <= own.last_entry  # No day or month can have been written after the last hour.
         for source in (Source.DAILY, Source.MONTHLY):
             coarser = of_its_meter(dated(_good_entries(history, source, installations), source), number, own)
             if first := next(coarser, None):
                 may_trail = own is installations[-1] and not has_hours
                 points = fill(points, chain([first], coarser), may_lead=number == 0, may_trail=may_trail)
-        yield from without_undated_strays(points, may_lead=number == 0)
+        points = without_undated_strays(points, may_lead=number == 0)
+        yield from with_jumps(points, breaks) if breaks else points
 
 
 def unjudged(history: ChannelHistory) -> Iterator[Booking]:
@@ -193,6 +187,8 @@ def _good_entries(
         first = last.position + 1 + point.plain_before if last else positions.first
         if first < point.position:
             doubts += unanswered(last, point, range(first, point.position))
+        elif last and point.step is None and lacks_its_increase(last, point):
+            doubts.append(point.position)
         last = point
         yield point
     doubts += unanswered(last, None, range(last.position + 1 if last else positions.first, positions.end))

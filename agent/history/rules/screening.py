@@ -91,6 +91,12 @@ def unanswered(last: Point | None, point: Point | None, positions: range) -> lis
     return sorted({*positions[: reach if last else 0], *positions[::-1][:reach]})
 
 
+def lacks_its_increase(last: Point, point: Point) -> bool:
+    """Whether a reset hides a period's water, which the meter's own increase may yet give."""
+    has_none = point.observation.powered_time is not None and point.observation.increase is None
+    return has_none and last.archive == point.archive and is_adjacent(last, point) and not leads_to(last, point)
+
+
 def _close_up(last: Point | None, following: Point | None) -> None:
     """Set the pace between two points anew, so that what was dropped between them has no part in it."""
     if last is not None and following is not None:
@@ -118,8 +124,8 @@ def _false_start(first: Point, queue: _Queue) -> int:
 
 def _spike(last: Point, point: Point, queue: _Queue, witness: Point | None) -> int:
     """Count the points to drop when `point` follows the last good one, but does not lead to the next."""
-    if is_adjacent(last, point) and point.observation.increase == counts_moved(last, point):
-        return 0  # The meter's own increase vouches for it.
+    if _is_vouched_for(last, point):
+        return 0
     following = queue.peek(1)
     judge = following or witness
     if judge is None or not leads_to(last, judge) or _lies_between(last, point, judge):
@@ -172,11 +178,18 @@ def _strays(last: Point, first: Point, queue: _Queue, witness: Point | None) -> 
             elif is_entry and not steps:
                 return index  # Nothing goes on from the strays.
         may_be_old_data = is_from_the_past or is_replay
-        was_seen_counting = not is_entry and point.observation.continuity == WATCHED and counts_moved(previous, point)
+        was_seen_counting = _is_vouched_for(previous, point) and counts_moved(previous, point)
         if (steps >= _STEPS_TO_BELIEVE or was_seen_counting) and not may_be_old_data:
             break
         previous = point
     return 0
+
+
+def _is_vouched_for(earlier: Point, later: Point) -> bool:
+    """Whether the step is confirmed: by all the polls on its way, or by the meter's own increase."""
+    if later.source is Source.LIVE and later.observation.continuity == WATCHED:
+        return is_next(earlier, later)
+    return is_adjacent(earlier, later) and later.observation.increase == counts_moved(earlier, later)
 
 
 def _leaves(last: Point, stray: Point, point: Point, has_stood_still: bool) -> bool:
@@ -186,7 +199,7 @@ def _leaves(last: Point, stray: Point, point: Point, has_stood_still: bool) -> b
     counts = point.observation.counts
     if counts is None or not has_stood_still:
         return False
-    return abs(counts - (last.observation.counts or 0)) < abs(counts - (stray.observation.counts or 0))
+    return 2 * abs(counts - (last.observation.counts or 0)) < abs(counts - (stray.observation.counts or 0))
 
 
 def _has_moved(earlier: Point, later: Point) -> bool:

@@ -13,15 +13,13 @@ from typing import NamedTuple
 from agent.history.rules.counter import FULL_SCALE
 from agent.history.rules.points import WATCHED, Stream
 from agent.observation import TICKS_IN_AN_HOUR, Observation
-from agent.periods import DAY, HOUR, Instant, steady_offset
+from agent.periods import DAY, HOUR, Instant, Interval, steady_offset
 
 _NEIGHBOURS = 6  # at each end of a run, that have a say in the verdicts beyond it
 _FASTEST_PLAIN_HOUR = 10 * FULL_SCALE  # counts
 _SPARE_TICKS = 200  # by which an hour's powered time may be rounded
 _SPARE_SECONDS = 300  # by which the host may have seen two entries written unevenly
 _BLOCK_SIZE = 64
-
-Interval = tuple[Instant, Instant]
 
 
 class Block(NamedTuple):

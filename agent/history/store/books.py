@@ -125,7 +125,7 @@ class Books:
             query = f"SELECT page, data FROM bookings WHERE series = {SERIES} AND {condition} LIMIT 1"
             found = db.execute(query, (*key, page)).fetchone()
             return (
-                (found[0], [_with_caveats(own) if own.caveats else own for own in unpack(found[1], Booking)])
+                (found[0], [with_caveats(own) if own.caveats else own for own in unpack(found[1], Booking)])
                 if found
                 else None
             )
@@ -136,9 +136,9 @@ class Books:
         return found[0] if found else None
 
 
-def _with_caveats(stored: Booking) -> Booking:
-    """The booking with its caveats, which a page holds as plain lists."""
-    return stored._replace(caveats=tuple(Caveat(Cause(own[0]), *own[1:]) for own in stored.caveats or ()))
+def with_caveats(stored: Booking) -> Booking:
+    """The booking with its caveats, of which JSON has made plain lists."""
+    return stored._replace(caveats=tuple(Caveat(Cause(own[0]), *own[1:]) for own in stored.caveats or ()) or None)
 
 
 def _to_row(summary: Summary) -> tuple[str, str, str]:

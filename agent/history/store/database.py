@@ -145,7 +145,7 @@ class Database:
             raise sqlite3.OperationalError(f"it is from a newer release (format {version}), and is left untouched")
         connection.execute("PRAGMA synchronous = EXTRA")  # A commit must outlast a power cut.
         connection.execute("PRAGMA secure_delete = ON")  # A salvage must find no rows that were deleted.
-        connection.execute("PRAGMA cache_size = -512")
+        connection.execute("PRAGMA cache_size = -128")
         return connection, version
 
     def _open_to_read(self) -> sqlite3.Connection:
@@ -215,7 +215,7 @@ class Database:
     def _upgrade(self, connection: sqlite3.Connection, version: int) -> sqlite3.Connection:
         if version == 0:
             connection.executescript(SCHEMA)
-            log.info("there is no history in %s yet, so a new one is begun", self.path)
+            log.info("no history was found, so a new one is begun")
         elif version < FORMAT_VERSION:
             connection = self._migrate(connection, version)
         for former, present in self.renames.items():

@@ -71,7 +71,7 @@ def _take(db: sqlite3.Connection, series: int, source: Source) -> list[Observati
     observations = [observation for (data,) in pages for observation in unpack(data, Observation)]
     for table in ("observations", "streams"):
         db.execute(f"DELETE FROM {table} WHERE series = ? AND source = ?", (series, source))
-    return observations
+    return [own._replace(after_reading=None) for own in observations]  # The readings get other positions.
 
 
 def join_readings(former: Sequence[Observation], present: Sequence[Observation]) -> Iterator[Observation]:

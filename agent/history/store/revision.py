@@ -152,7 +152,10 @@ class Reviser:
 
     def _evidence_since(self, seam: Booking, found: Survey) -> tuple[ChannelHistory, dict[Source, int]]:
         """The observations and notes that bear on a calm hour and all after it, and where those observations begin."""
-        firsts = {source: self._position_before(source, seam.start, found) for source in self.extents}
+        readings = self._dated_back(Source.LIVE, FOREVER, found) if Source.LIVE in self.extents else ()
+        # A silence is judged whole, so the entries begin with the last reading.
+        start = next((point.at + 1 for point in readings if point.at < seam.start), seam.start)
+        firsts = {source: self._position_before(source, start, found) for source in self.extents}
         evidence = self.evidence(firsts)
         notes = tuple(note for note in self._spec.notes if note.end > seam.start - DAY)
         return replace(evidence, spec=self._spec._replace(notes=notes)), firsts
@@ -248,7 +251,7 @@ def _finds_the_same(before: Survey, now: Survey) -> bool:
 
 
 def _is_calm(booking: Booking) -> bool:
-    return booking.is_whole and not booking.caveats
+    return booking.is_whole and booking.is_exact and not booking.caveats
 
 
 def _is_ordinary(points: list[Point]) -> bool:

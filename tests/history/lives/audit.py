@@ -199,6 +199,8 @@ def _check_the_hours(life, bookings):
             assert by_end[end].counts == counter, by_end[end]
             if by_end[end].is_broken and _has_two_increases(life, end):
                 continue  # after steady water nothing shows which of them is this hour's
+            if by_end[end].is_broken and all(own.end - own.start <= 60 for own in by_end[end].caveats):
+                continue  # The jump was watched, so only the seconds between two polls are lacking, and marked.
             opening = by_end.get(end - HOUR)
             if life.model == "us800-4" and opening and opening.source == Source.HOURLY:  # even with a reset in it
                 # Increases that differ by rounding alone do not show which period they name.

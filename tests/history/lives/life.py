@@ -303,6 +303,8 @@ class Life:
     def set_hosts_clock(self, error, is_trusted):
         """It comes with a restart of the host."""
         self.stop()
+        if is_trusted and error > self.host.error and self.device.drift:  # Neither clock can deny a loss of power.
+            self.mishaps.append(Mishap("power", self.device.now, self.device.now + error))
         self.host.error, self.host.trusted = error, is_trusted
         self.host_has_erred = self.host_has_erred or error != 0 or not is_trusted
         self.host_has_lied |= is_trusted and error != 0

@@ -66,7 +66,7 @@ RULES = {
         "_since_its_fitting",
         lambda stretches, *_: stretches,
     ),
-    "a watched jump outranks the archive": (reconcile, "outranked", lambda entries, breaks: entries),
+    "a watched jump outranks the archive": (reconcile, "with_jumps", lambda entries, breaks: entries),
     "water between two losses of power is in doubt": (steps, "_marked", list),
     "an untrusted host dates nothing": (points, "to_point", _dated_by_any_host),
     "live readings bound each gap": (reconcile, "fill", _without_live_readings),

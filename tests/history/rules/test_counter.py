@@ -39,6 +39,7 @@ def test_between_two_readings(before, after, more, water):
         (130, 10, -120, -120, None),
         (13, 1, 6.6, None, 6.6),  # a reset
         (100, 256.6, 6.6, None, 6.6),  # it was set forward
+        (100, 86.6, 6.6, None, 6.6),  # or back, by no more than could have flowed
         (100, 106.6, 6.5, 6.6, 6.5),
         (5000, 3, -4997, None, None),  # this increase is only the difference
     ],

@@ -33,3 +33,16 @@ def test_entries_written_an_hour_apart(stamps, written, dates):
 
     found = corrected(points(), put_in_order(find_stretches(points())))
     assert [hour_of(own.at) if own.is_dated else None for own in found] == dates
+
+
+def test_hours_between_two_power_cuts_have_the_clock_error_that_was_seen_on_both_sides():
+    def written(hour, powered, is_seen):
+        own = entry(hour + 3, powered, powered)
+        return own._replace(written_after=at(hour) - 60, written_by=at(hour)) if is_seen else own
+
+    entries = [written(0, 50, True), written(9, 51, False), written(10, 52, False), written(20, 53, True)]
+
+    def points():
+        return to_points(enumerate(entries), Source.HOURLY, SPEC)
+
+    assert [hour_of(own.at) for own in corrected(points(), put_in_order(find_stretches(points())))] == [0, 9, 10, 20]

@@ -4,7 +4,7 @@ import pytest
 
 from agent.history.rules.installations import from_readings
 from agent.observation import Continuity, Observation
-from tests.history.rules.plain import SPEC, at, bookings, caveats, entry, reading, waters
+from tests.history.rules.plain import SPEC, at, bookings, caveats, entry, reading, ticks, waters
 
 US800 = SPEC._replace(model="us800", has_archive=False)
 
@@ -58,6 +58,16 @@ def test_only_a_step_of_the_hosts_clock_takes_back_a_leap_of_the_run_time(is_hos
 def test_a_leap_under_an_untrusted_host_is_judged_when_its_clock_is_set(set_to, begin_at):
     stale = [reading(hour, 100, 740 + hour, US800, is_host_untrusted=True) for hour in (0.1, 0.5)]
     assert firsts([reading(0, 100, 500, US800), *stale, reading(set_to, 100, 741, US800)]) == begin_at
+
+
+@pytest.mark.parametrize(
+    ("sibling", "its_run_time", "meters"),
+    [(2, 5004, 1), (2, 3, 1), (2, 9000, 2), (2, 700, 2), (3, 9000, 1)],  # A reset of that channel alone is no swap.
+)
+def test_another_channels_run_time_tells_of_a_swap_on_a_dry_pipe(sibling, its_run_time, meters):
+    before = reading(0, 500, 100, US800, sibling=2, sibling_run_time=ticks(5000))
+    after = reading(4, 900, 102, US800, sibling=sibling, sibling_run_time=ticks(its_run_time))
+    assert len(from_readings(enumerate([before, after]), US800)) == meters
 
 
 def test_a_meter_that_tells_its_number_stays_itself_when_its_run_time_is_reset():
@@ -146,6 +156,6 @@ def test_an_archive_does_not_count_for_the_time_of_a_stand_in():
         return reading(hour, 500 + ran, serial="2", powered_time=(100 + ran) * 10_000)
 
     readings = [own(1, 1), reading(4, 30, spec=US800), reading(5, 37, spec=US800), own(9, 7)]
-    entries = [one._replace(fetched_at=at(1 if n < 2 else 9)) for n, one in enumerate(archive(range(10), off=(3, 7)))]
+    entries = [one._replace(after_reading=0 if n < 2 else 3) for n, one in enumerate(archive(range(10), off=(3, 7)))]
     found = waters(bookings(readings, entries))
     assert {end: water for end, water in found.items() if water} == {1: 1, 5: 7, 9: 1}

@@ -33,6 +33,11 @@ def test_notes_on_steady_hours(notes, hours):
     assert [booking.counts for booking in found[:5]] == [own.counts for own in STEADY]
 
 
+def test_a_level_meter_gets_no_water_from_a_note():
+    levels = [own._replace(counts=None, run_time=None, level=0.5) for own in STEADY]
+    assert not any(waters(bookings(levels, notes=[note(1, 6, 5)])).values())
+
+
 def test_a_note_from_before_the_first_reading():
     found = bookings(STEADY[:2], notes=[note(-2, 0, 5)])
     assert waters(found) == {-1: 2.5, 0: 2.5, 1: 6}
