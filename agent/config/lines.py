@@ -6,7 +6,6 @@ tomllib tells no positions, and a mistake is worth far more with its line.
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from difflib import get_close_matches
 
 HEADER = re.compile(r"(\s*\[)([^\[\]]+)(\]\s*(?:#.*)?)")
 _LIST_HEADER = re.compile(r"\s*\[\[([^\[\]]+)\]\]\s*(?:#.*)?")
@@ -59,6 +58,8 @@ def line_of(key: str, lines: Sequence[str]) -> int | None:
 
 def quote(lines: Sequence[str], index: int, known_keys: Sequence[str]) -> str:
     """Give a line's number, and its text unless that may hold a secret. An unknown key may be a mistyped `password`."""
+    from difflib import get_close_matches  # Only a mistake needs it.
+
     line, place = lines[index].strip(), f"line {index + 1}"
     if assignment := ASSIGNMENT.fullmatch(line):
         key = key_parts(assignment[2])[-1]

@@ -4,7 +4,6 @@ A message quotes no value, since any may be a misplaced secret.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from difflib import get_close_matches
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar, get_args, get_origin
 
@@ -57,6 +56,8 @@ def unknown(word: str, known: Iterable[str]) -> str:
 
 
 def _similar(word: str, known: list[str]) -> list[str]:
+    from difflib import get_close_matches  # Only a mistake needs it.
+
     return get_close_matches(word.lower(), known, n=1, cutoff=0.7) or [k for k in known if word in k.split("_")]
 
 
