@@ -148,7 +148,8 @@ def _check_average(books: Books, meter: MeterInfo, channels: Sequence[int], note
     for channel in channels:
         past = booked(books, (meter.id, channel), channel_spec(meter, channel), note.start - YEAR, note.start)
         if average_pace(past, note) is None:
-            cause = f"channel {channel} has no measured water in the year before {_shown(note.start, meter.zone)}"
+            start = _shown(note.start, meter.zone)
+            cause = f"channel {channel} has no measured water in the year before {start}, or none is fetched yet"
             raise BadRequest(f"--volume: an average has nothing to go on, as {cause}. {_GIVE_A_NUMBER}")
 
 
@@ -171,7 +172,7 @@ def _compared(
     span = hours[0], hours[-1]
     yield row(" to ".join(_shown(edge, zone) for edge in span), next(old.rows(span)), next(new.rows(span)))
     for was, now in zip(old.rows(months), new.rows(months), strict=True):
-        if note.overlaps(was.start, was.end) or was.water != now.water:
+        if was.water != now.water or (was.water is not None and note.overlaps(was.start, was.end)):
             yield row(f"{to_stamp(was.start, zone):%Y-%m}", was, now)
 
 
