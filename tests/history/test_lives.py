@@ -208,6 +208,7 @@ HARD_LIVES = {
         US800,
         [("run", 20), ("set_hosts_clock", 365 * DAY, True), ("agent_off", 50400)],
     ),
+    "a changed scale with little water before a swap": (US800, [("change_the_scale",), ("swap", 2880, 0)]),
     "a rename and a salvage": (US800, [("run", 130), ("rename",), ("zero_a_page_of_the_ledger", "streams")]),
 }
 

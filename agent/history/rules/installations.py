@@ -100,7 +100,8 @@ class _Visit:
             by_weight.append([])
         if len(by_weight) < 2 or (before := by_weight[-2][0].configured_weight) is None:
             return
-        weight = _weight_by_the_flow(by_weight[-1]) or _weight_by_the_flow(by_weight[-2])
+        has_counted_since = len({reading.counts for reading in by_weight[-1]}) > 1
+        weight = _weight_by_the_flow(by_weight[-1 if has_counted_since else -2])
         if before / _WEIGHING_ERROR < weight < before * _WEIGHING_ERROR:
             self.installation.weight = before
 
