@@ -50,7 +50,7 @@ def as_fetched(meter, channel, hours):
     key, serial, draw = (f"m{meter.address}", channel), str(meter.serial), random.Random(hours[0][1])
     entries = [
         Observation(at, serial, counts, ticks if at % DAY == 0 else None, ticks, is_newest=True)._replace(
-            written_after=at + (late := draw.randrange(9)) - 60, written_by=at + late, fetched_at=at + late + 5
+            written_after=at + (late := draw.randrange(9)) - 60, written_by=at + late, after_reading=at // HOUR
         )
         for at, counts, ticks in hours
     ]
