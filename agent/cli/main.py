@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from agent.cli.arguments import build_parser
 from agent.errors import BadRequest, Failure
+from agent.util.tuning import skip_pydantic_plugins
 
 DONE, FAILED, BAD_USAGE, INTERRUPTED = 0, 1, 2, 130
 
@@ -20,6 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     arguments = build_parser().parse_args(argv)
     _set_up_logging(trace=arguments.trace)
+    skip_pydantic_plugins()
     try:
         succeeded = importlib.import_module(f"agent.cli.{arguments.module}").main(arguments)
         sys.stdout.flush()

@@ -4,10 +4,18 @@ import contextlib
 import ctypes
 import gc
 import sys
+from types import ModuleType
 
 _M_ARENA_MAX = -8
 # A poll waits this long for a busy thread at each of its wake-ups. Python's own 5 ms add up to seconds in a sweep.
 _SWITCH_INTERVAL = 0.0001
+
+
+def skip_pydantic_plugins() -> None:
+    """Keep pydantic from searching all installed packages for plugins. The search's own imports take a megabyte."""
+    loader = ModuleType("pydantic.plugin._loader")
+    vars(loader).update(get_plugins=tuple)
+    sys.modules.setdefault(loader.__name__, loader)
 
 
 def share_one_heap() -> None:
