@@ -66,8 +66,11 @@ def _is_before(one: Point, other: Point) -> bool:
     """Whether the powered time, or else the counter, puts an entry and a live reading in this order."""
     if one.source is other.source:
         return False
-    is_lower = counts_moved(one, other) > 0 and leads_to(one, other) and not leads_to(other, one)
-    return is_lower or (hours_run(one, other) or 0) > ROUNDING
+    if (hours_run(one, other) or 0) > ROUNDING:
+        return True
+    if other.source is not Source.LIVE and (other.first_sight is None or other.position <= other.first_sight):
+        return False  # The entry was there at the first reading, so a lower counter has been reset since.
+    return counts_moved(one, other) > 0 and leads_to(one, other) and not leads_to(other, one)
 
 
 def without_undated_strays(points: Iterable[Point], *, may_lead: bool) -> Iterator[Point]:

@@ -87,3 +87,13 @@ def test_an_archive_shows_how_often_the_power_failed(written, doubted, was_seen_
     readings = [reading(0.5, 0.5, powered_time=1_005_000)] * was_seen_before
     found = bookings([*readings, reading(9, len(written), powered_time=(100 + len(written)) * 10_000)], entries, SPEC)
     assert sum(volume for *_, volume in caveats(found)) == doubted * was_seen_before
+
+
+@pytest.mark.parametrize(("first_sight", "total"), [(0, 18), (2, 12)])
+def test_a_first_reading_with_a_lower_counter_leads_only_the_entries_that_came_after_it(first_sight, total):
+    """The meter's clock is hours behind. If all its entries were there at first, the reading follows a reset."""
+    one_way = SPEC._replace(can_run_backwards=False)
+    entries = [entry(n, 100 + 6 * n, is_newest=n >= first_sight or None) for n in range(3)]
+    entries[0] = entries[0] if first_sight else entries[0]._replace(counts=None)
+    found = bookings([reading(5, 94, spec=one_way)], entries, one_way)
+    assert sum(waters(found).values()) == total
