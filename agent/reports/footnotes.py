@@ -138,7 +138,11 @@ def _on_a_change(sheet: Sheet, caveat: Caveat, earlier: Booking, later: Booking)
         ("note.if_water", VolumeRule.COUNTED) if may_be_water else ("note.to_estimate", VolumeRule.AVERAGE)
     )
     told, times = Text("note.not_known", change=change), minutes_of(caveat.start, caveat.end)
-    yield from _with_its_cure(sheet, told, Text(condition), times, "--volume", volume)
+    absences = _still_booked(own for _, own in sheet.steps)
+    if any(own.start <= caveat.start and caveat.end <= own.end for own in absences):
+        yield told  # The note on the absence settles this too, and two may not overlap.
+    else:
+        yield from _with_its_cure(sheet, told, Text(condition), times, "--volume", volume)
 
 
 def _on_doubts(sheet: Sheet) -> Iterator[str]:

@@ -317,3 +317,20 @@ def test_a_new_echo_with_a_slow_clock_and_an_early_power_cut_loses_no_water(begi
     plant.live("10-03 00:00")
     passed = plant.passed(old, "10-02 00:00", "10-02 03:59") + plant.passed(new, "10-02 04:03", "10-03 00:00")
     assert plant.total("10-02", "10-02") == but_for_a_few_polls(passed)
+
+
+@pytest.mark.parametrize("kind", ["us800-4", "echo"])
+def test_one_printed_note_settles_a_bench_on_which_the_counter_was_reset(begin, kind):
+    plant, meter = begin(kind, outages=[("10-02 04:03", "10-02 06:03"), ("10-02 10:03", "10-02 13:03")])
+    watch_around(plant, "10-02 04:03")
+    plant.fit()
+    reset_at = plant.at("10-02 08:30")
+    meter.pipes[0].jumps.append((reset_at, -meter.counts(1, reset_at)))
+    plant.jump("10-02 13:00")
+    plant.fit(meter)
+    watch_around(plant, "10-02 13:03")
+    plant.jump("10-03 00:00")
+    plant.add_notes(*plant.printed_notes("10-02", "10-02"))
+    plant.jump("10-03 00:10")
+    assert plant.total("10-02", "10-02") == but_for_a_few_polls(15 * FLOW)
+    assert not plant.printed_notes("10-02", "10-02")

@@ -178,7 +178,7 @@ def has_run_ahead(earlier: Observation, later: Observation) -> bool:
 
 def _has_another_sibling(earlier: Observation, later: Observation) -> bool:
     """Whether another channel's run time can neither have gone on, nor have been reset, between two live readings."""
-    if earlier.sibling != later.sibling or earlier.sibling_run_time is None or later.continuity == WATCHED:
+    if earlier.sibling != later.sibling or not earlier.sibling_run_time or later.continuity == WATCHED:
         return False
     before, now = (own._replace(run_time=own.sibling_run_time) for own in (earlier, later))
     return has_run_ahead(before._replace(run_time=0) if has_run_back(before, now) else before, now)

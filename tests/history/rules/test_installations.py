@@ -60,6 +60,13 @@ def test_a_leap_under_an_untrusted_host_is_judged_when_its_clock_is_set(set_to, 
     assert firsts([reading(0, 100, 500, US800), *stale, reading(set_to, 100, 741, US800)]) == begin_at
 
 
+def test_another_channels_zeros_tell_of_no_swap():
+    sides = (
+        reading(hour, 500, 100, US800, sibling=2, sibling_run_time=ticks(ran)) for hour, ran in ((0, 0), (4, 9000))
+    )
+    assert len(from_readings(enumerate(sides), US800)) == 1
+
+
 @pytest.mark.parametrize(
     ("sibling", "its_run_time", "meters"),
     [(2, 5004, 1), (2, 3, 1), (2, 9000, 2), (2, 700, 2), (3, 9000, 1)],  # A reset of that channel alone is no swap.
