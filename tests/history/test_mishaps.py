@@ -322,7 +322,7 @@ def test_a_new_echo_with_a_slow_clock_and_an_early_power_cut_loses_no_water(begi
 @pytest.mark.parametrize("kind", ["us800-4", "echo"])
 def test_one_printed_note_settles_a_bench_on_which_the_counter_was_reset(begin, kind):
     plant, meter = begin(kind, outages=[("10-02 04:03", "10-02 06:03"), ("10-02 10:03", "10-02 13:03")])
-    watch_around(plant, "10-02 04:03")
+    watch_around(plant, "10-02 04:03", 5)
     plant.fit()
     reset_at = plant.at("10-02 08:30")
     meter.pipes[0].jumps.append((reset_at, -meter.counts(1, reset_at)))
@@ -330,7 +330,9 @@ def test_one_printed_note_settles_a_bench_on_which_the_counter_was_reset(begin, 
     plant.fit(meter)
     watch_around(plant, "10-02 13:03")
     plant.jump("10-03 00:00")
-    plant.add_notes(*plant.printed_notes("10-02", "10-02"))
+    (note,) = plant.printed_notes("10-02", "10-02")
+    plant.add_notes(note)
     plant.jump("10-03 00:10")
-    assert plant.total("10-02", "10-02") == but_for_a_few_polls(15 * FLOW)
+    away = (plant.at(note["to"]) - plant.at(note["from"])) / HOUR
+    assert (round(away), plant.total("10-02", "10-02")) == (9, but_for_a_few_polls((24 - away) * FLOW))
     assert not plant.printed_notes("10-02", "10-02")
