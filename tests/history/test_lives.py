@@ -209,6 +209,10 @@ HARD_LIVES = {
         [("run", 20), ("set_hosts_clock", 365 * DAY, True), ("agent_off", 50400)],
     ),
     "a changed scale with little water before a swap": (US800, [("change_the_scale",), ("swap", 2880, 0)]),
+    "a host that jumps ahead before the meter's clock is set": (
+        US800_4,
+        [("run", 200), ("set_hosts_clock", 5 * HOUR, True), ("set_meters_clock", 600)],
+    ),
     "a rename and a salvage": (US800, [("run", 130), ("rename",), ("zero_a_page_of_the_ledger", "streams")]),
 }
 

@@ -29,6 +29,11 @@ class _Pair(NamedTuple):
     later: Point
     spans_a_restart: bool = False  # in which the host's clock may have been set unseen
 
+    def is_followed_by(self, entry: Booking) -> bool:
+        """Whether an entry was written after both readings, by its date or by its powered time."""
+        has_run_on = (entry.powered_time or 0) >= (self.later.observation.powered_time or 0)
+        return entry.read_at >= self.later.at or (has_run_on and entry.read_at > self.earlier.at)
+
 
 class PowerCheck:
     """Judges each pair of readings as soon as the evidence for it is in."""
@@ -78,8 +83,10 @@ class PowerCheck:
         for pair in list(self._in_doubt):
             start, end = pair.earlier.at, pair.later.at
             entries = self._entries(start - DAY, end + DAY)
-            if entries and entries[-1].read_at >= end:
-                yield Found(start, end, [loss for loss in deduction.losses_in(entries) if loss.overlaps(start, end)])
+            # The first entry after the pair settles it. Later ones may have been dated by the doubted clock.
+            if counts := [count for count, entry in enumerate(entries, 1) if pair.is_followed_by(entry)]:
+                losses = list(deduction.losses_in(entries[: counts[0]]))
+                yield Found(start, end, [loss for loss in losses if loss.overlaps(start, end)])
                 self._in_doubt.remove(pair)
 
     def _is_denied_by_the_meters_clock(self, pair: _Pair) -> bool:
