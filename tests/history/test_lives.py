@@ -213,6 +213,18 @@ HARD_LIVES = {
         US800_4,
         [("run", 200), ("set_hosts_clock", 5 * HOUR, True), ("set_meters_clock", 600)],
     ),
+    "an increase that was blank at first, of an hour with a power cut": (
+        ("us800-4", "silence"),
+        [
+            ("run_with_the_pump", 3),
+            ("boot_with_the_old_time", 360, False),
+            ("agent_off", 50400),
+            ("power_cut", 40),
+            ("blank_replies", 30),
+            ("set_counter", 0),
+            ("run", 130),
+        ],
+    ),
     "a rename and a salvage": (US800, [("run", 130), ("rename",), ("zero_a_page_of_the_ledger", "streams")]),
 }
 

@@ -62,6 +62,12 @@ class Us8004Entries(Entries):
         self._channels.go_on_from(period, tails)
         return super().after(period, tails)
 
+    def again(self, period: Period, around: Known, position: int, channels: Sequence[int]) -> Entry | None:
+        """The good entries before it may show under which name its increase is filed."""
+        before = [slot for slot in around if position - 2 <= slot[0] < position and not slot[1].is_blank]
+        self._channels.go_on_from(period, {channels[0]: before} if len(before) == 2 else {})
+        return super().again(period, around, position, channels)
+
     def between(
         self, period: Period, first: datetime, last: datetime, channels: Sequence[int], fields: Sequence[str] = ()
     ) -> Iterator[Entry]:
