@@ -225,6 +225,10 @@ HARD_LIVES = {
             ("run", 130),
         ],
     ),
+    "a new meter that is met by a host that is ahead": (
+        US800,
+        [("run", 20), ("agent_off", 3), ("swap", 100, 10), ("set_hosts_clock", 365 * DAY, True), ("agent_off", 50400)],
+    ),
     "a rename and a salvage": (US800, [("run", 130), ("rename",), ("zero_a_page_of_the_ledger", "streams")]),
 }
 

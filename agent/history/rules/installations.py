@@ -7,7 +7,7 @@ cannot be the same meter's.
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import groupby, pairwise
+from itertools import groupby, islice, pairwise
 
 from agent.history.rules.counter import CLOCK_CORRECTION, ROUNDING
 from agent.history.rules.dating import FOREVER
@@ -68,12 +68,15 @@ class Installation:
 class _Visit:
     """Readings in a row with no fact between them. It is an installation, unless later readings show otherwise."""
 
-    def __init__(self, position: int, reading: Observation, *, has_an_old_name: bool = False) -> None:
+    def __init__(
+        self, position: int, reading: Observation, *, has_an_old_name: bool = False, came_after: Instant | None = None
+    ) -> None:
         self.installation = Installation(first_reading=position)
         self.first = self.last = reading
         self.last_dated: Observation | None = None
         # The serial number was configured for the meter before, and the owner may yet correct it.
         self.has_an_old_name = has_an_old_name
+        self._came_after = came_after  # when the meter before it was last read
         self._latest: deque[Observation] = deque(maxlen=_READINGS_TO_WEIGH)
 
     def add(self, position: int, reading: Observation) -> None:
@@ -117,15 +120,18 @@ class _Visit:
 
     def has_another_run_time(self, reading: Observation) -> bool:
         is_told = reading.serial is not None and reading.serial == self.last.serial and not self.is_only_zeros
-        earlier = self.last if reading.is_host_untrusted else self.last_dated or self.last
-        # If the host's clock has gone back, it may have been ahead, and an older reading is the better judge.
-        older = (own for own in reversed(self._latest) if not own.is_host_untrusted)
-        judge = next((own for own in older if (own.date or 0) <= (reading.date or 0)), earlier)
-        is_ahead = has_run_ahead(earlier, reading) and (
-            bool(reading.is_host_untrusted) or has_run_ahead(judge, reading)
-        )
-        is_another = is_ahead or has_run_back(self.last, reading)
-        return not is_told and (is_another or _has_another_sibling(earlier, reading))
+        judges = [self.last] if reading.is_host_untrusted else self._judges_of(reading)
+        is_ahead = all(has_run_ahead(judge, reading) for judge in judges)
+        is_another = is_ahead or has_run_back(self.last, reading) or _has_another_sibling(judges[0], reading)
+        return is_another and not is_told
+
+    def _judges_of(self, reading: Observation) -> list[Observation]:
+        """The last dated reading, and the last with an earlier date than this one, as the host may have been ahead."""
+        dated = [own for own in reversed(self._latest) if not own.is_host_untrusted]
+        if self._came_after is not None:
+            dated.append(self.first._replace(date=self._came_after, is_host_untrusted=None))
+        earlier = (own for own in dated if (own.date or 0) <= (reading.date or 0))
+        return [self.last_dated or self.last, *islice(earlier, 1)]
 
     @property
     def has_run(self) -> bool:
@@ -237,7 +243,8 @@ def _visit_for(visits: list[_Visit], position: int, reading: Observation) -> _Vi
         if latest.is_only_zeros and not latest.is_named_otherwise(reading):
             visits.pop()  # They were no new meter's first reading, but sent in place of data.
         is_old_name = bool(visits) and reading.configured_serial == visits[-1].last.configured_serial
-        visits.append(_Visit(position, reading, has_an_old_name=is_old_name and reading.serial is None))
+        has_an_old_name, came_after = is_old_name and reading.serial is None, latest.installation.seen_until
+        visits.append(_Visit(position, reading, has_an_old_name=has_an_old_name, came_after=came_after))
     return visits[-1]
 
 
