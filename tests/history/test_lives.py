@@ -229,6 +229,10 @@ HARD_LIVES = {
         US800,
         [("run", 20), ("agent_off", 3), ("swap", 100, 10), ("set_hosts_clock", 365 * DAY, True), ("agent_off", 50400)],
     ),
+    "two jumps with entries that are asked for again": (
+        ("us800-4", "last"),
+        [("run_with_the_pump", 3), ("power_cut", 1560), ("run", 60), SET_FORWARD, ("agent_off", 150), SET_FORWARD],
+    ),
     "a rename and a salvage": (US800, [("run", 130), ("rename",), ("zero_a_page_of_the_ledger", "streams")]),
 }
 

@@ -65,7 +65,7 @@ class Us8004Entries(Entries):
     def again(self, period: Period, around: Known, position: int, channels: Sequence[int]) -> Entry | None:
         """The good entries before it may show under which name its increase is filed."""
         before = [slot for slot in around if position - 2 <= slot[0] < position and not slot[1].is_blank]
-        self._channels.go_on_from(period, {channels[0]: before} if len(before) == 2 else {})
+        self._channels.go_on_from(period, {channels[0]: before} if len(before) == 2 else {}, is_next_doubted=True)
         return super().again(period, around, position, channels)
 
     def between(
@@ -157,6 +157,7 @@ class _Trend(NamedTuple):
     date: int | None
     counts: int
     step: int | None
+    is_next_doubted: bool = False
 
     def step_to(self, counts: int) -> int:
         return wrapped(counts - self.counts)
@@ -172,14 +173,14 @@ class _ChannelReader:
         self._notes = notes
         self._trends: dict[tuple[Period, int], _Trend] = {}
 
-    def go_on_from(self, period: Period, tails: Mapping[int, Known]) -> None:
+    def go_on_from(self, period: Period, tails: Mapping[int, Known], *, is_next_doubted: bool = False) -> None:
         """Take up each counter's trend from the entries that an earlier download ended with."""
         for channel, tail in tails.items():
             observations = [observation for _, observation in tail]
             if observations and (last := observations[-1]).counts is not None:
                 counts_before = observations[-2].counts if len(observations) > 1 else None
                 step = None if counts_before is None else wrapped(last.counts - counts_before)
-                self._trends[period, channel] = _Trend(last.date, last.counts, step)
+                self._trends[period, channel] = _Trend(last.date, last.counts, step, is_next_doubted)
 
     def read(
         self, common: Observation, channel: int, period: Period, stamp: datetime, filing: Filing, fields: Sequence[str]
@@ -267,7 +268,7 @@ class _ChannelReader:
 
     def _is_telling(self, period: Period, trend: _Trend | None, step: int | None) -> bool:
         """Whether the increase could tell reverse flow from a reset, or show a bad value or how increases are named."""
-        if trend is None or step is None:
+        if trend is None or step is None or trend.is_next_doubted:
             return True
         step_before = trend.step or 0
         may_be_a_reset = step * trend.counts < 0  # as the counter moved towards zero, or through it
