@@ -119,11 +119,11 @@ class _Visit:
         return not (self.has_an_old_name or may_be_one_meter(own.serial, self._serial_after(reading)))
 
     def has_another_run_time(self, reading: Observation) -> bool:
-        is_told = reading.serial is not None and reading.serial == self.last.serial and not self.is_only_zeros
+        if reading.serial is not None and reading.serial == self.last.serial and not self.is_only_zeros:
+            return False  # It has told who it is.
         judges = [self.last] if reading.is_host_untrusted else self._judges_of(reading)
         is_ahead = all(has_run_ahead(judge, reading) for judge in judges)
-        is_another = is_ahead or has_run_back(self.last, reading) or _has_another_sibling(judges[0], reading)
-        return is_another and not is_told
+        return is_ahead or has_run_back(self.last, reading) or _has_another_sibling(judges[0], reading)
 
     def _judges_of(self, reading: Observation) -> list[Observation]:
         """The last dated reading, and the last with an earlier date than this one, as the host may have been ahead."""
